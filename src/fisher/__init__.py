@@ -1,0 +1,35 @@
+"""Fast, checked approximations to Bayesian posteriors."""
+
+from importlib import import_module
+from typing import Any
+
+from fisher.version import __version__
+
+# Each name is imported on first use, so that a program pays only for what it calls.
+_HOMES = {
+    "Approximation": "fisher.approximation",
+    "ConvergenceWarning": "fisher.errors",
+    "Diagnosis": "fisher.diagnosis",
+    "FormulaPosterior": "fisher.formula.posterior",
+    "Posterior": "fisher.posterior",
+    "approximate": "fisher.approximation",
+    "divergence": "fisher.approximation",
+    "fit": "fisher.fitting",
+    "fit_formula": "fisher.formula.fitting",
+    "load": "fisher.formula.saving",
+}
+
+__all__ = sorted([*_HOMES, "__version__", "families"])
+
+
+def __getattr__(name: str) -> Any:
+    if name == "families":
+        return import_module("fisher.families")
+    if name not in _HOMES:
+        raise AttributeError(f"module 'fisher' has no attribute {name!r}")
+    globals()[name] = getattr(import_module(_HOMES[name]), name)
+    return globals()[name]
+
+
+def __dir__() -> list[str]:
+    return __all__

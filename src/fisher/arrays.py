@@ -1,0 +1,36 @@
+"""The array type used in annotations, and the conversion of users' numbers to it."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[np.float64]
+
+
+def as_floats(values: Any, name: str) -> Array:
+    """Return ``values`` as a C-ordered float64 array, copied only if it is not one already."""
+    if type(values) is np.ndarray and values.dtype == np.float64 and values.flags.c_contiguous:
+        return values
+    if hasattr(values, "toarray"):
+        raise ValueError(f"{name} is a sparse matrix: pass {name}.toarray()")
+    if isinstance(values, np.ma.MaskedArray) and np.ma.is_masked(values):
+        raise ValueError(f"{name} has masked (missing) values")
+    try:
+        array = np.asarray(values)
+        if array.dtype.kind not in "biufO":
+            raise TypeError("it holds text" if array.dtype.kind in "US" else f"it is {array.dtype}")
+        return np.asarray(array, dtype=np.float64, order="C")
+    except (TypeError, ValueError, OverflowError) as error:
+        raise ValueError(
+            f"{name} must be a rectangular array of real numbers, none missing: {error}"
+        ) from None
+
+
+def require_finite(array: Array, name: str) -> None:
+    """Raise a ValueError that locates the first NaN or infinity, if there is one."""
+    finite = np.isfinite(array)
+    if not finite.all():
+        where = tuple(int(index) for index in np.argwhere(~finite)[0])
+        what = "NaN" if np.isnan(array[where]) else "infinity"
+        raise ValueError(f"{name} contains {what}" + (f" at index {list(where)}" if where else ""))

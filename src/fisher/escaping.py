@@ -1,0 +1,42 @@
+"""Keep users' text as text in each output format."""
+
+import re
+from typing import Any
+
+_LATEX = {
+    "\\": r"\textbackslash{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "|": r"\textbar{}",
+    # At the start of a row these would be read as arguments of the \\ before them.
+    "[": "{[}",
+    "]": "{]}",
+    "*": "{*}",
+} | {character: "\\" + character for character in "&%$#_{}"}
+
+
+def printable(text: str) -> str:
+    """Replace line breaks, terminal escapes and other control characters by spaces."""
+    return re.sub(r"[\x00-\x1f\x7f-\x9f\u2028\u2029\u202a-\u202e\u2066-\u2069]", " ", text)
+
+
+def for_latex(text: str) -> str:
+    return "".join(_LATEX.get(character, character) for character in printable(text))
+
+
+def for_markdown(text: str) -> str:
+    return re.sub(r"([\\`*_\[\]<>|&$~!#])", r"\\\1", printable(text))
+
+
+def for_plot(text: str) -> str:
+    """Stop matplotlib from reading a pair of dollar signs as mathematics."""
+    return printable(text).replace("$", r"\$")
+
+
+def for_spreadsheet(cell: Any) -> Any:
+    """Put an apostrophe before text that a spreadsheet would run as a formula."""
+    if isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@")):
+        return "'" + cell
+    return cell

@@ -1,0 +1,16 @@
+"""The largest problems accepted. Larger ones are refused before anything is allocated."""
+
+MAX_ROWS = 50_000_000
+MAX_COLUMNS = 5_000
+MAX_CELLS = 1_000_000_000
+
+
+def check_size(rows: int, columns: int, name: str) -> None:
+    """Refuse a design matrix of this shape if it is beyond the limits."""
+    for count, limit, unit in (
+        (rows, MAX_ROWS, "rows"),
+        (columns, MAX_COLUMNS, "columns"),
+        (rows * columns, MAX_CELLS, "cells"),
+    ):
+        if count > limit:
+            raise ValueError(f"{name} has {count:,} {unit}; the limit is {limit:,}")

@@ -1,0 +1,1 @@
+"""The simulation study: designs, seeds, stored blocks, metrics, tables, figures and report."""
