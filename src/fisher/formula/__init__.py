@@ -1,0 +1,1 @@
+"""Logistic regression from a formula and a table."""

@@ -1,0 +1,170 @@
+"""Find a table's columns by name, and read each as numbers or as labels."""
+
+import difflib
+import re
+from collections import defaultdict
+from collections.abc import Iterable, Mapping
+from decimal import Decimal
+from numbers import Real
+from pathlib import Path
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from fisher.arrays import Array
+from fisher.tables import read_table
+from fisher.tables.cells import Notation, as_text, is_numeral, quote, quote_some
+
+Table: TypeAlias = pd.DataFrame | Mapping[str, Any] | str | Path
+
+_TRUTH = {"false": 0.0, "true": 1.0}
+_ANSWERS = {"no", "yes", *_TRUTH}
+_POINT = Notation(".", certain=False)
+
+
+def as_frame(data: Table) -> pd.DataFrame:
+    if isinstance(data, pd.DataFrame):
+        return data
+    if isinstance(data, str | Path):
+        return read_table(data)
+    if isinstance(data, Mapping):
+        return pd.DataFrame(data if any(map(np.ndim, data.values())) else [data])
+    raise ValueError(
+        "the data must be a pandas data frame, a mapping of columns or the path of a file, "
+        f"not {type(data).__name__}"
+    )
+
+
+class Header:
+    """A frame's column names. A name in another letter case or spacing matches if it is unique."""
+
+    def __init__(self, frame: pd.DataFrame) -> None:
+        self.names = [as_text(name) for name in frame.columns]
+        self._alike = defaultdict(list)
+        for position, name in enumerate(self.names):
+            self._alike[_fold(name)].append(position)
+
+    def find(self, name: str) -> str:
+        return self.names[self.position(name)]
+
+    def position(self, name: str) -> int:
+        alike = self._alike.get(_fold(name), [])
+        found = [at for at in alike if self.names[at] == name] or alike
+        if len(found) > 1:
+            raise ValueError(f"{len(found)} columns are called {quote(name)}. Rename all but one.")
+        if not found:
+            raise ValueError(f"there is no column {quote(name)}. {self._suggest(name)}")
+        return found[0]
+
+    def _suggest(self, name: str) -> str:
+        typed = _fold(name)
+        longer = [other for other in self._alike if re.match(rf"{re.escape(typed)}\W", other)]
+        for other in longer or difflib.get_close_matches(typed, self._alike, 1):
+            match = self.names[self._alike[other][0]]
+            ticks = (
+                "" if re.fullmatch(r"[\w.]+", match) else " In a formula, put it in `backticks`."
+            )
+            return f"Did you mean {quote(match)}?{ticks}"
+        return f"The columns are {quote_some(self.names)}."
+
+
+def _fold(name: str) -> str:
+    return " ".join(name.casefold().split())
+
+
+def select(frame: pd.DataFrame, names: Iterable[str]) -> pd.DataFrame:
+    """The named columns, each as float64 or as a categorical of trimmed text."""
+    header = Header(frame)
+    columns = {
+        name: _tidy(frame.iloc[:, header.position(name)].rename(name))
+        for name in dict.fromkeys(names)
+    }
+    return pd.DataFrame(columns, index=frame.index, copy=False)
+
+
+def _tidy(column: pd.Series) -> Array | pd.Categorical:
+    if column.dtype.kind == "c":
+        raise ValueError(f"column {quote(column.name)} holds complex numbers")
+    if column.dtype.kind in "iuf" or (
+        column.dtype == object and all(_is_number(cell) for cell in column.dropna())
+    ):
+        values = column.to_numpy(dtype=float, na_value=np.nan)
+        if (infinite := np.isinf(values)).any():
+            row = column.index[infinite.argmax()]
+            raise ValueError(f"column {quote(column.name)} is infinite in row {row}")
+        return values
+    return as_labels(column)
+
+
+def _is_number(cell: object) -> bool:
+    return isinstance(cell, Real | Decimal) and not isinstance(cell, bool)
+
+
+def as_labels(column: pd.Series) -> pd.Categorical:
+    """Code a column by the labels in it: sorted, or in a categorical's own order."""
+    ordered = column.dtype != object
+    try:
+        codes, cells = pd.factorize(column, sort=ordered)
+    except TypeError:
+        raise ValueError(f"column {quote(column.name)} holds neither numbers nor text") from None
+    texts = [as_text(cell) for cell in cells.tolist()]
+    if {text.lower() for text in texts} - {""} <= _ANSWERS:
+        spelling = {text.lower(): text for text in sorted(texts)}
+        texts = [spelling[text.lower()] for text in texts]
+    levels = [text for text in dict.fromkeys(texts) if text]
+    if not ordered or isinstance(column.dtype, pd.StringDtype):
+        levels.sort(key=str.lower if set(map(str.lower, levels)) <= _ANSWERS else None)
+    categories = pd.Index(levels, dtype=object)
+    recode = np.append(categories.get_indexer(pd.Index(texts, dtype=object)), -1)
+    return pd.Categorical.from_codes(recode[codes], categories)
+
+
+def level_key(label: str) -> str | float:
+    """What stays the same when a spreadsheet saves a label again: 01 as 1, true as TRUE."""
+    number = _POINT.read(label)
+    if number is not None:
+        return number
+    return _TRUTH.get(label.lower(), label.lower()) if label.lower() in _ANSWERS else label
+
+
+def is_logical(column: pd.Series) -> bool:
+    return all(level.lower() in _TRUTH for level in column.cat.categories)
+
+
+def as_numbers(column: pd.Series) -> Array:
+    """The values of a column from ``select``, or an error that points at a cell of text."""
+    if column.dtype == float:
+        return column.to_numpy()
+    levels, codes = column.cat.categories, column.cat.codes.to_numpy()
+    if is_logical(column):
+        return np.array([_TRUTH[level.lower()] for level in levels])[codes]
+    raise ValueError(describe_text(column))
+
+
+def describe_text(column: pd.Series) -> str:
+    """Say why a column of labels is not a column of numbers."""
+    levels, codes = column.cat.categories, column.cat.codes.to_numpy()
+
+    def cells_where(chosen: list[bool]) -> str:
+        found = np.flatnonzero(np.append(chosen, False)[codes])
+        if len(found) == 0:
+            return ""
+        more = f" and text in {len(found) - 1:,} more row(s)" if len(found) > 1 else ""
+        return f"{quote(column.iloc[found[0]])} in row {column.index[found[0]]}{more}"
+
+    start = f"column {quote(column.name)}"
+    if words := cells_where([not is_numeral(level) for level in levels]):
+        return (
+            f"{start} should hold numbers, but has {words}. Correct the file, or if that marks "
+            "a missing value, name it with --missing."
+        )
+    if marks := cells_where([_POINT.read(level) is None for level in levels]):
+        return (
+            f"{start} has {marks}, and its decimal mark is unclear. Use one notation throughout, "
+            "and name the mark with --decimal . or --decimal ,"
+        )
+    return (
+        f"{start} holds numbers as text, such as {quote(levels[0])}. Convert them, or when "
+        "reading a file, name its decimal mark with --decimal . or --decimal ,"
+    )

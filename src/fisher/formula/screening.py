@@ -1,0 +1,70 @@
+"""Catch columns that are not what a formula would take them for."""
+
+import re
+import warnings
+from collections import Counter
+
+import numpy as np
+import pandas as pd
+
+from fisher.formula.columns import describe_text
+from fisher.formula.syntax import spell
+from fisher.tables.cells import is_numeral, quote, quote_some
+
+MAX_IMPLICIT_LEVELS = 200
+
+_DATE = re.compile(r"\d{1,4}([-/. ])(\d{1,2}|[A-Za-z]{3,9})\1\d{2,4}([ T].*)?|\d\d?:\d\d(:\d\d)?")
+_AMOUNT = re.compile(r"-?[$€£¥] ?-?[\d.,]+|-?[\d.,]+ ?[%$€£]")
+_ID_NAME = re.compile(r"(?i:(^|[\W_])id($|[\W_\d]))|[a-z]I[Dd]$")
+
+
+def screen_text(column: pd.Series) -> None:
+    """Refuse to make a factor, unasked, of numbers with a stray word, dates or identifiers."""
+    name, levels = str(column.name), list(column.cat.categories)
+    counts = column.value_counts(sort=False).to_numpy()
+    rows = counts.sum()
+    otherwise = f"To treat it as categories, write C({spell(name)})."
+
+    def share(found: list[bool]) -> float:
+        return float(counts[np.array(found, dtype=bool)].sum() / rows)
+
+    if share([bool(_DATE.fullmatch(level)) for level in levels]) > 0.5:
+        raise ValueError(
+            f"column {quote(name)} holds dates or times, such as {quote(levels[0])}. Convert "
+            f"them to numbers, or leave the column out with '- {spell(name)}'. {otherwise}"
+        )
+    numerals = [is_numeral(level) for level in levels]
+    if share(numerals) >= 0.5 or sum(numerals) > max(10, len(levels) / 2):
+        raise ValueError(f"{describe_text(column)} {otherwise}")
+    if share([bool(_AMOUNT.fullmatch(level)) for level in levels]) > 0.5:
+        raise ValueError(
+            f"column {quote(name)} holds numbers with a unit, such as {quote(levels[0])}. "
+            f"Save them as plain numbers. {otherwise}"
+        )
+    if len(levels) > min(MAX_IMPLICIT_LEVELS, max(20, rows / 2)) or len(levels) == rows > 5:
+        raise ValueError(
+            f"column {quote(name)} has {len(levels):,} different values in {rows:,} rows, like "
+            f"an ID or free text. Leave it out with '- {spell(name)}'. {otherwise}"
+        )
+    spellings = Counter(map(str.casefold, levels))
+    if alike := [level for level in levels if spellings[level.casefold()] > 1]:
+        warnings.warn(
+            f"column {quote(name)} has levels that differ only in letter case, and are kept "
+            f"apart: {quote_some(alike)}",
+            stacklevel=2,
+        )
+
+
+def screen_swept_numbers(column: pd.Series) -> None:
+    """Refuse a numeric ID that is in the model only because of the formula's dot."""
+    name, values = str(column.name), column.dropna().to_numpy()
+    if len(values) < 6 or (values != np.round(values)).any():
+        return
+    distinct = len(pd.unique(values))
+    counts_rows = distinct == len(values) >= 20 and np.ptp(values) < 1.1 * len(values)
+    if counts_rows or (_ID_NAME.search(name) and distinct >= min(20, len(values))):
+        raise ValueError(
+            f"column {quote(name)} looks like an ID or a row number, and '.' makes it a "
+            f"predictor. Leave it out with '. - {spell(name)}', or keep it with "
+            f"'. + {spell(name)}'."
+        )

@@ -1,0 +1,72 @@
+"""Find the header among a file's first rows, and put its names on the columns."""
+
+from collections import Counter
+from dataclasses import dataclass
+
+import pandas as pd
+
+from fisher.tables.cells import Notation, is_numeral, settle
+
+SAMPLE_ROWS = 300
+_TITLE_ROWS = 30
+
+
+@dataclass(frozen=True)
+class Options:
+    """The user's settings that apply to every format."""
+
+    header_row: int | None
+    decimal: str | None
+    missing: frozenset[str]
+
+
+def find_header(rows: list[list[str]], header_row: int | None) -> int:
+    """The position in ``rows`` of the column names, below any title or export details."""
+    filled = {at: count for at, row in enumerate(rows) if (count := sum(map(bool, row)))}
+    if not filled:
+        raise ValueError("the file is empty")
+    if header_row is not None:
+        if header_row - 1 not in filled:
+            raise ValueError(f"row {header_row} is empty, so it cannot be the header")
+        return header_row - 1
+    counts = Counter(filled.values())
+    usual = max(counts, key=lambda count: (counts[count], count))
+    # R leaves its column of row numbers unnamed, so a header may be one short.
+    wide = [at for at, count in filled.items() if count >= max(min(usual, 2), usual - 1)]
+    header = wide[0]
+    for at in wide[1:_TITLE_ROWS]:
+        if filled[at] > filled[header] and _could_be_names(rows[at], rows[at + 1 :]):
+            header = at
+    if all(is_numeral(cell) for cell in rows[header] if cell):
+        raise ValueError(
+            f"row {header + 1} holds numbers where the column names should be. Add a row of "
+            "names, or say which row has them with --header-row."
+        )
+    return header
+
+
+def _could_be_names(row: list[str], below: list[list[str]]) -> bool:
+    """Names are not numbers, and do not come up again in their columns."""
+    return (
+        any(map(any, below))
+        and not any(map(is_numeral, row))
+        and not any(
+            name and name == cell for other in below for name, cell in zip(row, other, strict=False)
+        )
+    )
+
+
+def name_columns(
+    body: pd.DataFrame, names: list[str], notation: Notation, missing: frozenset[str]
+) -> pd.DataFrame:
+    """Type and name the columns, leaving out unnamed ones that are empty or label the rows."""
+    if len(body) == 0:
+        raise ValueError("there are no rows of data below the column names")
+    columns: list[pd.Series] = []
+    for position in range(max(body.shape[1], len(names))):
+        cells = body[position] if position in body else pd.Series(index=body.index, dtype=float)
+        column = settle(cells, notation, missing)
+        name = names[position] if position < len(names) else ""
+        if name or not (column.isna().all() or (not columns and column.is_unique)):
+            columns.append(column.rename(name or f"column {position + 1}"))
+    return pd.concat(columns, axis=1).rename_axis("row")

@@ -1,0 +1,114 @@
+"""Read a sheet of an xlsx workbook, taking the values that were saved and running no formula."""
+
+import warnings
+import zipfile
+import zlib
+from collections.abc import Iterator
+from contextlib import closing
+from itertools import chain, islice, zip_longest
+from pathlib import Path
+from typing import Any
+
+import openpyxl
+import pandas as pd
+
+from fisher.limits import check_size
+from fisher.tables.cells import Notation, as_text, find_notation, quote, quote_some
+from fisher.tables.layout import SAMPLE_ROWS, Options, find_header, name_columns
+
+MAX_UNZIPPED_BYTES = 2**30
+MAX_SHEET_ROWS = 2**20  # Excel's own limit
+MAX_SHEET_CELLS = 50_000_000
+
+# What zipfile, the XML parser and openpyxl raise on a damaged workbook.
+_DAMAGE = (
+    zipfile.BadZipFile,
+    zlib.error,
+    EOFError,
+    LookupError,
+    OSError,
+    RuntimeError,
+    SyntaxError,
+    TypeError,
+)
+
+
+def read_workbook(path: Path, options: Options, sheet: str | None) -> pd.DataFrame:
+    try:
+        rows = _load(path, sheet)
+    except _DAMAGE:
+        raise ValueError(
+            "the file is a damaged workbook, or a zip archive of another kind. "
+            "Save the table as CSV or xlsx."
+        ) from None
+    sample = rows[: SAMPLE_ROWS + (options.header_row or 0)]
+    texts = [[as_text(cell) for cell in row] for row in sample]
+    header = find_header(texts, options.header_row)
+    filled = {at + 1: row for at, row in enumerate(rows) if row and at > header}
+    columns = dict(enumerate(zip_longest(*filled.values())))
+    body = pd.DataFrame(columns, index=list(filled), dtype=object).infer_objects()
+    if options.decimal is None:
+        typed = (cell for cell in chain.from_iterable(sample) if isinstance(cell, str))
+        notation = find_notation(map(as_text, typed), ".,")
+    else:
+        notation = Notation(options.decimal, certain=True)
+    return name_columns(body, texts[header], notation, options.missing)
+
+
+def _load(path: Path, sheet: str | None) -> list[list[Any]]:
+    with zipfile.ZipFile(path) as archive:
+        # zipfile never yields more than a member's declared size, so the sum can be trusted.
+        size = sum(member.file_size for member in archive.infolist())
+    if size > MAX_UNZIPPED_BYTES:
+        raise ValueError(
+            f"the workbook unzips to {size:,} bytes; the limit is {MAX_UNZIPPED_BYTES:,}. "
+            "Save the sheet as CSV."
+        )
+    with path.open("rb") as stream, warnings.catch_warnings():
+        warnings.filterwarnings("ignore", module="openpyxl")  # about styles and extensions
+        book = openpyxl.load_workbook(stream, read_only=True, data_only=True, keep_links=False)
+        with closing(book):
+            return list(_rows(_choose_sheet(book.worksheets, sheet)))
+
+
+def _choose_sheet(sheets: list[Any], name: str | None) -> Any:
+    if name is not None:
+        for sheet in sheets:
+            if as_text(sheet.title).lower() == as_text(name).lower():
+                return sheet
+        titles = quote_some(sheet.title for sheet in sheets)
+        raise ValueError(f"there is no sheet {quote(name)}. The sheets are {titles}.")
+    visible = [sheet for sheet in sheets if sheet.sheet_state == "visible"]
+    tables = [sheet for sheet in visible if _holds_table(sheet)] if len(visible) > 1 else []
+    if len(tables) > 1:
+        warnings.warn(
+            f"the sheet {quote(tables[0].title)} was read, and not "
+            f"{quote_some(sheet.title for sheet in tables[1:])}. Choose one with --sheet.",
+            stacklevel=2,
+        )
+    return (tables or visible or sheets)[0]
+
+
+def _holds_table(sheet: Any) -> bool:
+    rows = islice(_rows(sheet), SAMPLE_ROWS)
+    return sum(len(row) - row.count(None) > 1 for row in rows) > 1
+
+
+def _rows(sheet: Any) -> Iterator[list[Any]]:
+    """Yield each row without its trailing empty cells, stopping at the limits."""
+    # Programs declare wrong sizes, and openpyxl would cut or pad the rows to match.
+    sheet.reset_dimensions()
+    width = 0
+    for number, cells in enumerate(sheet.iter_rows(values_only=True), 1):
+        # As text, TRUE stays distinct from 1.
+        row = [as_text(cell) or None if isinstance(cell, bool | str) else cell for cell in cells]
+        while row and row[-1] is None:
+            row.pop()
+        width = max(width, len(row))
+        check_size(number, width, "the sheet")
+        if number > MAX_SHEET_ROWS or (row and number * width > MAX_SHEET_CELLS):
+            raise ValueError(
+                f"the sheet is beyond the limit of {MAX_SHEET_ROWS:,} rows or "
+                f"{MAX_SHEET_CELLS:,} cells. Save it as CSV."
+            )
+        yield row
