@@ -1,0 +1,1 @@
+"""Algorithms that several methods and the diagnostics share."""

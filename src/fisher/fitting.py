@@ -1,0 +1,52 @@
+"""``fisher.fit``: Bayesian logistic regression on arrays."""
+
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from fisher.engines.estimate import Estimate
+from fisher.errors import ConvergenceWarning
+from fisher.methods.registry import check_options, find_method
+from fisher.models.building import build_model
+from fisher.models.logistic import LogisticModel
+from fisher.posterior import Posterior
+
+
+def fit(
+    X: Any,
+    y: Any,
+    method: str = "fisher",
+    prior_variance: Any = 5.0,
+    seed: int | None = 0,
+    *,
+    prior_mean: Any = 0.0,
+    **options: Any,
+) -> Posterior:
+    """Approximate the posterior of θ, where P(y = 1) = σ(X θ) and θ has a normal prior.
+
+    X is taken as it is: no intercept is added and nothing is scaled. ``prior_mean`` is a number
+    or a vector; ``prior_variance`` a number, a vector or a matrix. Further keywords are options
+    of the method. Bad input raises ValueError; a fit that does not converge warns.
+    """
+    model = build_model(X, y, prior_variance, prior_mean)
+    estimate = run_method(model, method, seed, options)
+    columns = getattr(X, "columns", None)
+    return Posterior(model, estimate, method, None if columns is None else list(map(str, columns)))
+
+
+def run_method(
+    model: LogisticModel, method: str, seed: int | None, options: Mapping[str, Any]
+) -> Estimate:
+    """Check the arguments, run the method, and warn the caller's caller if it did not converge."""
+    function = find_method(method)
+    if options:
+        check_options(function, options, f"{method}'s option ")
+    if seed is not None and not (isinstance(seed, int | np.integer) and seed >= 0):
+        raise ValueError(f"seed must be a whole number of at least 0, or None, not {seed!r}")
+    estimate = function(model, seed, **options)
+    if estimate.failure:
+        message = f"{method} did not converge: {estimate.failure}"
+        warnings.warn(message, ConvergenceWarning, stacklevel=3)
+    return estimate

@@ -1,0 +1,66 @@
+"""Compile kernels with numba, into a cache that is safe to share.
+
+Numba's own cache misses edits to inlined code, and two processes that write different variants of
+a function at once can pair one's index with the other's machine code. So each combination of
+kernel source, numba and CPU gets a folder of its own, and each kernel has a single signature:
+whatever processes race in a folder, they write the same thing.
+"""
+
+import hashlib
+import os
+import tempfile
+from collections.abc import Callable
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import numba
+from llvmlite import binding
+
+_SOURCE = Path(__file__).parent
+# Sums may be reordered and fused, but NaN and infinity keep their meaning.
+_OPTIONS = {"fastmath": {"contract", "reassoc"}, "error_model": "numpy", "no_cfunc_wrapper": True}
+
+
+def _variant() -> str:
+    cpu = numba.config.CPU_NAME or binding.get_host_cpu_name()
+    features = numba.config.CPU_FEATURES
+    if features is None:
+        features = binding.get_host_cpu_features().flatten()
+    digest = hashlib.sha256(f"{numba.__version__} {cpu} {features}".encode())
+    for path in sorted(_SOURCE.glob("*.py")):
+        digest.update(path.read_bytes())
+    return f"kernels-{digest.hexdigest()[:16]}"
+
+
+@cache
+def cache_folder() -> Path | None:
+    """The first writable place for compiled kernels, or None if there is none."""
+    user_cache = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
+    places = [numba.config.CACHE_DIR, _SOURCE / "__pycache__", Path(user_cache, "fisher-vi")]
+    variant = _variant()
+    for place in filter(None, places):
+        with suppress(OSError):
+            folder = Path(place, variant)
+            folder.mkdir(parents=True, exist_ok=True)
+            tempfile.TemporaryFile(dir=folder).close()
+            return folder
+    return None
+
+
+def kernel(function: Callable[..., Any]) -> Any:
+    """Compile, on first use, a function that Python calls. It allocates nothing."""
+    folder = cache_folder()
+    users_folder = numba.config.CACHE_DIR
+    # Numba reads this setting once, while decorating.
+    numba.config.CACHE_DIR = str(folder or "")
+    try:
+        return numba.njit(function, cache=folder is not None, nogil=True, _nrt=False, **_OPTIONS)
+    finally:
+        numba.config.CACHE_DIR = users_folder
+
+
+def inlined(function: Callable[..., Any]) -> Any:
+    """Compile a function that only kernels call, into its callers."""
+    return numba.njit(function, forceinline=True, no_cpython_wrapper=True, _nrt=False, **_OPTIONS)

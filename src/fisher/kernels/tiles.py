@@ -1,0 +1,72 @@
+"""The layout that the kernels read: rows of X, signed by the response, sixteen to a tile.
+
+``tiles[t, j, lane]`` is ±X[16 t + lane, j], with + where y = 1, so that the likelihood is
+Π σ(zᵢᵀθ). The last tile is filled up with zero rows. Each adds log ½ to a log likelihood and
+nothing to its derivatives; the model takes that constant out again.
+"""
+
+import math
+
+import numpy as np
+
+from fisher.arrays import Array
+from fisher.kernels import simd
+from fisher.kernels.compiling import inlined, kernel
+from fisher.kernels.simd import LANES, Vector
+
+# A product of the factors 1 + e^(−|a|) ≤ 2 over this many tiles cannot overflow.
+TILES_PER_BLOCK = 32
+
+
+def padded(count: int) -> int:
+    """The next multiple of LANES."""
+    return -(-count // LANES) * LANES
+
+
+def aligned_empty(*shape: int) -> Array:
+    """An uninitialised array on a cache line's boundary, where a vector load costs half as much."""
+    size = math.prod(shape)
+    buffer = np.empty(size + 7)
+    start = _misalignment(buffer)
+    return buffer[start : start + size].reshape(shape)
+
+
+@kernel
+def _misalignment(buffer: Array) -> int:
+    return (-(np.int64(buffer.ctypes.data) // 8)) % 8
+
+
+@kernel
+def pack(X: Array, signs: Array, tiles: Array) -> None:
+    n, d = X.shape
+    for i in range(len(tiles) * LANES):
+        for j in range(d):
+            tiles[i // LANES, j, i % LANES] = signs[i] * X[i, j] if i < n else 0.0
+
+
+@kernel
+def sum_of_squares(values: Array) -> float:
+    total = 0.0
+    for i in range(len(values)):
+        total += values[i] * values[i]
+    return total
+
+
+@kernel
+def to_signs(y: Array) -> int:
+    """Replace y by 2y − 1. Return the index of the first value that is not 0 or 1, or else −1."""
+    for i in range(len(y)):
+        if y[i] != 0.0 and y[i] != 1.0:
+            return i
+        y[i] = 2.0 * y[i] - 1.0
+    return -1
+
+
+@inlined
+def margins(tiles: Array, tile: int, theta: Array, count: int) -> Vector:
+    """zᵀθ for the rows of one tile, over the first ``count`` ≥ 1 coefficients."""
+    offset = tile * tiles.shape[1] * LANES
+    total = simd.load(tiles, offset) * theta[0]
+    for j in range(1, count):
+        total += simd.load(tiles, offset + j * LANES) * theta[np.uintp(j)]
+    return total

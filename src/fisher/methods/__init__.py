@@ -1,0 +1,5 @@
+"""The methods for logistic regression: a file each, and a line each in ``registry``.
+
+A method is ``fit(model, seed, *, option=default, ...) -> Estimate``. Its options are annotated
+with the types in ``options``, which is how ``fisher.fit`` and the study's config check them.
+"""

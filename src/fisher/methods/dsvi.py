@@ -1,0 +1,65 @@
+"""Doubly stochastic variational inference (Titsias and Lázaro-Gredilla, 2014).
+
+One draw a step and a full Cholesky factor, as published. Three things give it its best: it works
+in the standard coordinates of the Laplace approximation, so that one step size suits every
+direction and data set; the steps fall; and all but the first tenth of the iterates are averaged.
+"""
+
+from typing import Annotated
+
+import numpy as np
+
+from fisher import progress
+from fisher.arrays import Array
+from fisher.engines import irls
+from fisher.engines.estimate import Estimate
+from fisher.kernels.ascent import ascend
+from fisher.kernels.expectations import AT_MEAN
+from fisher.kernels.tiles import padded
+from fisher.methods.options import Positive, Seed, at_least, generator
+from fisher.models.logistic import LogisticModel
+
+# The first segment is left out of the average; the spread of the others is its noise.
+_SEGMENTS = 10
+_LARGEST_ERROR = 0.05
+
+
+def fit(
+    model: LogisticModel,
+    seed: Seed,
+    *,
+    iterations: Annotated[int, at_least(100)] = 30_000,
+    step_size: Positive = 0.1,
+) -> Estimate:
+    """Step t has size ``step_size`` / √(d (1 + t / 100))."""
+    d, rng = model.d, generator(seed)
+    start = irls.solve(model, AT_MEAN, tolerance=0.01)
+    axes = np.ascontiguousarray(start.root.T)
+    parameters = np.eye(d, d + 1)
+    totals = np.zeros((_SEGMENTS, d, d + 1))
+    scratch = np.empty((2, d)), np.empty(padded(model.n))
+    prior = model.prior_mean, model.prior_variance
+    edges = np.arange(_SEGMENTS + 1) * iterations // _SEGMENTS
+    chunk = max(16, min(4096, 2**27 // (model.n * d)))
+    for total, first, last in zip(totals, edges[:-1], edges[1:], strict=True):
+        for done in range(first, last, chunk):
+            progress.report("DSVI steps", done, iterations)
+            steps = np.arange(done, min(done + chunk, last))
+            sizes = step_size / np.sqrt(d * (1.0 + steps / 100))
+            normals = rng.standard_normal((len(steps), d))
+            ascend(
+                model.tiles, *prior, start.mean, axes, normals, sizes, parameters, total, *scratch
+            )
+        total /= last - first
+    average = totals[1:].mean(axis=0)
+    mean, root = start.mean + start.root @ average[:, d], start.root @ average[:, :d]
+    error = _error_in_sds(average, totals[1:])
+    failure = None if error <= _LARGEST_ERROR else f"its average is uncertain by {error:.2g} sds"
+    return Estimate(mean, root, iterations, failure, info={"error": error})
+
+
+def _error_in_sds(average: Array, segments: Array) -> float:
+    """The standard error of the worst coordinate's mean or scale."""
+    deviations = np.linalg.solve(average[:, :-1], segments - average)
+    variances = deviations.var(axis=0, ddof=1) / len(segments)
+    return float(np.sqrt(max(variances[:, -1].max(), np.diag(variances).max())))

@@ -1,0 +1,19 @@
+"""The paper's IRLS with exact expectations. Its fixed point is the best normal in KL."""
+
+from fisher.engines import irls
+from fisher.engines.estimate import Estimate
+from fisher.kernels.expectations import EXACT
+from fisher.methods.options import AutomaticFraction, Count, Positive, Seed
+from fisher.models.logistic import LogisticModel
+
+
+def fit(
+    model: LogisticModel,
+    seed: Seed,
+    *,
+    rho: AutomaticFraction = None,
+    tolerance: Positive = 1e-6,
+    max_iterations: Count = 20_000,
+    threads: Count = 1,
+) -> Estimate:
+    return irls.solve(model, EXACT, rho, tolerance, max_iterations, threads)

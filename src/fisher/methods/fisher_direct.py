@@ -1,0 +1,101 @@
+"""A local minimiser of the Fisher divergence F(q, π) itself, found by L-BFGS from ``fisher``.
+
+F is integrated on fixed quasi-Monte Carlo points. Its integrand vanishes where the posterior is
+normal, so the integration error is a small share of the small distance from ``fisher``.
+"""
+
+from typing import Annotated
+
+import numpy as np
+from scipy.optimize import minimize
+
+from fisher import progress
+from fisher.arrays import Array
+from fisher.engines import irls, sobol
+from fisher.engines.estimate import Estimate
+from fisher.kernels.expectations import EXACT
+from fisher.methods.options import Count, Positive, Seed, at_least, generator
+from fisher.models.logistic import LogisticModel
+
+
+def fit(
+    model: LogisticModel,
+    seed: Seed,
+    *,
+    draws: Annotated[int, at_least(32)] = 2048,
+    tolerance: Positive = 1e-4,
+    max_iterations: Count = 500,
+) -> Estimate:
+    """Stop when Newton's step, as a normal posterior would have it, is below ``tolerance`` sds."""
+    objective = _Divergence(model, irls.solve(model, EXACT), *_nodes(model.d, draws, seed))
+    limit = tolerance * float((1.0 / objective.scales).min())
+    with np.errstate(over="ignore", invalid="ignore"):
+        result = minimize(
+            objective,
+            np.zeros(len(objective.scales)),
+            jac=True,
+            method="L-BFGS-B",
+            options={"gtol": limit, "ftol": 0.0, "maxiter": max_iterations, "maxcor": 20},
+        )
+    shift, factor = objective.unpack(result.x)
+    step = float(np.abs(result.jac * objective.scales).max())
+    return Estimate(
+        objective.centre + objective.axes @ shift,
+        objective.axes @ factor,
+        int(result.nit),
+        None if step <= tolerance else f"it stopped with a step of {step:.2g} sds to go",
+        info={"divergence": float(result.fun) * objective.unit},
+    )
+
+
+def _nodes(d: int, draws: int, seed: Seed) -> tuple[Array, Array]:
+    """Antithetic, weighted points for a standard normal: a power of two, and at least 8 d."""
+    count = 1 << (max(draws, 8 * d) // 2 - 1).bit_length()
+    half = sobol.normal_points(sobol.random_shifts(generator(seed), 1, d), 0, count)[0].T
+    points, width = np.vstack([half, -half]), sobol.widening(d)
+    log_weights = 0.5 * (1.0 - width**2) * (points**2).sum(axis=1)
+    weights = np.exp(log_weights - log_weights.max())
+    return width * points, weights / weights.sum()
+
+
+class _Divergence:
+    """F and its gradient for θ = centre + axes (shift + factor z), with z standard normal.
+
+    The axes are the start's principal axes in the user's coordinates, where F's norm is taken.
+    The norm is diagonal there, and ``scales`` makes the Hessian the identity at a normal target.
+    """
+
+    def __init__(self, model: LogisticModel, start: Estimate, nodes: Array, weights: Array) -> None:
+        self.model, self.nodes, self.weights, self.centre = model, nodes, weights, start.mean
+        _, sds, turn = np.linalg.svd(
+            start.root if model.basis is None else model.basis @ start.root
+        )
+        sds = np.maximum(sds, 1e-15 * sds[0])
+        self.axes = start.root @ turn.T
+        self.unit, self.metric = sds[-1] ** -2.0, (sds[-1] / sds) ** 2
+        self.lower = np.tril_indices(model.d)
+        curvature = 2.0 * np.add.outer(self.metric, self.metric) * (1.0 + np.eye(model.d))
+        self.scales = np.concatenate([2.0 * self.metric, curvature[self.lower]]) ** -0.5
+        self.evaluations = 0
+
+    def unpack(self, parameters: Array) -> tuple[Array, Array]:
+        d, values = self.model.d, parameters * self.scales
+        factor = np.zeros((d, d))
+        factor[self.lower] = values[d:]
+        np.fill_diagonal(factor, np.exp(np.clip(np.diag(factor), -50.0, 50.0)))
+        return values[:d], factor
+
+    def __call__(self, parameters: Array) -> tuple[float, Array]:
+        self.evaluations += 1
+        progress.report("evaluations of F", self.evaluations)
+        shift, factor = self.unpack(parameters)
+        inverse = np.linalg.inv(factor)
+        thetas = self.centre + (shift + self.nodes @ factor.T) @ self.axes.T
+        minus_own_score = self.nodes @ inverse
+        residuals = self.model.score(thetas) @ self.axes + minus_own_score
+        pulls = 2.0 * residuals * self.metric * self.weights[:, None]
+        pushes = -self.model.curvature_times(thetas, pulls @ self.axes.T) @ self.axes
+        by_factor = pushes.T @ self.nodes - minus_own_score.T @ pulls @ inverse.T
+        by_factor[np.diag_indices_from(factor)] *= np.diag(factor)
+        gradient = np.concatenate([pushes.sum(axis=0), by_factor[self.lower]])
+        return 0.5 * float(np.vdot(pulls, residuals)), gradient * self.scales

@@ -1,0 +1,61 @@
+"""``fisher``, with its moments corrected by importance sampling."""
+
+from dataclasses import replace
+from typing import Annotated
+
+import numpy as np
+
+from fisher.engines import adaptation, importance, irls
+from fisher.engines.estimate import Estimate
+from fisher.kernels.expectations import EXACT
+from fisher.methods.options import AutomaticPositive, Seed, at_least, generator
+from fisher.models.logistic import LogisticModel
+
+
+def fit(
+    model: LogisticModel,
+    seed: Seed,
+    *,
+    tolerance: AutomaticPositive = None,
+    max_draws: Annotated[int, at_least(1024)] = 2**20,
+) -> Estimate:
+    """Draw until the Monte Carlo error is at most ``tolerance`` posterior sds.
+
+    The default tolerance grows with d, as quasi-Monte Carlo loses its edge over plain sampling.
+    """
+    tolerance = tolerance or min(0.02, 1.6e-4 * max(model.d, 5))
+    start = irls.solve(model, EXACT)
+    limits = {"tolerance": tolerance, "min_draws": 4096, "max_draws": max_draws, "keep": 2**15}
+    integral = adaptation.integrate_adaptively(
+        model, start.mean, start.root, generator(seed), **limits
+    )
+    info = {"pareto_k": integral.pareto_k, "ess": integral.ess, "error": integral.moments.error()}
+
+    # Shrinking towards the start keeps noise from making the result worse than it.
+    inverse = np.linalg.inv(integral.axes)
+    start_root = inverse @ start.root
+    start_shift = integral.moments.mean + inverse @ (start.mean - integral.mean)
+    shift, cov = adaptation.shrunk(integral.moments, start_shift, start_root @ start_root.T)
+    factor = importance.cholesky_or_none(cov)
+    if not integral.usable or factor is None:
+        failure = (
+            f"importance sampling broke down (Pareto k = {integral.pareto_k:.2g}, effective "
+            f"sample size {integral.ess:.0f}), so this is the result of 'fisher', unrefined"
+        )
+        return replace(start, failure=failure, info=info)
+
+    shortfall = None
+    if info["error"] > tolerance:
+        shortfall = (
+            f"its Monte Carlo error is {info['error']:.2g} sds after {integral.count} draws, "
+            f"above the tolerance of {tolerance:.2g}"
+        )
+    return Estimate(
+        integral.mean + integral.axes @ (shift - integral.moments.mean),
+        integral.axes @ factor,
+        integral.count,
+        shortfall,
+        integral.draws,
+        integral.weights,
+        info | integral.standard_errors(model.basis),
+    )

@@ -1,0 +1,22 @@
+"""The paper's IRLS with the second-order Taylor expectations of its appendix.
+
+They reduce to weights σ′(m) and probabilities σ(m) + σ″(m) v / 2, with m = xᵀμ and v = xᵀΣx.
+"""
+
+from fisher.engines import irls
+from fisher.engines.estimate import Estimate
+from fisher.kernels.expectations import TAYLOR
+from fisher.methods.options import AutomaticFraction, Count, Positive, Seed
+from fisher.models.logistic import LogisticModel
+
+
+def fit(
+    model: LogisticModel,
+    seed: Seed,
+    *,
+    rho: AutomaticFraction = None,
+    tolerance: Positive = 1e-6,
+    max_iterations: Count = 20_000,
+    threads: Count = 1,
+) -> Estimate:
+    return irls.solve(model, TAYLOR, rho, tolerance, max_iterations, threads)

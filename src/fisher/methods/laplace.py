@@ -1,0 +1,18 @@
+"""The normal at the posterior mode, with the curvature there. The steps are Newton's."""
+
+from fisher.engines import irls
+from fisher.engines.estimate import Estimate
+from fisher.kernels.expectations import AT_MEAN
+from fisher.methods.options import Count, Positive, Seed
+from fisher.models.logistic import LogisticModel
+
+
+def fit(
+    model: LogisticModel,
+    seed: Seed,
+    *,
+    tolerance: Positive = 1e-6,
+    max_iterations: Count = 20_000,
+    threads: Count = 1,
+) -> Estimate:
+    return irls.solve(model, AT_MEAN, None, tolerance, max_iterations, threads)

@@ -1,0 +1,45 @@
+"""Types for the methods' arguments. Each carries its own check."""
+
+import math
+from collections.abc import Callable
+from numbers import Integral, Real
+from typing import Annotated, Any, NamedTuple
+
+import numpy as np
+
+
+class Check(NamedTuple):
+    wanted: str
+    accepts: Callable[[Any], bool]
+
+
+def _is_number(value: Any, kind: type = Real) -> bool:
+    return isinstance(value, kind) and not isinstance(value, bool)
+
+
+def at_least(smallest: int) -> Check:
+    return Check(
+        f"a whole number of at least {smallest}",
+        lambda value: _is_number(value, Integral) and value >= smallest,
+    )
+
+
+def one_of(*words: str) -> Check:
+    return Check(" or ".join(map(repr, words)), lambda value: value in words)
+
+
+_POSITIVE = Check("a positive number", lambda value: _is_number(value) and 0 < value < math.inf)
+_FRACTION = Check("a number in (0, 1]", lambda value: _is_number(value) and 0 < value <= 1)
+
+Seed = int | np.random.SeedSequence | None
+Count = Annotated[int, at_least(1)]
+Positive = Annotated[float, _POSITIVE]
+Fraction = Annotated[float, _FRACTION]
+# An option whose default is None also accepts None, and then chooses for itself.
+AutomaticPositive = Annotated[float | None, _POSITIVE]
+AutomaticFraction = Annotated[float | None, _FRACTION]
+
+
+def generator(seed: Seed) -> np.random.Generator:
+    """NumPy's fastest generator: a chain spends a tenth of its time on uniform numbers."""
+    return np.random.Generator(np.random.SFC64(seed))

@@ -1,0 +1,1 @@
+"""Models: a log density, its score, and its expectations under a normal."""

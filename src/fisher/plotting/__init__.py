@@ -1,0 +1,1 @@
+"""Drawing that the command line and the study share."""

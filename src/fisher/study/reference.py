@@ -1,0 +1,53 @@
+"""The importance-sampling reference. It starts from the prior, and so from no method under test."""
+
+import math
+from typing import Annotated
+
+import numpy as np
+
+from fisher.engines import adaptation, importance
+from fisher.engines.estimate import Estimate
+from fisher.methods.options import AutomaticPositive, Seed, at_least, generator
+from fisher.models.logistic import LogisticModel
+
+
+def fit(
+    model: LogisticModel,
+    seed: Seed,
+    *,
+    tolerance: AutomaticPositive = None,
+    max_draws: Annotated[int, at_least(1024)] = 2**21,
+    stored_draws: Annotated[int, at_least(64)] = 8192,
+) -> Estimate:
+    """Draw until the error is at most ``tolerance`` posterior sds, by default 1.5e-4 at d ≤ 5."""
+    tolerance = tolerance or 6e-6 * max(model.d, 5) ** 2
+    rng = generator(seed)
+    prior_root = math.sqrt(model.prior_variance) * np.eye(model.d)
+    centre, root = adaptation.adapt(model, model.prior_mean, prior_root, rng, rounds=500)
+    integral = importance.integrate(
+        model,
+        centre,
+        root,
+        rng,
+        tolerance=tolerance,
+        min_draws=max(2**15, stored_draws),
+        max_draws=max_draws,
+        keep=stored_draws,
+    )
+    failure = None
+    if not integral.usable:
+        failure = f"Pareto k is {integral.pareto_k:.2g}, effective sample size {integral.ess:.0f}"
+    info = {
+        "ess": integral.ess,
+        "pareto_k": integral.pareto_k,
+        "log_evidence": integral.log_evidence,
+    }
+    return Estimate(
+        integral.mean,
+        root if integral.cov_root is None else integral.cov_root,
+        integral.count,
+        failure,
+        integral.draws,
+        integral.weights,
+        info | integral.standard_errors(model.basis),
+    )
