@@ -23,11 +23,11 @@ _ANSWERS = {"no", "yes", *_TRUTH}
 _POINT = Notation(".", certain=False)
 
 
-def as_frame(data: Table) -> pd.DataFrame:
+def as_frame(data: Table, missing_codes: Iterable[str] = ()) -> pd.DataFrame:
     if isinstance(data, pd.DataFrame):
         return data
     if isinstance(data, str | Path):
-        return read_table(data)
+        return read_table(data, missing=missing_codes)
     if isinstance(data, Mapping):
         return pd.DataFrame(data if any(map(np.ndim, data.values())) else [data])
     raise ValueError(

@@ -34,8 +34,16 @@ def learn_scaling(X: Array, has_intercept: bool) -> Scaling:
     center = np.zeros(X.shape[1])
     if has_intercept:
         center[1:] = np.where(constant, X[0], X.mean(axis=0))[1:]
+    scale = np.where(constant, np.abs(X[0]), _spread(X, center))
+    return Scaling(center, np.where(scale > 0, scale, 1.0))
+
+
+def column_sds(X: Array) -> Array:
+    return _spread(X, X.mean(axis=0))
+
+
+def _spread(X: Array, center: Array) -> Array:
     squares = np.zeros(X.shape[1])
     for rows in np.array_split(X, 1 + X.size // 2**20):  # in pieces, to avoid a copy of X
         squares += ((rows - center) ** 2).sum(axis=0)
-    scale = np.where(constant, np.abs(X[0]), np.sqrt(squares / len(X)))
-    return Scaling(center, np.where(scale > 0, scale, 1.0))
+    return np.sqrt(squares / len(X))

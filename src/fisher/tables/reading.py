@@ -52,6 +52,9 @@ def read_table(
         raise ValueError(f"cannot read {path}: {error.strerror}") from None
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
+    # A fit remembers these, or it would take a code such as -99 for a number when it predicts.
+    if options.missing:
+        frame.attrs["missing_codes"] = sorted(options.missing)
     return frame
 
 
