@@ -1,0 +1,111 @@
+"""The command's flags and help."""
+
+import argparse
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from fisher.methods.registry import METHODS
+from fisher.version import __version__
+
+_FORMATS = ("table", "csv", "json")
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="fisher-vi",
+        description="Fast, checked Bayesian logistic regression.",
+        epilog="Example: fisher-vi fit data.csv --formula 'y ~ age + C(group)'",
+        allow_abbrev=False,
+    )
+    parser.add_argument("--version", action="version", version=f"fisher-vi {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True)
+
+    def command(name: str, purpose: str) -> argparse.ArgumentParser:
+        # Abbreviations would stop working whenever a later release added a similar flag.
+        return commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
+
+    _add_fit(command("fit", "Fit a formula to a table, and check the result."))
+    _add_predict(command("predict", "Apply a saved fit to new rows."))
+    command("study", "Run the comparison of methods; takes Snakemake's arguments.")
+    return parser
+
+
+def _add_fit(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--formula", required=True, help="such as 'y ~ .' or 'y ~ log(dose) + age * C(group)'")
+    add("--success", metavar="LABEL", help="the value of the response that counts as 1")
+    add("--format", choices=_FORMATS, default="table", help="of the output (default: table)")
+    add("--level", type=_level, default=0.95, help="of the credible intervals (default: 0.95)")
+    add("--out", metavar="DIR", type=Path, help="save the fit, its table and a forest plot here")
+
+    add = parser.add_argument_group("prior", "Normal. Give one value, or one a term.").add_argument
+    add("--prior-mean", metavar="M", type=float, nargs="+", default=[0.0], help="default: 0")
+    add("--prior-variance", metavar="V", type=float, nargs="+", default=[5.0], help="default: 5")
+    add(
+        "--no-standardize",
+        dest="standardize",
+        action="store_false",
+        help="put the prior on the terms as they are, not centred and scaled",
+    )
+
+    add = parser.add_argument_group("method").add_argument
+    add("--method", default="fisher", help=f"{', '.join(METHODS)} (default: fisher)")
+    add(
+        "--option",
+        metavar="NAME=VALUE",
+        type=_option,
+        action="append",
+        default=[],
+        help="an option of the method, such as iterations=20000; can be repeated",
+    )
+    add("--seed", type=int, default=0, help="for the method and the check (default: 0)")
+    _add_file(parser)
+
+
+def _add_predict(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("fit", metavar="FIT", type=Path, help="the folder written by 'fit --out', or its fit.h5")
+    add("--format", choices=_FORMATS, default="csv", help="of the output (default: csv)")
+    _add_file(parser)
+
+
+def _add_file(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("file", metavar="FILE", type=Path, help="a CSV, TSV or xlsx file")
+    group = parser.add_argument_group("reading FILE", "What is left out is found from the file.")
+    add = group.add_argument
+    add("--sheet", metavar="NAME", help="the sheet of a workbook")
+    add("--header-row", metavar="N", type=int, help="the row of column names, counting from 1")
+    add("--delimiter", metavar="CHAR", help="one character, or 'tab'")
+    add("--decimal", metavar="MARK", help="the decimal mark: . or ,")
+    add("--encoding", metavar="NAME", help="such as cp1250 or gbk")
+    add(
+        "--missing",
+        metavar="TEXT",
+        action="append",
+        default=[],
+        help="another spelling of a missing value, such as -99; can be repeated",
+    )
+
+
+def reading_options(arguments: argparse.Namespace) -> dict[str, Any]:
+    """The flags of "reading FILE", as keywords of ``read_table``."""
+    names = ("sheet", "header_row", "delimiter", "decimal", "encoding", "missing")
+    return {name: getattr(arguments, name) for name in names}
+
+
+def _level(text: str) -> float:
+    with suppress(ValueError):
+        if 0 < float(text) < 1:
+            return float(text)
+    raise argparse.ArgumentTypeError(f"must lie between 0 and 1, as 0.9 does, not {text!r}")
+
+
+def _option(text: str) -> tuple[str, int | float | str | bool]:
+    name, equals, value = (part.strip() for part in text.partition("="))
+    if not name or not equals:
+        raise argparse.ArgumentTypeError(f"expected NAME=VALUE, not {text!r}")
+    with suppress(ValueError):
+        number = float(value)
+        return name, int(number) if number.is_integer() else number
+    return name, {"true": True, "false": False}.get(value.lower(), value)

@@ -1,0 +1,78 @@
+"""A data frame as aligned text, CSV or JSON, with its index as the first column."""
+
+import csv
+import io
+import json
+import math
+import unicodedata
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from fisher.escaping import for_spreadsheet, printable
+
+
+def as_table(frame: pd.DataFrame) -> str:
+    rows = [_names(frame), *([_shown(cell) for cell in row] for row in frame.itertuples())]
+    widths = [max(map(_width, column)) for column in zip(*rows, strict=True)]
+
+    def padded(row: list[str]) -> Iterator[str]:
+        for position, (cell, width) in enumerate(zip(row, widths, strict=True)):
+            gap = " " * (width - _width(cell))
+            yield gap + cell if position else cell + gap
+
+    return "".join("  ".join(padded(row)) + "\n" for row in rows)
+
+
+def as_csv(frame: pd.DataFrame) -> str:
+    """Numbers keep every digit, and a missing one is an empty field."""
+    text = io.StringIO()
+    writer = csv.writer(text, lineterminator="\n")
+    writer.writerow(_names(frame))
+    writer.writerows(map(_csv_field, row) for row in frame.itertuples())
+    return text.getvalue()
+
+
+def as_records(frame: pd.DataFrame) -> list[dict[str, Any]]:
+    return [dict(zip(_names(frame), row, strict=True)) for row in frame.itertuples()]
+
+
+def as_json(content: Any) -> str:
+    """NaN and infinity, which JSON lacks, become null."""
+    return json.dumps(_plain(content), indent=2, allow_nan=False) + "\n"
+
+
+def _names(frame: pd.DataFrame) -> list[str]:
+    return [str(frame.index.name), *frame.columns]
+
+
+def _shown(cell: Any) -> str:
+    if not isinstance(cell, float):
+        return printable(str(cell))
+    return "NA" if math.isnan(cell) else f"{cell:#.4g}".removesuffix(".")
+
+
+def _width(text: str) -> int:
+    """The columns that ``text`` takes on a terminal."""
+    if text.isascii():
+        return len(text)
+    spacing = (letter for letter in text if not unicodedata.combining(letter))
+    return sum(1 + (unicodedata.east_asian_width(letter) in "WF") for letter in spacing)
+
+
+def _csv_field(cell: Any) -> Any:
+    if isinstance(cell, str):
+        return for_spreadsheet(printable(cell))
+    return "" if math.isnan(cell) else cell
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, dict):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [_plain(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
