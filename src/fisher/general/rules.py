@@ -54,9 +54,12 @@ def _grid(d: int, side: int, reach: float) -> Rule:
 
 def sobol_rule(d: int, points: int, rng: np.random.Generator) -> Rule:
     """Antithetic, widened and weighted Sobol points: ``points``, rounded up to a power of two."""
-    from fisher.engines import sobol  # It loads numba, which a grid can do without.
+    # These load numba, which a grid can do without.
+    from fisher.engines import sobol
+    from fisher.kernels.simd import LANES
 
-    count = 1 << (points // 2 - 1).bit_length()
+    # The compiled quantile function takes whole vectors of LANES numbers.
+    count = max(1 << (points // 2 - 1).bit_length(), LANES)
     half = sobol.normal_points(sobol.random_shifts(rng, 1, d), 0, count)[0].T
     nodes, width = np.vstack([half, -half]), sobol.widening(d)
     log_weights = 0.5 * (1.0 - width**2) * (nodes**2).sum(axis=1)
