@@ -79,12 +79,51 @@ def test_matrix_and_names_match_formulaic(frame, terms):
         ('I(g != "b")', lambda f: f.g != "b"),
         ("factor(h)", lambda f: f.h == "v"),
         ('relevel(as.factor(h), ref = "v")', lambda f: f.h == "u"),
-        ("poly(x, 2, raw = TRUE)", lambda f: np.c_[f.x, f.x**2]),
+        ("poly(x, 2, raw = T)", lambda f: np.c_[f.x, f.x**2]),
+        ("(z > 5)", lambda f: f.z > 5),
+        ("((z > 5) + x)^2 - x - (z > 5)", lambda f: (f.z > 5) * f.x),
+        ("I(z > 2 and z < 6 || k == 2)", lambda f: (f.z > 2) & (f.z < 6) | (f.k == 2)),
+        ('I(g %in% c("a", “c”))', lambda f: f.g != "b"),
+        ("I(k %in% c(2, 33))", lambda f: f.k != 10),
+        ("log(x, base = 3)", lambda f: np.log(f.x) / np.log(3)),
+        ("np.power(x, 3) + np.square(z)", lambda f: np.c_[f.x**3, f.z**2]),
+        (
+            "pmax(z - 5, 0) + np.minimum(x, 1)",
+            lambda f: np.c_[(f.z - 5).clip(0), f.x.clip(None, 1)],
+        ),
+        ("ifelse(z > 0, log(z), -1)", lambda f: np.log(f.z.where(f.z > 0)).fillna(-1)),
+        ("floor(z) + round(x)", lambda f: np.c_[f.z // 1, f.x.round()]),
+        ("sin(2 * pi * z)", lambda f: np.sin(2 * np.pi * f.z)),
+        ("I((z - mean(z)) / sd(z))", lambda f: (f.z - f.z.mean()) / f.z.std()),
+        ("I(x > median(x))", lambda f: f.x > f.x.median()),
+        ("cut(k, breaks = c(-Inf, 2, 10, Inf))", lambda f: np.c_[f.k == 10, f.k == 33]),
     ],
 )
 def test_habits_from_r(frame, term, expected):
     columns = np.asarray(expected(frame), float).reshape(len(frame), -1)
-    assert_allclose(raw(f"y ~ {term}", frame).X[:, 1:], columns, rtol=1e-13)
+    design = raw(f"y ~ {term}", frame)
+    assert_allclose(design.X[:, 1:], columns, rtol=1e-13)
+    coding = Coding.from_json(design.coding.to_json())
+    assert_array_equal(coding.matrix(select(frame[:1], coding.source_columns)), design.X[:1])
+
+
+@pytest.mark.parametrize(
+    ("terms", "message"),
+    [
+        ("x + z + I(1e6 * x - z)", r"combination of: 'I\(1e6 \* x - z\)'$"),
+        (". + C(k)", r"combination of: 'C\(k\)\[T.33\]'$"),
+        ("0 + g + I(x / x)", r"combination of: 'I\(x / x\)'$"),
+        ("C(x) + z", r"more terms \(81\) than rows \(80\)"),
+    ],
+)
+def test_collinear_terms_are_named(frame, terms, message):
+    with pytest.warns(UserWarning, match=message):
+        raw(f"y ~ {terms}", frame)
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_year_and_its_square_are_not_collinear(frame):
+    raw("y ~ z + I(z^2)", frame.assign(z=frame.z + 2000))
 
 
 def test_natural_spline_matches_formulaic_beyond_the_range(frame):
@@ -186,7 +225,7 @@ def test_names_and_cells_are_never_evaluated(frame, tmp_path):
         ("x + z", "one ~"),
         ("y ~ x z", "operator"),
         ("y ~ x +", "cannot read"),
-        ("y ~ (x + z", "cannot read"),
+        ("y ~ (x + z", "never closed"),
         ("y ~ log(x", "never closed"),
         ("y ~ 0", "no terms"),
         ("y ~ x + y", "also among the predictors"),
@@ -200,7 +239,17 @@ def test_names_and_cells_are_never_evaluated(frame, tmp_path):
         ("y ~ poly(k, 3)", "less than the number of different values"),
         ("y ~ poly(x, 1e9)", "from 1 to 20"),
         ("y ~ C(g, ref='d')", "no level 'd'"),
-        ("y ~ C(g, Sum)", "quoted text"),
+        ("y ~ C(g, Sum)", "other contrasts are not supported"),
+        ("y ~ C(g, ref=b)", "quoted text"),
+        ("y ~ x + x^2", r"inside I\(\)"),
+        ("y ~ log(x)**2", r"inside I\(\)"),
+        ("y ~ 1/x", r"inside I\(\)"),
+        ("y ~ x/100", r"inside I\(\)"),
+        ("y ~ log(x, bass=2)", "no option 'bass'"),
+        ("y ~ pmin(x)", "takes 2 argument"),
+        ("y ~ cut(x, 3)", "list of different breaks"),
+        ("y ~ cut(k, c(2, 10, 40))", r"2 in row \d+ is not in \(2,40\]"),
+        ("h[u] ~ x", "--success"),
         ("y ~ .^30", "expands to more than"),
         ("y ~ C(x):C(z)", "columns; the limit is 5,000"),
         ("y ~ stray", "'stray' should hold numbers, but has 'approx 3' in row 17"),

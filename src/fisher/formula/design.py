@@ -16,7 +16,7 @@ from fisher.formula.expressions import columns_in, evaluate, freeze
 from fisher.formula.parsing import ParsedFormula, full_rank_blocks, parse_formula
 from fisher.formula.response import code_response
 from fisher.formula.scaling import Scaling, learn_scaling
-from fisher.formula.screening import screen_swept_numbers, screen_text
+from fisher.formula.screening import screen_collinear, screen_swept_numbers, screen_text
 from fisher.formula.syntax import Variable
 from fisher.limits import check_size
 from fisher.tables.cells import as_text, quote, quote_some
@@ -72,6 +72,7 @@ def build_design(
     X, terms = coding.matrix(complete), coding.terms
     has_intercept = () in coding.blocks
     _check_columns(X, terms, has_intercept)
+    screen_collinear(X, terms, has_intercept)
     if standardize:
         scaling = learn_scaling(X, has_intercept)
     else:

@@ -1,17 +1,19 @@
 """Evaluate expression trees on a table. Saved fits hold these trees, so no operation may change."""
 
 from collections.abc import Callable
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from fisher.arrays import Array
 from fisher.formula.columns import as_labels, as_numbers, level_key
 from fisher.tables.cells import quote
 
 Expression = tuple[Any, ...]
 
-FUNCTIONS: dict[str, Callable[..., Any]] = {
+FUNCTIONS: dict[str, np.ufunc] = {
     "I": np.positive,
     "abs": np.abs,
     "sqrt": np.sqrt,
@@ -22,8 +24,23 @@ FUNCTIONS: dict[str, Callable[..., Any]] = {
     "log10": np.log10,
     "sin": np.sin,
     "cos": np.cos,
+    "floor": np.floor,
+    "ceiling": np.ceil,
+    "round": np.rint,
+    "square": np.square,
+    "power": np.power,
+    "pmin": np.minimum,
+    "pmax": np.maximum,
 }
-_OPERATIONS: dict[str, Callable[..., Any]] = FUNCTIONS | {
+# These become constants of the rows that are fitted, so that new rows do not change them.
+SUMMARIES: dict[str, Callable[[Array], Any]] = {
+    "mean": np.mean,
+    "median": np.median,
+    "sd": lambda values: np.std(values, ddof=1),
+    "min": np.min,
+    "max": np.max,
+}
+_OPERATIONS: dict[str, np.ufunc] = FUNCTIONS | {
     "+": np.add,
     "-": np.subtract,
     "*": np.multiply,
@@ -56,20 +73,28 @@ def from_lists(tree: list[Any]) -> Expression:
         (leaf,) = operands
         if isinstance(leaf, str if operation == "column" else str | float):
             return (operation, leaf)
-    elif operation in _OPERATIONS and len(operands) == getattr(_OPERATIONS[operation], "nin", 0):
+    elif _accepts(operation, len(operands)):
         return (operation, *map(from_lists, operands))
     raise ValueError(f"unknown operation {quote(operation)}")
 
 
+def _accepts(operation: str, count: int) -> bool:
+    if operation in _OPERATIONS:
+        return count == _OPERATIONS[operation].nin
+    return (operation == "ifelse" and count == 3) or (operation == "cut" and count >= 3)
+
+
 def freeze(expression: Expression, table: pd.DataFrame, label: str) -> Expression:
-    """Replace center() and scale() by arithmetic with this table's mean and sd."""
+    """Replace center(), scale() and each summary by arithmetic with this table's figures."""
     operation, *operands = expression
     if operation in ("column", "value"):
         return expression
     frozen = [freeze(operand, table, label) for operand in operands]
-    if operation not in ("center", "scale"):
+    if operation not in ("center", "scale", *SUMMARIES):
         return (operation, *frozen)
     values = as_numbers(evaluate(frozen[0], table, label))
+    if operation in SUMMARIES:
+        return ("value", float(SUMMARIES[operation](values)))
     centred = ("-", frozen[0], ("value", float(values.mean())))
     if operation == "center":
         return centred
@@ -87,6 +112,10 @@ def evaluate(expression: Expression, table: pd.DataFrame, label: str) -> pd.Seri
         if isinstance(operands[0], str):
             raise ValueError(f"{quote(label)}: quoted text can only be compared, by == or !=")
         return pd.Series(operands[0], table.index, dtype=float, name=label)
+    if operation == "ifelse":
+        return _choose(operands, table, label)
+    if operation == "cut":
+        return _cut(evaluate(operands[0], table, label), [end for _, end in operands[1:]], label)
     if operation in ("==", "!="):
         for side, (kind, text, *_) in zip(operands, operands[::-1], strict=True):
             if kind == "value" and isinstance(text, str):
@@ -106,6 +135,30 @@ def evaluate(expression: Expression, table: pd.DataFrame, label: str) -> pd.Seri
             + (f", where {cells}" if cells else "")
         )
     return pd.Series(values, table.index, float, label)
+
+
+def _choose(operands: list[Expression], table: pd.DataFrame, label: str) -> pd.Series:
+    """Each branch sees only its own rows, so that ifelse(x > 0, log(x), 0) is finite."""
+    condition, *branches = operands
+    holds = as_numbers(evaluate(condition, table, label)) != 0
+    values = np.empty(len(table))
+    for branch, rows in zip(branches, (holds, ~holds), strict=True):
+        values[rows] = as_numbers(evaluate(branch, table[rows], label))
+    return pd.Series(values, table.index, float, label)
+
+
+def _cut(column: pd.Series, breaks: list[str], label: str) -> pd.Series:
+    """Intervals closed on the right, as in R. The breaks are text, since JSON has no infinity."""
+    values = as_numbers(column)
+    codes = np.searchsorted([float(end) for end in breaks], values) - 1
+    if (outside := (codes < 0) | (codes == len(breaks) - 1)).any():
+        at = int(outside.argmax())
+        raise ValueError(
+            f"{quote(label)}: {values[at]:g} in row {column.index[at]} is not in "
+            f"({breaks[0]},{breaks[-1]}]. The first break can be -Inf, and the last Inf."
+        )
+    names = pd.Index([f"({low},{high}]" for low, high in pairwise(breaks)], dtype=object)
+    return pd.Series(pd.Categorical.from_codes(codes, names), column.index, name=label)
 
 
 def _equals(column: pd.Series, text: str) -> np.ndarray:

@@ -28,6 +28,7 @@ MAX_FACTORS_IN_TERM = 8
 Block = tuple[tuple[int, bool], ...]
 
 _ALGEBRA = {"+", "-", "*", ":", "/", "^", "**", "%in%", "(", ")", "."}
+_COMPARISONS = {"<", "<=", ">", ">=", "==", "!="}
 _PARSER = DefaultFormulaParser()
 
 
@@ -57,6 +58,7 @@ def parse_formula(formula: str, header: Header) -> ParsedFormula:
         part if isinstance(part, str) else stand_in(read_variable(formula, part, header.find))
         for part in _split(tokens[tildes[0] + 1 :])
     ]
+    _refuse_arithmetic(words)
     named, explained = len(numbers), columns_in(response.expression)
     others = [name for name in header.names if name not in explained] if "." in words else []
     dot = [stand_in(Variable(name, ("column", name))) for name in others]
@@ -72,6 +74,10 @@ def parse_formula(formula: str, header: Header) -> ParsedFormula:
 def _read_response(formula: str, tokens: list[Token], header: Header) -> Variable:
     if tokens[0].text == "cbind" or (len(tokens) > 1 and tokens[1].text == "+"):
         raise ValueError("the response must be one column with two values, one row per trial")
+    if len(tokens) > 1 and tokens[1].text == "[":
+        raise ValueError(
+            "name the value that counts as success with --success (success= in Python)"
+        )
     response = read_variable(formula, tokens, header.find)
     if response.transform not in (None, "C") or response.options:
         raise ValueError(f"{quote(response.label)} cannot be a response")
@@ -83,11 +89,11 @@ def _split(tokens: list[Token]) -> Iterator[str | list[Token]]:
     at = 0
     while at < len(tokens):
         token, end = tokens[at], at + 1
-        if token.text in _ALGEBRA or re.fullmatch("[0-9]{1,3}", token.text):
-            yield token.text
-        elif token.text == "{":
+        if token.text == "{" or (token.text == "(" and _opens_comparison(tokens, at)):
             end = _after_bracket(tokens, at)
             yield tokens[at:end]
+        elif token.text in _ALGEBRA or re.fullmatch("[0-9]{1,3}", token.text):
+            yield token.text
         elif token.kind in ("name", "quoted"):
             if token.kind == "name" and end < len(tokens) and tokens[end].text == "(":
                 end = _after_bracket(tokens, end)
@@ -100,6 +106,22 @@ def _split(tokens: list[Token]) -> Iterator[str | list[Token]]:
                 "backticks around a column name that has spaces or symbols."
             )
         at = end
+
+
+def _opens_comparison(tokens: list[Token], opening: int) -> bool:
+    """Whether the bracket holds a term such as (age > 50), which R accepts without I()."""
+    depth = 0
+    for token in tokens[opening : _after_bracket(tokens, opening)]:
+        depth += (token.text in ("(", "{")) - (token.text in (")", "}"))
+        if depth == 1 and token.text in _COMPARISONS:
+            return True
+    return False
+
+
+def _refuse_arithmetic(words: list[str]) -> None:
+    """The algebra of terms would read both x^2 and 1/x as x, without a word."""
+    if re.search(r"v\d+ (\^|\*\*) |(?<![\^*] )\b\d+ [*/:] | [*/:] \d", " ".join(words)):
+        raise ValueError("put arithmetic in a formula inside I(), as in I(x^2) or I(x / 100)")
 
 
 def _after_bracket(tokens: list[Token], opening: int) -> int:

@@ -7,12 +7,15 @@ from collections import Counter
 import numpy as np
 import pandas as pd
 
+from fisher.arrays import Array
 from fisher.formula.columns import describe_text
 from fisher.formula.syntax import spell
 from fisher.tables.cells import is_numeral, quote, quote_some
 
 MAX_IMPLICIT_LEVELS = 200
 
+# Above the rounding error of a matrix of cosines, so that its factorisation cannot fail.
+_RIDGE = 1e-11
 _DATE = re.compile(r"\d{1,4}([-/. ])(\d{1,2}|[A-Za-z]{3,9})\1\d{2,4}([ T].*)?|\d\d?:\d\d(:\d\d)?")
 _AMOUNT = re.compile(r"-?[$€£¥] ?-?[\d.,]+|-?[\d.,]+ ?[%$€£]")
 _ID_NAME = re.compile(r"(?i:(^|[\W_])id($|[\W_\d]))|[a-z]I[Dd]$")
@@ -67,4 +70,32 @@ def screen_swept_numbers(column: pd.Series) -> None:
             f"column {quote(name)} looks like an ID or a row number, and '.' makes it a "
             f"predictor. Leave it out with '. - {spell(name)}', or keep it with "
             f"'. + {spell(name)}'."
+        )
+
+
+def screen_collinear(X: Array, terms: list[str], has_intercept: bool) -> None:
+    """Warn of terms that earlier ones determine, where R would report no coefficient."""
+    if len(X) < len(terms):
+        warnings.warn(
+            f"there are more terms ({len(terms):,}) than rows ({len(X):,}), so the result leans "
+            "on the prior",
+            stacklevel=2,
+        )
+        return
+    center = X.mean(axis=0) * has_intercept
+    products = np.zeros((len(terms), len(terms)))
+    for rows in np.array_split(X, 1 + X.size // 2**22):  # in pieces, to avoid a copy of X
+        centred = rows - center
+        products += centred.T @ centred
+    # Constant terms have a warning of their own.
+    varying = np.flatnonzero(np.ptp(X, axis=0) > 0 if has_intercept else X.any(axis=0))
+    lengths = np.sqrt(np.diag(products)[varying])
+    cosines = products[np.ix_(varying, varying)] / np.outer(lengths, lengths)
+    # A squared pivot is the share of a column that the columns before it leave unexplained.
+    pivots = np.diag(np.linalg.cholesky(cosines + _RIDGE * np.eye(len(varying)))) ** 2
+    if names := [terms[at] for at in varying[pivots < 1000 * _RIDGE]]:
+        warnings.warn(
+            "only the prior tells a term from the earlier ones that it is a combination of: "
+            + quote_some(names),
+            stacklevel=2,
         )

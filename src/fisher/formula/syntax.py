@@ -5,23 +5,27 @@ Nothing here or downstream is run as Python. An expression is ``("column", name)
 """
 
 import ast
+import math
 import re
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import reduce
 from typing import Any
 
-from fisher.formula.expressions import FUNCTIONS, Expression
-from fisher.tables.cells import quote
+from fisher.formula.expressions import FUNCTIONS, SUMMARIES, Expression
+from fisher.tables.cells import as_text, quote
 
-_WORD = r"""[^\s\-+*/:^~|&!=<>(){}\[\],`'"%$#@;\\]"""
+_WORD = r"""[^\s\-+*/:^~|&!=<>(){}\[\],`'"“”%$#@;\\]"""
 _TOKEN = re.compile(
     rf"""(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?(?!{_WORD}))
-    |(?P<name>{_WORD}+)|(?P<quoted>`[^`]+`)|(?P<text>"[^"]*"|'[^']*')
-    |(?P<symbol>%in%|[<>=!]=|\*\*|\S)""",
+    |(?P<name>(?:splines::)?{_WORD}+)|(?P<quoted>`[^`]+`)
+    |(?P<text>"[^"]*"|'[^']*'|“[^”]*”)
+    |(?P<symbol>%in%|[<>=!]=|\*\*|&&|\|\||\S)""",
     re.VERBOSE,
 )
 # R's operators, as the Python ones that have the same precedence.
-_SYMBOLS = {"^": "**", "&": "and", "|": "or", "!": "not", "{": "(", "}": ")"}
+_SYMBOLS = {"^": "**", "!": "not", "%in%": "in", "{": "(", "}": ")"}
+_SYMBOLS |= dict.fromkeys(("&", "&&", "and"), "and") | dict.fromkeys(("|", "||", "or"), "or")
 _OPERATORS = {
     ast.Add: "+",
     ast.Sub: "-",
@@ -41,7 +45,28 @@ _OPERATORS = {
     ast.UAdd: "I",
 }
 _TRUTH = {"TRUE": 1.0, "True": 1.0, "FALSE": 0.0, "False": 0.0}
-_SYNONYMS = {"factor": "C", "as.factor": "C", "relevel": "C", "as.numeric": "I"}
+# In an option, where no column can be meant.
+_WORDS = _TRUTH | {"T": 1.0, "F": 0.0} | dict.fromkeys(("Inf", "inf", "np.inf"), math.inf)
+_PACKAGE = re.compile(r"^(np\.|numpy\.|math\.|splines::)")
+_SYNONYMS = {
+    "factor": "C",
+    "as.factor": "C",
+    "relevel": "C",
+    "as.numeric": "I",
+    "ln": "log",
+    "ceil": "ceiling",
+    "minimum": "pmin",
+    "maximum": "pmax",
+    "where": "ifelse",
+    "standardize": "scale",
+}
+_ARGUMENTS = (
+    {name: function.nin for name, function in FUNCTIONS.items()}
+    | dict.fromkeys((*SUMMARIES, "center", "scale", "Q"), 1)
+    | {"ifelse": 3, "cut": 2}
+)
+# The one keyword that a function's second argument may have.
+_KEYWORDS = {"log": "base", "cut": "breaks"}
 # The transforms that give several columns, with their options in order.
 _TRANSFORMS = {
     "C": ("ref", "levels"),
@@ -86,17 +111,18 @@ def read_variable(formula: str, tokens: list[Token], find: Callable[[str], str])
     label = " ".join(formula[tokens[0].start : tokens[-1].end].split())
     # Python's parser sees only operators and numbered stand-ins for everything else.
     source = " ".join(
-        _SYMBOLS.get(token.text, token.text) if token.kind == "symbol" else f"_{at}"
+        _SYMBOLS.get(token.text, token.text if token.kind == "symbol" else f"_{at}")
         for at, token in enumerate(tokens)
     )
     try:
-        if "#" in source:
+        if "#" in source or '"' in source or "'" in source:
             raise SyntaxError
         return _Reader(tokens, find).variable(label, ast.parse(source, mode="eval").body)
     except (SyntaxError, RecursionError, MemoryError):
         raise ValueError(
-            f"cannot read {quote(label)} in the formula. Put backticks around a column name "
-            "that has spaces or symbols, as in `blood pressure`."
+            f"cannot read {quote(label)} in the formula. The operators are + - * / ^, single "
+            "comparisons, %in%, &, | and !. Put backticks around a column name that has spaces or "
+            "symbols, as in `blood pressure`."
         ) from None
 
 
@@ -130,7 +156,11 @@ class _Reader:
                 token = self.token(stand_in)
                 if token.kind in ("number", "text") or token.text in _TRUTH:
                     return ("value", self.constant(node))
-                return ("column", self.find(token.text.strip("`")))
+                return self.name(token.text)
+            case ast.Compare(left, [ast.In()], [right]):
+                subject = self.expression(left)
+                tests = [("==", subject, ("value", item)) for item in self.constants(right)]
+                return reduce(lambda either, test: ("|", either, test), tests)
             case ast.BinOp(left, op, right) if type(op) in _OPERATORS:
                 return (_OPERATORS[type(op)], self.expression(left), self.expression(right))
             case ast.Compare(left, [op], [right]) if type(op) in _OPERATORS:
@@ -144,21 +174,50 @@ class _Reader:
                 return self.call(node)
         raise SyntaxError
 
+    def name(self, text: str) -> Expression:
+        try:
+            return ("column", self.find(text.strip("`")))
+        except ValueError:
+            if _PACKAGE.sub("", text) == "pi":
+                return ("value", math.pi)
+            raise
+
     def call(self, node: ast.Call) -> Expression:
         name = self.function(node)
         if name in _TRANSFORMS:
             raise ValueError(f"{name}() cannot be inside a function or a response")
-        known = [*FUNCTIONS, "center", "scale", "Q"]
-        if name not in known:
+        if name not in _ARGUMENTS:
             raise ValueError(
                 f"{quote(name)} is not a function that a formula can use. "
-                f"Those are {', '.join([*known, *_TRANSFORMS])}."
+                f"Those are {', '.join(sorted([*_ARGUMENTS, *_TRANSFORMS], key=str.lower))}."
             )
-        if len(node.args) != 1 or node.keywords:
-            raise ValueError(f"{name}() takes one argument in a formula")
+        arguments = [*node.args, *(keyword.value for keyword in node.keywords)]
+        for keyword in node.keywords:
+            if (text := self.token(keyword.arg).text) != _KEYWORDS.get(name) or not node.args:
+                raise ValueError(f"{name}() has no option {quote(text)} in a formula")
+        if name == "log" and len(arguments) == 2:
+            return ("/", *(("log", self.expression(argument)) for argument in arguments))
+        if len(arguments) != _ARGUMENTS[name]:
+            raise ValueError(f"{name}() takes {_ARGUMENTS[name]} argument(s) in a formula")
         if name == "Q":
-            return ("column", self.find(str(self.constant(node.args[0]))))
-        return (name, self.expression(node.args[0]))
+            return ("column", self.find(as_text(self.constant(arguments[0]))))
+        if name == "cut":
+            return (name, self.expression(arguments[0]), *self.breaks(arguments[1]))
+        return (name, *map(self.expression, arguments))
+
+    def breaks(self, node: ast.expr) -> list[Expression]:
+        ends = self.constants(node)
+        if len(set(ends)) < max(2, len(ends)) or str in map(type, ends):
+            raise ValueError("cut() needs a list of different breaks, as in cut(x, c(0, 40, Inf))")
+        return [("value", as_text(end).replace("inf", "Inf")) for end in sorted(ends)]
+
+    def constants(self, node: ast.expr) -> tuple[Any, ...]:
+        """A flat list that is not empty. One constant is a list of one."""
+        found = self.constant(node)
+        items = found if isinstance(found, tuple) else (found,)
+        if not items or tuple in map(type, items):
+            raise SyntaxError
+        return items
 
     def constant(self, node: ast.expr) -> Any:
         match node:
@@ -166,8 +225,13 @@ class _Reader:
                 token = self.token(stand_in)
                 if token.kind == "text":
                     return token.text[1:-1]
-                if token.kind == "number" or token.text in _TRUTH:
-                    return float(_TRUTH.get(token.text, token.text))
+                if token.kind == "number" or token.text in _WORDS:
+                    return float(_WORDS.get(token.text, token.text))
+                if re.fullmatch(r"contr\.\w+|Treatment|Sum|Helmert|Poly|Diff", token.text):
+                    raise ValueError(
+                        "a factor is always compared with one of its levels, and other contrasts "
+                        'are not supported. To choose that level, write C(x, ref="level").'
+                    )
                 raise ValueError(f'expected a number or quoted text, as in "{token.text}"')
             case ast.UnaryOp(ast.USub(), operand) if type(size := self.constant(operand)) is float:
                 return -size
@@ -184,7 +248,7 @@ class _Reader:
     def function(self, node: ast.Call) -> str:
         if not isinstance(node.func, ast.Name):
             raise SyntaxError
-        name = self.token(node.func.id).text.removeprefix("np.")
+        name = _PACKAGE.sub("", self.token(node.func.id).text)
         return _SYNONYMS.get(name, name)
 
     def token(self, stand_in: str | None) -> Token:
