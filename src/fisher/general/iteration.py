@@ -11,6 +11,7 @@ from fisher.general.member import Member, Outcome
 from fisher.general.score import NonFiniteScoreError
 
 _SMALLEST_RHO = 1e-14
+_LARGEST_RHO = 50.0
 _LARGEST_GROWTH = 1e20
 # A step goes at most 4/5 of the way to the edge of the valid parameters.
 MARGIN = 1.25
@@ -27,15 +28,15 @@ def iterate(
     """Iterate until the undamped step is shorter than ``tolerance`` sds.
 
     With ``rho`` None, a secant rule sets it, and a step that overshoots is taken back. A
-    ``descent`` starts gently, to stay in the nearest basin, and may take ρ above 1.
+    ``descent`` starts gently, to stay in the nearest basin.
     """
-    first, step = q, step_at(q)
+    step, first_sds, growth = step_at(q), _sds(q), 1.0
     length = float(np.linalg.norm(step))
     if not math.isfinite(length):
         return Outcome(q, [], math.inf, "its first step overflowed")
     trace: list[float] = []
     damping = rho or (0.2 / max(length, 0.2) if descent else 1.0)
-    obstacle = f"it was still moving after {max_iterations} iterations"
+    obstacle = None
     while len(trace) < max_iterations:
         progress.report("steps", len(trace) + 1)
         if length < tolerance:
@@ -61,15 +62,17 @@ def iterate(
         trace.append(length)
         if not rho:
             best = _secant(taken, length * length, overlap, after * after)
-            damping = min(best, 4.0 * taken, 100.0) if descent else min(best, 1.0)
+            damping = min(best, _LARGEST_RHO, 4.0 * taken if descent else max(1.0, 2.0 * taken))
         q, step, length = trial, following, after
-        if _growth(first, q) > _LARGEST_GROWTH:
+        growth = float((_sds(q) / first_sds).max())
+        if growth > _LARGEST_GROWTH:
             break
-    if _growth(first, q) > 1e3:
-        obstacle = "its sd ran off towards infinity: " + (
+    if growth > 1e3 and length > 0.1:
+        obstacle = f"its sd grew {growth:.0e}-fold without settling: " + (
             "F has no local minimum near the IRLS fit" if descent else "is the target proper?"
         )
-    return Outcome(q, trace, length, obstacle)
+    moving = f"it was still moving by {length:.2g} sds after {len(trace)} iterations"
+    return Outcome(q, trace, length, obstacle or moving)
 
 
 def advance(q: Member, step: Array, rho: float, margin: float) -> tuple[Member, float]:
@@ -87,5 +90,5 @@ def _secant(rho: float, before: float, overlap: float, after: float) -> float:
     return max(rho * gain / change, 0.25 * rho) if gain > 0.0 and change > 0.0 else 2.0 * rho
 
 
-def _growth(first: Member, q: Member) -> float:
-    return float(np.sqrt((np.diag(q.moments()[1]) / np.diag(first.moments()[1])).max()))
+def _sds(q: Member) -> Array:
+    return np.sqrt(np.diag(q.moments()[1]))

@@ -49,7 +49,10 @@ def find_peak(score: Slope, origin: Array) -> Peak | None:
 
 
 def measure(score: Slope, centre: Array, guess: Array) -> Peak:
-    """On each axis, the distance w at which the slope has fallen by about 1 / w: a normal's sd."""
+    """On each axis, the distance w at which the slope has fallen by nearly 1 / w: a normal's sd.
+
+    A proper tail falls faster than 1 / w, so a w far out in a heavy one is never accepted.
+    """
     d = len(centre)
     widths, falls = guess.copy(), np.zeros((d, d))
     low, high, pending = np.zeros(d), np.full(d, np.inf), np.arange(d)
@@ -58,12 +61,12 @@ def measure(score: Slope, centre: Array, guess: Array) -> Peak:
         left, right = np.split(score(np.vstack([centre - offsets, centre + offsets])), 2)
         falls[pending] = 0.5 * (left - right)
         ratios = np.nan_to_num(np.diag(falls) * widths, nan=np.inf)
-        low, high = np.where(ratios < 0.5, widths, low), np.where(ratios > 2.0, widths, high)
-        pending = np.flatnonzero(((ratios < 0.5) | (ratios > 2.0)) & (high > 1.2 * low))
+        low, high = np.where(ratios < 0.5, widths, low), np.where(ratios > 1.0, widths, high)
+        pending = np.flatnonzero(((ratios < 0.5) | (ratios > 1.0)) & (high > 1.2 * low))
         pending = pending[widths[pending] < _FARTHEST]
         if not len(pending):
             break
-        proposals = widths / np.sqrt(np.clip(ratios, 1e-2, 1e4))
+        proposals = widths / np.sqrt(np.clip(ratios / 0.9, 1e-2, 1e4))
         bracketed = (low > 0.0) & (high < np.inf)
         widths[pending] = np.where(bracketed, np.sqrt(low * high), proposals)[pending]
     return Peak(

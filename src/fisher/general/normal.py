@@ -31,7 +31,7 @@ class NormalMember:
     def parameters(self) -> Array:
         if isinstance(self.family, FixedVarianceNormal):
             return self.mean.copy()
-        inverse = np.linalg.inv(self.root)
+        inverse = _inverse(self.root)
         return self.family.parameters(self.mean, inverse.T @ inverse)
 
     def moments(self) -> tuple[Array, Array]:
@@ -41,7 +41,7 @@ class NormalMember:
         return self.mean + z @ self.root.T
 
     def own_score(self, z: Array) -> Array:
-        return -z @ np.linalg.inv(self.root)
+        return -z @ _inverse(self.root)
 
     def irls_step(self, rule: Rule, score: Score) -> Array:
         residuals = self._residuals(rule.nodes, score)
@@ -64,6 +64,8 @@ class NormalMember:
         return self
 
     def moved(self, step: Array) -> Self | None:
+        if not np.isfinite(step).all():
+            return None
         d = len(self.mean)
         values, vectors = np.linalg.eigh(np.eye(d) + _ROOT_TWO * step[d:].reshape(d, d))
         if not values[0] > 0.0:
@@ -74,7 +76,7 @@ class NormalMember:
         return replace(self, mean=self.mean + root @ (half @ step[:d]), root=root)
 
     def step_to(self, other: Self) -> Array:
-        inverse = np.linalg.solve(other.root, np.column_stack([self.root, other.mean - self.mean]))
+        inverse = _inverse(other.root) @ np.column_stack([self.root, other.mean - self.mean])
         products = inverse[:, :-1].T @ inverse
         return self._pack(products[:, -1], products[:, :-1] - np.eye(len(self.mean)))
 
@@ -83,9 +85,12 @@ class NormalMember:
 
     def _dropped(self, rule: Rule, residuals: Array) -> tuple[Array, Array]:
         """Half the covariances of F's integrand with z and with zzᵀ."""
-        squares = ((residuals @ np.linalg.inv(self.root)) ** 2).sum(axis=1)
+        errors = residuals @ _inverse(self.root)
+        # The share of the errors' linear part is known exactly, so the rule integrates the rest.
+        linear = rule.cross(errors)
+        squares = (errors**2 - (rule.nodes @ linear.T) ** 2).sum(axis=1)
         weighted = 0.5 * (squares - rule.weights @ squares)[:, None] * rule.nodes
-        return rule.weights @ weighted, rule.cross(weighted)
+        return rule.weights @ weighted, rule.cross(weighted) + linear.T @ linear
 
     def _pack(self, shift: Array, change: Array) -> Array:
         return np.concatenate([shift, (change + change.T).ravel() / (2.0 * _ROOT_TWO)])
@@ -147,6 +152,14 @@ class DiagonalMember(NormalMember):
     def _pack(self, shift: Array, change: Array) -> Array:
         free = not isinstance(self.family, FixedVarianceNormal)
         return np.concatenate([shift, np.diag(change) * free / _ROOT_TWO])
+
+
+def _inverse(root: Array) -> Array:
+    """NaN for a q that has run off along a ridge, which must still be reported."""
+    try:
+        return np.linalg.inv(root)
+    except np.linalg.LinAlgError:
+        return np.full_like(root, np.nan)
 
 
 def _inverse_curvature(change: Array) -> Array:

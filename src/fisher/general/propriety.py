@@ -5,7 +5,8 @@ import numpy as np
 from fisher.general.normal import DiagonalMember, NormalMember
 from fisher.general.score import Score
 
-_FAR = 1e4
+# In sds. There are two, because a line can meet a curved ridge again at one distance.
+_DISTANCES = (1e4, 1e7)
 
 
 def doubt(q: NormalMember, score: Score, rng: np.random.Generator) -> str | None:
@@ -17,13 +18,13 @@ def doubt(q: NormalMember, score: Score, rng: np.random.Generator) -> str | None
         sizes = np.abs(scores).max(axis=0)
         if not sizes.all() or np.linalg.matrix_rank(scores / sizes) < d:
             return "the target is flat in some direction: is it proper?"
-    offsets = _FAR * np.vstack([q.root.T, -q.root.T])
+    offsets = np.vstack([far * sign * q.root.T for far in _DISTANCES for sign in (1, -1)])
     try:
         # A density that falls as r^(−power) along a line has a finite integral if power > 1.
         powers = -(offsets * score.explore(q.mean + offsets)).sum(axis=1)
     except (ArithmeticError, ValueError):
         # A score need not work this far from its mass.
         return None
-    if np.any(np.isfinite(powers) & (powers < 1.001)):
-        return f"the target's tail is not falling fast enough {_FAR:,.0f} sds out: is it proper?"
+    if (np.isfinite(powers) & (powers < 1.001)).reshape(len(_DISTANCES), -1).all(axis=0).any():
+        return "the target's tail falls too slowly to have a finite integral: is it proper?"
     return None

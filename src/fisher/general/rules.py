@@ -40,7 +40,7 @@ def make_rule(
             f"quadrature serves up to {LARGEST_GRID_DIMENSION} dimensions, not {d}: use 'qmc'"
         )
     side = max(round((points or _GRID_POINTS[d]) ** (1 / d)), _FEWEST_A_SIDE)
-    return _grid(d, side + side // 4 | 1, 9.5) if second else _grid(d, side, 8.5)
+    return _grid(d, 2 * (5 * side // 8), 9.5) if second else _grid(d, side, 8.5)
 
 
 def _grid(d: int, side: int, reach: float) -> Rule:

@@ -11,7 +11,7 @@ from fisher.general.literal import LiteralMember
 from fisher.general.member import Member
 from fisher.general.normal import DiagonalMember, NormalMember
 from fisher.general.rules import Rule
-from fisher.general.score import Score
+from fisher.general.score import NonFiniteScoreError, Score
 
 
 def has_closed_form(family: Family) -> bool:
@@ -63,8 +63,11 @@ def find_start(family: Family, score: Score, rule: Rule) -> Member:
     # Off centre, because a symmetric target can have a trough or a singularity at the centre.
     origin = family.transform(psi, 0.1 * np.cos(np.arange(1.0, d + 1.0))[None])
     # Two batches, so that a score which mixes up rows and columns cannot pass by luck.
-    for count in (d + 1, 1):
-        score(np.repeat(origin, count, axis=0))
+    try:
+        for count in (d + 1, 1):
+            score(np.repeat(origin, count, axis=0))
+    except NonFiniteScoreError as error:
+        raise ValueError(f"{error}. If the target lies far from there, give a start") from None
     closed = has_closed_form(family)
 
     def in_support(theta: Array) -> Array:
