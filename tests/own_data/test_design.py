@@ -191,6 +191,22 @@ def test_response_can_be_a_comparison(frame):
     assert "z" not in raw("I(z > 5) ~ .", frame).terms
 
 
+def test_typography_makes_no_new_level(frame):
+    clean = frame.assign(g=frame.g.replace("b", "St John's - north"))
+    typeset = clean.copy()
+    typeset.loc[::2, "g"] = typeset.g.replace("St John's - north", "St\u00a0John’s  – north")
+    design = raw("y ~ g", typeset)
+    assert design.terms == raw("y ~ g", clean).terms
+    assert_array_equal(design.X, raw("y ~ g", clean).X)
+    assert_array_equal(design.coding.matrix(select(typeset[::2], ["g"])), design.X[::2])
+
+
+def test_levels_in_two_letter_cases_are_pointed_out(frame):
+    frame.loc[0, "g"] = "A"
+    with pytest.warns(UserWarning, match="only in letter case.*'A', 'a'"):
+        assert len(raw("y ~ C(g)", frame).terms) == 4
+
+
 def test_pandas_types(frame):
     typed = frame.assign(
         g=pd.Categorical(frame.g, ["c", "unused", "a", "b"]),
@@ -204,6 +220,7 @@ def test_pandas_types(frame):
     assert_array_equal(design.X[:, 1:], expected[1:])
 
 
+@pytest.mark.filterwarnings("ignore:only the prior")
 def test_names_and_cells_are_never_evaluated(frame, tmp_path):
     code = f"open({str(tmp_path / 'ran')!r}, 'w')"
     names = [code, "{" + code + "}", "a`b", "log", "x:z", "âge (ans)", "1", "class"]

@@ -2,6 +2,7 @@
 
 import difflib
 import re
+import unicodedata
 from collections import defaultdict
 from collections.abc import Iterable, Mapping
 from decimal import Decimal
@@ -20,6 +21,8 @@ Table: TypeAlias = pd.DataFrame | Mapping[str, Any] | str | Path
 
 _TRUTH = {"false": 0.0, "true": 1.0}
 _ANSWERS = {"no", "yes", *_TRUTH}
+# What a word processor or a spreadsheet's autocorrect makes of quotes and hyphens.
+_TYPOGRAPHY = str.maketrans("‘’“”‐‑–—−", "''\"\"-----")
 _POINT = Notation(".", certain=False)
 
 
@@ -70,7 +73,11 @@ class Header:
 
 
 def _fold(name: str) -> str:
-    return " ".join(name.casefold().split())
+    return _as_typed(unicodedata.normalize("NFKC", name).casefold())
+
+
+def _as_typed(text: str) -> str:
+    return " ".join(text.translate(_TYPOGRAPHY).split())
 
 
 def select(frame: pd.DataFrame, names: Iterable[str]) -> pd.DataFrame:
@@ -112,6 +119,9 @@ def as_labels(column: pd.Series) -> pd.Categorical:
     if {text.lower() for text in texts} - {""} <= _ANSWERS:
         spelling = {text.lower(): text for text in sorted(texts)}
         texts = [spelling[text.lower()] for text in texts]
+    else:
+        spelling = {_as_typed(text): text for text in sorted(texts, reverse=True)}
+        texts = [spelling[_as_typed(text)] for text in texts]
     levels = [text for text in dict.fromkeys(texts) if text]
     if not ordered or isinstance(column.dtype, pd.StringDtype):
         levels.sort(key=str.lower if set(map(str.lower, levels)) <= _ANSWERS else None)
@@ -125,7 +135,9 @@ def level_key(label: str) -> str | float:
     number = _POINT.read(label)
     if number is not None:
         return number
-    return _TRUTH.get(label.lower(), label.lower()) if label.lower() in _ANSWERS else label
+    if label.lower() in _ANSWERS:
+        return _TRUTH.get(label.lower(), label.lower())
+    return _as_typed(label)
 
 
 def is_logical(column: pd.Series) -> bool:

@@ -16,7 +16,12 @@ from fisher.formula.expressions import columns_in, evaluate, freeze
 from fisher.formula.parsing import ParsedFormula, full_rank_blocks, parse_formula
 from fisher.formula.response import code_response
 from fisher.formula.scaling import Scaling, learn_scaling
-from fisher.formula.screening import screen_collinear, screen_swept_numbers, screen_text
+from fisher.formula.screening import (
+    screen_collinear,
+    screen_levels,
+    screen_swept_numbers,
+    screen_text,
+)
 from fisher.formula.syntax import Variable
 from fisher.limits import check_size
 from fisher.tables.cells import as_text, quote, quote_some
@@ -134,8 +139,7 @@ def _learn_levels(values: pd.Series, options: dict[str, Any], label: str) -> lis
                 f"{quote(label)}: there is no level {quote(text)} among {quote_some(levels)}"
             )
         first.append(text if text in levels else alike[level_key(text)])
-    if len(levels) == 1:
-        warnings.warn(f"{quote(label)} has only one level, {quote(levels[0])}", stacklevel=2)
+    screen_levels(levels, label)
     return list(dict.fromkeys(first + levels))
 
 

@@ -49,10 +49,15 @@ def screen_text(column: pd.Series) -> None:
             f"column {quote(name)} has {len(levels):,} different values in {rows:,} rows, like "
             f"an ID or free text. Leave it out with '- {spell(name)}'. {otherwise}"
         )
+
+
+def screen_levels(levels: list[str], label: str) -> None:
+    if len(levels) == 1:
+        warnings.warn(f"{quote(label)} has only one level, {quote(levels[0])}", stacklevel=2)
     spellings = Counter(map(str.casefold, levels))
     if alike := [level for level in levels if spellings[level.casefold()] > 1]:
         warnings.warn(
-            f"column {quote(name)} has levels that differ only in letter case, and are kept "
+            f"{quote(label)} has levels that differ only in letter case, and are kept "
             f"apart: {quote_some(alike)}",
             stacklevel=2,
         )
