@@ -1,0 +1,30 @@
+# The paper's study. A file given with --configfile needs only the keys that differ.
+# docs/configuration.md describes each key.
+seed: 2019
+replicates: 100
+sample_sizes: [100, 200, 500]
+dimensions: [5]
+designs: [isotropic, ar1]
+prior_variance: 5
+
+simulation:
+  coefficient_variance: 1
+  isotropic_variance: 3
+  ar1_variance: 1
+  ar1_correlation: 0.8
+
+methods: [fisher_taylor, jj, dsvi, fisher, fisher_direct, laplace, ep, fisher_refined]
+
+options:
+  mcmc: {iterations: 100000, thin: 10}
+
+datasets: []
+
+# Data sets per job. No result depends on it.
+block_size: 100
+
+# null chooses what is nearest to the paper's figure.
+figures:
+  dpi: 200
+  baseline: null
+  contours: {design: null, n: null, d: null, dataset: 1, pairs: null}

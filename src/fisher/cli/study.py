@@ -1,0 +1,40 @@
+"""``fisher-vi study``: Snakemake on the workflow that came with the package."""
+
+import os
+import sys
+from pathlib import Path
+
+_PROFILE_FLAGS = ("--profile", "--workflow-profile")
+_CONFIG_FLAGS = ("--configfile", "--configfiles")
+
+
+def workflow_folder() -> Path:
+    package = Path(__file__).absolute().parents[1]
+    packaged = package / "_workflow"
+    return packaged if packaged.is_dir() else package.parents[1]
+
+
+def snakemake_command(arguments: list[str]) -> list[str]:
+    """A profile or config that is not here, such as ``slurm``, is taken from the package."""
+    folder = workflow_folder()
+    command = [sys.executable, "-m", "snakemake", "--snakefile", str(folder / "Snakefile")]
+    flag = ""
+    for argument in arguments:
+        if not argument.startswith("-"):
+            command.append(_packaged(folder, flag, argument))
+            continue
+        flag, equals, value = argument.partition("=")
+        command.append(f"{flag}={_packaged(folder, flag, value)}" if equals else argument)
+    return command
+
+
+def _packaged(folder: Path, flag: str, value: str) -> str:
+    if flag not in _PROFILE_FLAGS + _CONFIG_FLAGS or not value or Path(value).exists():
+        return value
+    candidates = folder / value, folder / "profiles" / value
+    return next((str(path) for path in candidates if path.exists()), value)
+
+
+def run(arguments: list[str]) -> int:
+    # Snakemake takes this process over, so that signals and the exit status are its own.
+    os.execv(sys.executable, snakemake_command(arguments))

@@ -1,0 +1,45 @@
+"""How a file is made. Each file records its recipe, so a stale one can always be told."""
+
+import hashlib
+import json
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, NamedTuple
+
+
+class Link(NamedTuple):
+    """A file, and the digest of the recipe that it must have been made by."""
+
+    path: str
+    digest: str
+
+
+def digest_of(text: str) -> str:
+    return hashlib.sha256(text.encode()).hexdigest()[:16]
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """``source`` is a digest of the code that makes ``path``."""
+
+    kind: str
+    path: str
+    parameters: dict[str, Any]
+    source: str
+    inputs: dict[str, Link] = field(default_factory=dict)
+
+    @classmethod
+    def from_text(cls, text: str) -> "Recipe":
+        values = json.loads(text)
+        inputs = {role: Link(*link) for role, link in values["inputs"].items()}
+        return cls(**values | {"inputs": inputs})
+
+    @cached_property
+    def text(self) -> str:
+        """JSON, the same for equal recipes."""
+        names = ("kind", "path", "parameters", "source", "inputs")
+        return json.dumps({name: getattr(self, name) for name in names}, sort_keys=True)
+
+    @cached_property
+    def link(self) -> Link:
+        return Link(self.path, digest_of(self.text))

@@ -1,0 +1,78 @@
+"""The memory and time that a job asks a cluster for. docs/cluster.md explains the figures."""
+
+import math
+import os
+from typing import NamedTuple
+
+from fisher.study.recipes import Recipe
+from fisher.study.specification import Study
+
+_BASE_MB = 500
+_BASE_MINUTES = 5
+# A data set's row costs a kernel about 1 ns and each coefficient 0.1 ns more. Allow tenfold.
+_SECONDS_PER_ROW, _SECONDS_PER_CELL = 1e-8, 1e-9
+# Passes over the data, for a method whose options do not say.
+_PASSES = 200_000
+
+
+class Request(NamedTuple):
+    megabytes: int
+    minutes: int
+
+    def on_attempt(self, attempt: int) -> "Request":
+        """Each retry gets twice as much of both."""
+        return Request(*(amount * 2 ** (attempt - 1) for amount in self))
+
+
+def _request(bytes_needed: float, seconds: float) -> Request:
+    return Request(
+        _BASE_MB + math.ceil(bytes_needed / 1e6), _BASE_MINUTES + math.ceil(seconds / 60)
+    )
+
+
+def _shape(study: Study, folder: str) -> tuple[int, int]:
+    """n and d. For a user's file, which is not read yet, they are guessed from its size."""
+    for setting in study.settings:
+        if setting.folder == folder:
+            return setting.n, setting.d
+    path = next(dataset.path for dataset in study.datasets if dataset.folder == folder)
+    return 1 + os.path.getsize(path) // 40, 20
+
+
+def block_request(study: Study, recipe: Recipe) -> Request:
+    values = recipe.parameters
+    n, d = _shape(study, values["setting"])
+    count = values["last"] - values["first"] + 1
+    if recipe.kind == "data":
+        # A block is built in memory, and a growing buffer may be copied once.
+        return _request(8 * n * (d + 1) * (2 * count + 8), 1e-6 * n * d * count)
+    moments = 100 * count * (d * d + 400)
+    if recipe.kind == "metrics":
+        draws = sum(_stored_draws(reference.options) for reference in study.references)
+        return _request(moments + 32 * draws * d, 1e-7 * count * draws * d)
+    method = values["method"]
+    options = method["options"] if method["built_in"] else {}
+    steps = options.get("iterations", 0)
+    memory = 64 * n * d + 32 * steps * d + moments
+    if recipe.kind == "reference":
+        memory += 8 * count * _stored_draws(options) * (d + 1)
+    passes = steps or options.get("max_draws", _PASSES)
+    one_pass = (n + 10 * d) * (_SECONDS_PER_ROW + d * _SECONDS_PER_CELL)
+    return _request(memory, (count + 1) * passes * one_pass)
+
+
+def _stored_draws(options: dict[str, int]) -> int:
+    return options.get("stored_draws") or options["iterations"] // options["thin"]
+
+
+def summary_request(study: Study) -> Request:
+    rows = 2 * len(study.settings) * study.replicates * len(study.methods)
+    return _request(5e8 + 2000 * rows, 1e-3 * rows)
+
+
+def light_jobs_are_trivial(study: Study) -> bool:
+    """Whether data, metrics and summaries take seconds, less than a cluster's queue would."""
+    cells = sum(study.replicates * setting.n * setting.d for setting in study.settings)
+    cells += sum(os.path.getsize(dataset.path) for dataset in study.datasets)
+    coefficients = sum(study.replicates * setting.d for setting in study.settings)
+    return cells <= 2e7 and coefficients <= 15_000

@@ -1,0 +1,111 @@
+# A JSON Schema for the config. Each description completes the sentence "KEY must be …".
+$defs:
+  count: {type: integer, minimum: 1, description: a whole number of at least 1}
+  positive:
+    {type: number, minimum: 1.0e-50, maximum: 1.0e+50, description: a positive number (1e-50 to 1e50)}
+  counts:
+    type: array
+    uniqueItems: true
+    items: {$ref: "#/$defs/count"}
+    description: a list of different whole numbers, such as [100, 200]
+  text: {type: string, minLength: 1, description: text}
+  label: {type: string, pattern: '\S', maxLength: 40, description: text of 1 to 40 characters}
+  options: {type: [object, "null"], description: a mapping from option names to values}
+  design: {enum: [isotropic, ar1], description: "'isotropic' or 'ar1'"}
+
+type: object
+additionalProperties: false
+properties:
+  seed: {type: integer, minimum: 0, description: a whole number of at least 0}
+  replicates: {type: integer, minimum: 0, description: a whole number of at least 0}
+  block_size: {$ref: "#/$defs/count"}
+  sample_sizes: {$ref: "#/$defs/counts"}
+  dimensions: {$ref: "#/$defs/counts"}
+  designs:
+    type: array
+    uniqueItems: true
+    items: {$ref: "#/$defs/design"}
+    description: a list of different designs, such as [isotropic, ar1]
+  prior_variance: {$ref: "#/$defs/positive"}
+  simulation:
+    type: object
+    description: a mapping
+    additionalProperties: false
+    properties:
+      coefficient_variance: {$ref: "#/$defs/positive"}
+      isotropic_variance: {$ref: "#/$defs/positive"}
+      ar1_variance: {$ref: "#/$defs/positive"}
+      ar1_correlation:
+        {type: number, exclusiveMinimum: -1, exclusiveMaximum: 1, description: between -1 and 1}
+  methods:
+    type: array
+    minItems: 1
+    description: a list of at least one method, such as [fisher, jj]
+    items:
+      type: [string, object]
+      description: a method's name, or a mapping with a label and a method or function
+      required: [label]
+      additionalProperties: false
+      properties:
+        label: {$ref: "#/$defs/label"}
+        method: {$ref: "#/$defs/text"}
+        function:
+          type: string
+          pattern: '^.+:\w+$'
+          description: "'file.py:name' or 'package.module:name'"
+        options: {$ref: "#/$defs/options"}
+  options:
+    type: object
+    description: "a mapping from methods to their options, such as {mcmc: {iterations: 1000}}"
+    additionalProperties: {$ref: "#/$defs/options"}
+  datasets:
+    type: [array, "null"]
+    description: a list of mappings, each with a path and a formula
+    items:
+      type: object
+      description: a mapping with a path and a formula
+      required: [path, formula]
+      additionalProperties: false
+      properties:
+        name: {$ref: "#/$defs/label"}
+        path: {$ref: "#/$defs/text"}
+        formula: {$ref: "#/$defs/text"}
+        success: {type: [string, number, boolean], description: a value of the response}
+        standardize: {type: boolean, description: true or false}
+        prior_variance: {$ref: "#/$defs/positive"}
+        sheet: {$ref: "#/$defs/text"}
+        header_row: {$ref: "#/$defs/count"}
+        delimiter: {$ref: "#/$defs/text"}
+        decimal: {enum: [".", ","], description: "'.' or ','"}
+        encoding: {$ref: "#/$defs/text"}
+        missing:
+          type: array
+          description: a list of spellings of a missing value
+          items: {type: [string, number], description: text or a number}
+  figures:
+    type: object
+    description: a mapping
+    additionalProperties: false
+    properties:
+      dpi: {type: integer, minimum: 30, maximum: 1200, description: a whole number from 30 to 1200}
+      baseline: {type: [string, "null"], description: a method's label}
+      contours:
+        type: object
+        description: a mapping
+        additionalProperties: false
+        properties:
+          design: {enum: [isotropic, ar1, null], description: "'isotropic' or 'ar1'"}
+          n: {type: [integer, "null"], description: a sample size}
+          d: {type: [integer, "null"], description: a dimension}
+          dataset: {$ref: "#/$defs/count"}
+          pairs:
+            type: [array, "null"]
+            minItems: 1
+            description: a list of pairs of coefficients, such as [[2, 4], [3, 5]]
+            items:
+              type: array
+              minItems: 2
+              maxItems: 2
+              uniqueItems: true
+              items: {$ref: "#/$defs/count"}
+              description: two different coefficients, such as [2, 4]

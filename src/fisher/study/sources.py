@@ -1,0 +1,92 @@
+"""Digests of code. Snakemake does not notice an edit to an imported module; a digest does."""
+
+import ast
+import hashlib
+import os
+import sys
+from collections.abc import Iterable, Iterator
+from functools import cache
+from pathlib import Path
+
+_PACKAGE = Path(__file__).parents[1]
+# Adding a method, or a release, changes these files but no other method's results.
+_NEUTRAL = {_PACKAGE / "methods" / "registry.py", _PACKAGE / "version.py"}
+
+
+def project_digest(*modules: str, data: Iterable[Path] = ()) -> str:
+    """Of these modules of the project, all of the project that they import, and ``data``."""
+    starts = [_module_file(_PACKAGE.parent, module) for module in modules]
+    return _digest(_closure(filter(None, starts), _PACKAGE.parent, _PACKAGE) | set(data))
+
+
+def users_digest(where: str) -> str:
+    """Of a file or an importable module, and the user's own modules that it imports."""
+    if where.endswith(".py"):
+        root = Path(where).absolute().parent
+        return _digest(_closure([root / Path(where).name], root, root))
+    for root in (Path.cwd(), *map(Path, filter(None, sys.path))):
+        if file := _module_file(root, where):
+            # Beside an installed package lie all the others, which are not the user's.
+            within = root if root == Path.cwd() else root / where.partition(".")[0]
+            return _digest(_closure([file], root, within))
+    return _digest(_closure_by_import(where))
+
+
+def file_digest(path: str | Path) -> str:
+    with open(path, "rb") as stream:
+        return hashlib.file_digest(stream, "sha256").hexdigest()[:16]
+
+
+def _closure_by_import(module: str) -> set[Path]:
+    """For a package that an import hook provides, as some editable installs do."""
+    from importlib.util import find_spec
+
+    spec = find_spec(module)
+    if spec is None or spec.origin is None:
+        raise ModuleNotFoundError(f"No module named {module!r}")
+    file = Path(spec.origin)
+    if file.suffix != ".py":
+        return {file}
+    root = file.parents[module.count(".") + (file.stem == "__init__")]
+    return _closure([file], root, root / module.partition(".")[0])
+
+
+def _digest(files: set[Path]) -> str:
+    # Neither the files' place nor a checkout's line endings change what they compute.
+    parts = (hashlib.sha256(file.read_bytes().replace(b"\r\n", b"\n")).digest() for file in files)
+    return hashlib.sha256(b"".join(sorted(parts))).hexdigest()[:16]
+
+
+def _closure(starts: Iterable[Path], root: Path, within: Path) -> set[Path]:
+    found = set(starts)
+    waiting = list(found)
+    while waiting:
+        for file in _imports(waiting.pop(), root):
+            if file not in found and file not in _NEUTRAL and file.is_relative_to(within):
+                found.add(file)
+                waiting.append(file)
+    return found
+
+
+def _imports(file: Path, root: Path) -> Iterator[Path]:
+    for level, module, name in _import_statements(file, os.stat(file).st_mtime_ns):
+        base = file.parents[level - 1] if level else root
+        if found := _module_file(base, f"{module}.{name}") or _module_file(base, module):
+            yield found
+
+
+@cache
+def _import_statements(file: Path, modified: int) -> list[tuple[int, str, str]]:
+    statements = []
+    for node in ast.walk(ast.parse(file.read_bytes(), str(file))):
+        if isinstance(node, ast.Import):
+            statements += [(0, alias.name, "") for alias in node.names]
+        elif isinstance(node, ast.ImportFrom):
+            statements += [(node.level, node.module or "", alias.name) for alias in node.names]
+    return statements
+
+
+def _module_file(root: Path, module: str) -> Path | None:
+    stem = root.joinpath(*module.split("."))
+    candidates = stem / "__init__.py", Path(f"{stem}.py")
+    return next((file for file in candidates if file.is_file()), None)

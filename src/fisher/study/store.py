@@ -1,0 +1,72 @@
+"""The study's HDF5 files, each of one block of data sets. See docs/file-format.md."""
+
+import platform
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+import h5py
+import numpy as np
+from numpy.typing import ArrayLike
+
+from fisher.errors import StorageError
+from fisher.storage import create_hdf5, open_hdf5, put
+from fisher.study.recipes import Link, Recipe, digest_of
+
+_CURE = "Delete it if it is there, and run the workflow again, which makes it anew."
+
+
+@contextmanager
+def create_block(recipe: Recipe) -> Iterator[h5py.File]:
+    with create_hdf5(recipe.path, recipe.kind) as file:
+        file.attrs.update(
+            recipe=recipe.text,
+            seed=str(recipe.parameters["seed"]),
+            python_version=platform.python_version(),
+            numpy_version=np.__version__,
+        )
+        yield file
+
+
+def put_all(file: h5py.Group, arrays: Mapping[str, ArrayLike]) -> None:
+    for name, values in arrays.items():
+        put(file, name, values)
+
+
+def put_row(file: h5py.File, name: str, index: int, count: int, row: Any) -> None:
+    """Store one of ``count`` large rows, so that they need never be in one array."""
+    if name not in file:
+        shape = (count, *row.shape)
+        file.create_dataset(name, shape, row.dtype, chunks=(1, *row.shape), fletcher32=True)
+    file[name][index] = row
+
+
+def recorded_digest(path: str) -> str:
+    with open_hdf5(path, None, "It will be made anew.") as file:
+        return digest_of(file.attrs["recipe"])
+
+
+@contextmanager
+def open_block(link: Link) -> Iterator[h5py.File]:
+    """Open a file for reading, unless it was made from other parameters or code than expected."""
+    with open_hdf5(link.path, None, _CURE) as file:
+        if digest_of(file.attrs["recipe"]) != link.digest:
+            raise StorageError(f"{link.path} does not match the config and the code. {_CURE}")
+        yield file
+
+
+def read(link: Link, *names: str) -> dict[str, Any]:
+    with open_block(link) as file:
+        return {name: _values(file[name]) for name in names}
+
+
+def read_rows(link: Link, *names: str) -> Iterator[dict[str, Any]]:
+    """One data set's entries at a time. A name that the file lacks gives None."""
+    with open_block(link) as file:
+        datasets = {name: file.get(name) for name in names}
+        for index in range(len(file["number"])):
+            yield {name: None if rows is None else rows[index] for name, rows in datasets.items()}
+
+
+def _values(dataset: h5py.Dataset) -> Any:
+    return dataset.asstr()[()] if dataset.dtype.kind == "O" else dataset[()]

@@ -1,0 +1,83 @@
+"""Averages over data sets, with their Monte Carlo errors."""
+
+from itertools import permutations
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import stdtrit
+
+from fisher.study.summaries.collecting import SETTING
+
+MEASURES = ("mean", "cov", "coverage")
+# An error below this multiple of the reference's own cannot be told from it.
+NOISE_FACTOR = 2
+
+ACCURACY_COLUMNS = [
+    *SETTING,
+    *("method", "reference", "datasets", "not_converged", "failed"),
+    *(f"{measure}_error{suffix}" for measure in MEASURES for suffix in ("", "_se")),
+    *(f"reference_{measure}_error" for measure in MEASURES),
+    *(f"{measure}_within_noise" for measure in MEASURES),
+    *("reference_not_converged", "references_disagree"),
+]
+DIFFERENCE_COLUMNS = [
+    *SETTING,
+    *("reference", "measure", "method", "baseline", "datasets", "difference", "lower", "upper"),
+]
+TIMING_COLUMNS = [*SETTING, "method", "median_seconds", "mean_seconds", "median_iterations"]
+
+
+def accuracy(errors: pd.DataFrame, references: pd.DataFrame) -> pd.DataFrame:
+    """Unconverged fits are in the averages. Failed ones have no errors, and are counted."""
+    by_setting = dict(iter(references.groupby(SETTING)))
+    rows = []
+    for key, group in errors.groupby([*SETTING, "method", "reference"], sort=False):
+        own, reference = by_setting[key[:3]], key[4]
+        row: dict[str, Any] = dict(zip(ACCURACY_COLUMNS, key, strict=False))
+        row |= {
+            "datasets": len(group),
+            "not_converged": (~group["converged"]).sum(),
+            "failed": group["failed"].sum(),
+            "reference_not_converged": (~own[f"{reference}_converged"]).sum(),
+            "references_disagree": own["disagree"].sum(),
+        }
+        for measure in MEASURES:
+            values, noise = group[f"{measure}_error"], own[f"{reference}_{measure}_error"].mean()
+            row |= {
+                f"{measure}_error": values.mean(),
+                f"{measure}_error_se": values.sem(),
+                f"reference_{measure}_error": noise,
+                f"{measure}_within_noise": values.mean() < NOISE_FACTOR * noise,
+            }
+        rows.append(row)
+    return pd.DataFrame(rows, columns=ACCURACY_COLUMNS)
+
+
+def differences(errors: pd.DataFrame) -> pd.DataFrame:
+    """Method minus baseline on the data sets where neither failed, with a 95% t interval."""
+    rows = []
+    for key, group in errors.groupby([*SETTING, "reference"], sort=False):
+        for measure in (f"{measure}_error" for measure in MEASURES):
+            by_method = group.groupby("method", sort=False)[measure]
+            columns = {label: values.to_numpy() for label, values in by_method}
+            for method, baseline in permutations(columns, 2):
+                gaps = columns[method] - columns[baseline]
+                rows.append([*key, measure, method, baseline, *_interval(gaps[~np.isnan(gaps)])])
+    return pd.DataFrame(rows, columns=DIFFERENCE_COLUMNS)
+
+
+def _interval(gaps: Any) -> tuple[int, float, float, float]:
+    count = len(gaps)
+    mean = gaps.mean() if count else np.nan
+    half = stdtrit(count - 1, 0.975) * gaps.std(ddof=1) / np.sqrt(count) if count > 1 else np.nan
+    return count, mean, mean - half, mean + half
+
+
+def timing(times: pd.DataFrame) -> pd.DataFrame:
+    groups = times.groupby([*SETTING, "method"], sort=False, as_index=False)
+    return groups.agg(
+        median_seconds=("seconds", "median"),
+        mean_seconds=("seconds", "mean"),
+        median_iterations=("iterations", "median"),
+    )

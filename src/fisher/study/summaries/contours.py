@@ -1,0 +1,132 @@
+"""Each method's marginal contours over those of the chain, on one data set."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+from scipy.ndimage import gaussian_filter
+
+from fisher.arrays import Array
+from fisher.escaping import for_plot
+from fisher.study import store
+from fisher.study.plan import Block
+from fisher.study.summaries.palette import Look, new_grid
+
+MASSES = (0.5, 0.8, 0.95)
+_MOST_COLUMNS = 5
+_REACH = 3.6
+
+
+def default_pairs(d: int) -> list[list[int]]:
+    """The paper's where there are five coefficients. With one, its density is drawn."""
+    return {1: [[1]], 2: [[1, 2]], 3: [[1, 2], [2, 3]], 4: [[2, 4], [1, 3]]}.get(
+        d, [[2, 4], [3, 5]]
+    )
+
+
+def contour_figure(
+    block: Block,
+    number: int,
+    pairs: Sequence[Sequence[int]],
+    names: Sequence[str],
+    looks: dict[str, Look],
+    to_original: Array,
+) -> Figure:
+    """``pairs`` count coefficients from 1; ``to_original`` maps stored ones to those shown."""
+    index = number - block.data.parameters["first"]
+    with store.open_block(block.references["mcmc"].link) as file:
+        draws = (file["mean"][index] + file["deviations"][index]) @ to_original.T
+    normals = {}
+    for label, recipe in block.fits.items():
+        with store.open_block(recipe.link) as file:
+            mean, cov = file["mean"][index], file["cov"][index]
+        normals[label] = to_original @ mean, to_original @ cov @ to_original.T
+
+    rows = -(-(1 + len(normals)) // _MOST_COLUMNS)
+    columns = -(-(1 + len(normals)) // rows)
+    figure, axes = new_grid(rows * len(pairs), columns, 1.45 if columns > 3 else 2.1)
+    for pair, panels in zip(pairs, axes.reshape(len(pairs), -1), strict=True):
+        chosen = [coefficient - 1 for coefficient in pair]
+        _draw_pair(panels, draws[:, chosen], normals, chosen, looks)
+        for at, panel in enumerate(panels):
+            is_left, is_bottom = at % columns == 0, at + columns > len(normals)
+            panel.tick_params(labelleft=is_left, labelbottom=is_bottom)
+            panel.set_xlabel(names[chosen[0]] if is_bottom else "")
+            panel.set_ylabel((names[chosen[1]] if chosen[1:] else "Density") if is_left else "")
+    return figure
+
+
+def _draw_pair(
+    panels: Any,
+    draws: Array,
+    normals: dict[str, tuple[Array, Array]],
+    chosen: list[int],
+    looks: dict[str, Look],
+) -> None:
+    centre, reach = draws.mean(axis=0), _REACH * np.maximum(draws.std(axis=0), 1e-12)
+    chain = _draws_contours(draws) if len(chosen) == 2 else _draws_density(draws[:, 0])
+    for panel, label in zip(panels, ["mcmc", *normals], strict=False):
+        title = for_plot("MCMC" if label == "mcmc" else label)
+        panel.set_title(title, fontsize=min(9.6, 170 / len(title)))
+        for line in chain:
+            panel.plot(*line.T, color="black" if label == "mcmc" else "0.7", linewidth=0.9)
+        if label != "mcmc":
+            mean, cov = normals[label]
+            _draw_normal(panel, mean[chosen], cov[np.ix_(chosen, chosen)], looks[label].color)
+        panel.set_xlim(centre[0] - reach[0], centre[0] + reach[0])
+        limits = (centre[1] - reach[1], centre[1] + reach[1]) if chosen[1:] else None
+        panel.set_ylim(limits or (0, 1.6 * chain[0][:, 1].max()))
+        for axis in (panel.xaxis, panel.yaxis):
+            axis.set_major_locator(MaxNLocator(3))
+    for panel in panels[1 + len(normals) :]:
+        panel.set_visible(False)
+
+
+def _draw_normal(panel: Any, mean: Array, cov: Array, color: str) -> None:
+    if not np.isfinite(mean).all():
+        panel.text(0.5, 0.5, "failed", transform=panel.transAxes, ha="center", color=color)
+    elif len(mean) == 1:
+        z, sd = np.linspace(-5, 5, 200), np.sqrt(cov[0, 0])
+        panel.plot(mean + sd * z, np.exp(-0.5 * z * z) / (sd * np.sqrt(2 * np.pi)), color=color)
+    else:
+        angles = np.linspace(0, 2 * np.pi, 121)
+        circle = _root(cov) @ np.array([np.cos(angles), np.sin(angles)])
+        for mass in MASSES:
+            ellipse = mean[:, None] + np.sqrt(-2 * np.log1p(-mass)) * circle
+            panel.plot(*ellipse, color=color, linewidth=1.1)
+
+
+def _root(cov: Array) -> Array:
+    variances, directions = np.linalg.eigh(cov)
+    return directions * np.sqrt(np.maximum(variances, 1e-30))
+
+
+def _smoothed(white: Array) -> tuple[Array, Array]:
+    """A kernel estimate on a grid, from standardised draws, as each cell's probability."""
+    count, d = white.shape
+    width = min(0.7, 1.5 * count ** (-1 / 6))
+    edges = np.linspace(-6, 6, 161)
+    # The draws are shrunk by as much as the kernel spreads them, to keep the variance right.
+    counts, _ = np.histogramdd(white * np.sqrt(1 - width**2), [edges] * d)
+    masses = gaussian_filter(counts / count, width / (edges[1] - edges[0]), mode="constant")
+    return 0.5 * (edges[1:] + edges[:-1]), masses
+
+
+def _draws_contours(draws: Array) -> list[Array]:
+    """The boundaries of the highest-density regions with MASSES of the probability."""
+    from contourpy import contour_generator
+
+    centre, root = draws.mean(axis=0), _root(np.cov(draws.T, ddof=0))
+    grid, masses = _smoothed(np.linalg.solve(root, (draws - centre).T).T)
+    falling = np.sort(masses, axis=None)[::-1]
+    levels = falling[np.searchsorted(np.cumsum(falling) / falling.sum(), MASSES)]
+    tracer = contour_generator(grid, grid, masses.T, line_type="Separate")
+    return [centre + np.asarray(line) @ root.T for level in levels for line in tracer.lines(level)]
+
+
+def _draws_density(draws: Array) -> list[Array]:
+    centre, sd = draws.mean(), max(draws.std(), 1e-12)
+    grid, masses = _smoothed((draws[:, None] - centre) / sd)
+    return [np.column_stack([centre + sd * grid, masses / (sd * (grid[1] - grid[0]))])]

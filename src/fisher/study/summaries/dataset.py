@@ -1,0 +1,75 @@
+"""Write the tables and figures of one of a user's data sets."""
+
+from pathlib import Path
+
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from fisher.escaping import for_plot
+from fisher.plotting.style import journal_style, save_figure
+from fisher.study.plan import dataset_folder, plan_of
+from fisher.study.recipes import Recipe
+from fisher.study.summaries.contours import contour_figure, default_pairs
+from fisher.study.summaries.coverage_curves import draw_coverage
+from fisher.study.summaries.dataset_results import DatasetResults
+from fisher.study.summaries.findings import warnings_about
+from fisher.study.summaries.palette import Look, add_legend, looks_of, new_grid
+from fisher.study.summaries.typesetting import write_csv, write_typeset
+
+_MOST_TERMS = 48
+
+
+def make(recipe: Recipe) -> str:
+    plan = plan_of(recipe)
+    dataset = next(one for one in plan.study.datasets if one.folder == recipe.parameters["name"])
+    results, folder = DatasetResults(plan, dataset), dataset_folder(dataset)
+    write_csv(results.coefficients, f"{folder}/coefficients.csv")
+    write_csv(results.errors, f"{folder}/accuracy.csv")
+    write_typeset(results.coefficients_table(), f"{folder}/coefficients")
+    looks, terms = looks_of(plan.study), list(map(_short, results.data["terms"]))
+    pairs, to_original = default_pairs(len(terms)), results.data["to_original"]
+    with journal_style():
+        figures = {
+            "coefficients": _intervals(results, looks),
+            "contours": contour_figure(results.block, 1, pairs, terms, looks, to_original),
+            "coverage": _coverage(results, looks),
+        }
+        for name, figure in figures.items():
+            save_figure(figure, Path(folder, name), plan.study.figures["dpi"])
+    return " ".join(warnings_about(results.errors, results.references)) or "nothing flagged"
+
+
+def _short(term: str) -> str:
+    return for_plot(term if len(term) <= 26 else f"{term[:12]}…{term[-13:]}")
+
+
+def _intervals(results: DatasetResults, looks: dict[str, Look]) -> Figure:
+    """A panel per term, since each has units of its own."""
+    terms = list(results.coefficients.groupby("term", sort=False))
+    shown = terms[:_MOST_TERMS]
+    rows = -(-len(shown) // 4)
+    figure, axes = new_grid(rows, -(-len(shown) // rows), 0.5 + 0.13 * len(looks), sharey=True)
+    for panel, (term, group) in zip(axes.flat, shown, strict=False):
+        for at, row in enumerate(group.itertuples()):
+            color, marker, _ = looks[row.method]
+            panel.errorbar(row.mean, at, xerr=2 * row.sd, color=color, marker=marker, markersize=4)
+        exact = group[group["method"] == results.reference].iloc[0]
+        for multiple in (-2, 0, 2):
+            panel.axvline(exact["mean"] + multiple * exact["sd"], color="0.8", lw=0.6, zorder=0)
+        panel.set_title(_short(term), fontsize="small")
+        panel.set_yticks(range(len(group)), map(for_plot, group["method"]))
+        panel.set_ylim(len(group) - 0.4, -0.6)
+        panel.xaxis.set_major_locator(MaxNLocator(3))
+    for panel in axes.flat[len(shown) :]:
+        panel.set_visible(False)
+    if len(shown) < len(terms):
+        figure.suptitle(f"The first {len(shown)} of {len(terms)} terms", fontsize="medium")
+    return figure
+
+
+def _coverage(results: DatasetResults, looks: dict[str, Look]) -> Figure:
+    figure, axes = new_grid(1, 2, 2.7)
+    for panel, as_gap in zip(axes.flat, (False, True), strict=True):
+        draw_coverage(panel, [results.block], results.reference, looks, as_gap)
+    add_legend(figure, looks, results.block.fits, markersize=4)
+    return figure

@@ -1,0 +1,75 @@
+"""Every method's result on one of a user's data sets."""
+
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from fisher.study import store
+from fisher.study.plan import Plan
+from fisher.study.specification import Dataset
+from fisher.study.summaries import collecting
+from fisher.study.summaries.findings import main_reference
+from fisher.study.summaries.layouts import MEASURE_NAMES, REFERENCE_NAMES
+from fisher.study.summaries.typesetting import MISSING, Table, number
+
+
+class DatasetResults:
+    def __init__(self, plan: Plan, dataset: Dataset) -> None:
+        self.dataset, self.block = dataset, plan.dataset_block(dataset)
+        names = ("terms", "to_original", "success", "rows_used", "rows_dropped")
+        self.data = store.read(self.block.data.link, *names)
+        self.errors = collecting.errors(self.block).drop(columns="dataset")
+        self.references = collecting.references(self.block)
+        self.reference = main_reference(self.references)
+
+    @cached_property
+    def coefficients(self) -> pd.DataFrame:
+        """A row per method and term, in the data's own units. The references come first."""
+        frames, matrix = [], self.data["to_original"]
+        for label, recipe in (self.block.references | self.block.fits).items():
+            values = store.read(recipe.link, "mean", "cov")
+            sds = np.sqrt(np.diag(matrix @ values["cov"][0] @ matrix.T))
+            columns = {"term": self.data["terms"], "mean": matrix @ values["mean"][0], "sd": sds}
+            frames.append(pd.DataFrame(columns | {"method": label}))
+        return pd.concat(frames, ignore_index=True)
+
+    def coefficients_table(self) -> Table:
+        rows = [
+            [term, *(_mean_and_sd(row.mean, row.sd) for row in group.itertuples())]
+            for term, group in self.coefficients.groupby("term", sort=False)
+        ]
+        columns = [("", heading) for heading in ("Term", *self.coefficients["method"].unique())]
+        return Table(f"Posterior means (sds) for {self.dataset.name}.", columns, [rows], 1)
+
+    def accuracy_table(self) -> Table:
+        seconds = collecting.times(self.block).set_index("method")["seconds"]
+        rows = [
+            [
+                row["method"],
+                *(number(row[f"{measure}_error"]) for measure in MEASURE_NAMES),
+                number(row["worst_mean_error"]),
+                number(100 * row["worst_sd_error"]),
+                number(1000 * seconds[row["method"]]),
+                "failed" if row["failed"] else "yes" if row["converged"] else "no",
+            ]
+            for _, row in self.errors[self.errors["reference"] == self.reference].iterrows()
+        ]
+        own = self.references.iloc[0]
+        noise = [number(own[f"{self.reference}_{measure}_error"]) for measure in MEASURE_NAMES]
+        converged = "yes" if own[f"{self.reference}_converged"] else "no"
+        time = number(1000 * seconds[self.reference])
+        rows.append(["reference's own", *noise, MISSING, MISSING, time, converged])
+        headings = ("Worst mean, in sds", "Worst sd, %", "Milliseconds", "Converged")
+        columns = [("", heading) for heading in ("Method", *MEASURE_NAMES.values(), *headings)]
+        scale = "standardised" if self.dataset.standardize else "original"
+        caption = f"Errors against {REFERENCE_NAMES[self.reference]}, on the {scale} predictors."
+        return Table(caption, columns, [rows], 1)
+
+
+def _mean_and_sd(mean: float, sd: float) -> str:
+    """Both to the third figure of the sd."""
+    if not 1e-5 < sd < 1e5:
+        return f"{number(mean, 4)} ({number(sd, 3)})"
+    decimals = len(number(sd, 3).partition(".")[2])
+    return f"{mean:z.{decimals}f} ({sd:.{decimals}f})"

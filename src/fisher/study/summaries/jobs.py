@@ -1,0 +1,24 @@
+"""Run the summary that a recipe names."""
+
+from fisher.storage import write_atomically
+from fisher.study.recipes import Recipe
+
+
+def summarise(recipe: Recipe) -> str:
+    # Imported on demand: the tables need no plotting library, which takes a second to load.
+    match recipe.parameters["name"]:
+        case "tables":
+            from fisher.study.summaries.tables import make
+        case "target_figures":
+            from fisher.study.summaries.target_figures import make
+        case "paper_figures":
+            from fisher.study.summaries.paper_figures import make
+        case "comparison_figures":
+            from fisher.study.summaries.comparison_figures import make
+        case "report":
+            from fisher.study.summaries.report import make
+        case _:
+            from fisher.study.summaries.dataset import make
+    outcome = make(recipe)
+    write_atomically(recipe.path, recipe.text)
+    return outcome

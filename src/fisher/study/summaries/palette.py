@@ -1,0 +1,82 @@
+"""One look for each method in every figure, and the grids that the figures share."""
+
+from collections.abc import Iterable
+from itertools import count
+from typing import Any, NamedTuple
+
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+
+from fisher.escaping import for_plot
+from fisher.study.specification import Setting, Study
+from fisher.study.summaries.layouts import setting_name
+
+PAGE_WIDTH = 7.2
+
+
+class Look(NamedTuple):
+    color: str
+    marker: str
+    linestyle: str = "-"
+
+
+# From the colour-blind-safe sets of Okabe and Ito, and of Tol. The first three are the paper's.
+LOOKS = {
+    "fisher_taylor": Look("#D55E00", "o"),
+    "jj": Look("#009E73", "s"),
+    "dsvi": Look("#0072B2", "^"),
+    "fisher": Look("#E69F00", "D"),
+    "fisher_direct": Look("#CC79A7", "v"),
+    "laplace": Look("#56B4E9", "P"),
+    "ep": Look("#332288", "X"),
+    "fisher_refined": Look("#882255", "*"),
+    "mcmc": Look("#000000", "h"),
+    "importance": Look("#777777", "p"),
+}
+_FURTHER_COLORS = ("#999933", "#44AA99", "#AA4499", "#117733", "#661100", "#6699CC", "#CC6677")
+_FURTHER_MARKERS = "<>dH8"
+
+
+def looks_of(study: Study) -> dict[str, Look]:
+    """The methods' and then the references'. A user's methods are drawn dashed."""
+    further = (
+        Look(_FURTHER_COLORS[at % 7], _FURTHER_MARKERS[at % 5], "--" if at < 7 else ":")
+        for at in count()
+    )
+    labels = [*study.labels, *(reference.label for reference in study.references)]
+    return {label: LOOKS.get(label) or next(further) for label in labels}
+
+
+def new_grid(rows: int, columns: int, height: float, **sharing: Any) -> tuple[Figure, Any]:
+    """A page-wide figure, ``height`` inches a row, and wider if there are many columns."""
+    width = max(PAGE_WIDTH, 1.4 * columns) if columns > 1 else 0.7 * PAGE_WIDTH
+    figure = Figure(figsize=(width, height * rows + 0.6), layout="constrained")
+    return figure, figure.subplots(rows, columns, squeeze=False, **sharing)
+
+
+def setting_grid(study: Study, height: float, **sharing: Any) -> tuple[Figure, dict[Setting, Any]]:
+    """A titled panel per setting: sample sizes across, designs and dimensions down."""
+    columns = len({setting.n for setting in study.settings})
+    if columns == 1:
+        columns = max(size for size in (1, 2, 3) if len(study.settings) % size == 0)
+    figure, axes = new_grid(len(study.settings) // columns, columns, height, **sharing)
+    panels = dict(zip(study.settings, axes.flat, strict=True))
+    for setting, panel in panels.items():
+        panel.set_title(title_of(study, setting))
+    return figure, panels
+
+
+def title_of(study: Study, setting: Setting) -> str:
+    return setting_name(setting, with_d=len({each.d for each in study.settings}) > 1)
+
+
+def add_legend(figure: Figure, looks: dict[str, Look], labels: Iterable[str], **style: Any) -> None:
+    labels = list(labels)
+    handles = [Line2D([], [], **looks[label]._asdict() | style) for label in labels]
+    fitting = int(figure.get_figwidth() / (0.55 + 0.065 * max(map(len, labels))))
+    rows = -(-len(labels) // max(1, fitting))
+    # A leading underscore would hide an entry.
+    texts = [for_plot(label).replace("_", " _", label.startswith("_")) for label in labels]
+    figure.legend(
+        handles, texts, loc="outside upper center", ncols=-(-len(labels) // rows), frameon=False
+    )

@@ -1,0 +1,55 @@
+"""The paper's Figures 1–3: univariate targets with their KL and Fisher fits."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.stats import norm
+
+from fisher.plotting.style import journal_style, save_figure
+from fisher.study import targets
+from fisher.study.plan import FIGURES, TABLES
+from fisher.study.recipes import Recipe
+from fisher.study.summaries.layouts import TARGET_NAMES, targets_table
+from fisher.study.summaries.palette import LOOKS, Look, add_legend, new_grid
+from fisher.study.summaries.typesetting import write_csv, write_typeset
+
+# Each fit has the colour of the logistic method that minimises the same divergence.
+_LOOKS = {
+    "Target": Look("black", ""),
+    "Minimum KL": Look(LOOKS["fisher"].color, "", "--"),
+    "Minimum Fisher divergence": Look(LOOKS["fisher_direct"].color, "", "-."),
+}
+
+
+def make(recipe: Recipe) -> str:
+    rows = []
+    with journal_style():
+        for name, family in targets.FIGURES.items():
+            figure, axes = new_grid(1, len(family), 1.9, sharey=True)
+            for panel, target in zip(axes.flat, family, strict=True):
+                fit = targets.fit_target(target)
+                _draw(panel, target, fit)
+                rows.append(
+                    {"target": TARGET_NAMES[name], "parameter": target.label, **fit._asdict()}
+                )
+            axes[0, 0].set(ylabel="Density", ylim=(0, None))
+            add_legend(figure, _LOOKS, _LOOKS)
+            save_figure(figure, Path(FIGURES, name), recipe.parameters["dpi"])
+    frame = pd.DataFrame(rows)
+    write_csv(frame, f"{TABLES}/targets.csv")
+    write_typeset(targets_table(frame), f"{TABLES}/targets")
+    return f"{frame['converged'].sum()} of {len(frame)} targets' fits converged"
+
+
+def _draw(panel: Any, target: targets.Target, fit: Any) -> None:
+    x = np.linspace(*target.limits, 400)
+    curves = (
+        target.density(x),
+        norm.pdf(x, fit.kl_mean, fit.kl_sd),
+        norm.pdf(x, fit.fisher_mean, fit.fisher_sd),
+    )
+    for curve, look in zip(curves, _LOOKS.values(), strict=True):
+        panel.plot(x, curve, linewidth=1.5, **look._asdict())
+    panel.set(title=target.label, xlabel=r"$\theta$", xlim=target.limits)

@@ -1,0 +1,102 @@
+"""A table of text, and its forms as Markdown, LaTeX and CSV."""
+
+import math
+from dataclasses import dataclass
+from itertools import groupby
+
+import pandas as pd
+
+from fisher.escaping import for_latex, for_markdown, for_spreadsheet
+from fisher.storage import write_atomically
+
+NOISE_MARK = "†"
+MISSING = "–"
+_SYMBOLS = {
+    NOISE_MARK: r"$^\dagger$",
+    MISSING: "--",
+    "ν": r"$\nu$",
+    "μ": r"$\mu$",
+    "σ": r"$\sigma$",
+    "α": r"$\alpha$",
+}
+
+
+@dataclass(frozen=True)
+class Table:
+    """``columns`` are (heading above, heading). The first ``labels`` of them hold text."""
+
+    caption: str
+    columns: list[tuple[str, str]]
+    sections: list[list[list[str]]]
+    labels: int
+
+    @property
+    def spans(self) -> list[tuple[str, int]]:
+        """The upper headings and their widths; empty if there are none."""
+        above = [heading for heading, _ in self.columns]
+        return [(text, len(list(run))) for text, run in groupby(above)] if any(above) else []
+
+
+def number(value: float, digits: int = 2) -> str:
+    """To ``digits`` significant figures, without an exponent where that stays short."""
+    if not math.isfinite(value):
+        return MISSING
+    if value != 0 and not 1e-6 <= abs(value) < 1e7:
+        return f"{value:.{digits - 1}e}"
+    return f"{value:.{_decimals(value, digits)}f}"
+
+
+def with_error(value: float, error: float) -> str:
+    """A value and, in brackets, its standard error, of which at least one figure shows."""
+    if not (1e-6 <= value < 1e7 and 1e-8 <= error < 1e7):
+        return number(value) + (f" ({number(error, 1)})" if math.isfinite(error) else "")
+    decimals = max(_decimals(value, 2), _decimals(error, 1))
+    return f"{value:.{decimals}f} ({error:.{decimals}f})"
+
+
+def _decimals(value: float, digits: int) -> int:
+    return max(0, digits - 1 - int(f"{value:.{digits - 1}e}".partition("e")[2]))
+
+
+def markdown(table: Table) -> str:
+    headings = [f"{heading}, {above}" if above else heading for above, heading in table.columns]
+    rule = [":--" if index < table.labels else "--:" for index in range(len(headings))]
+    body = [list(map(for_markdown, row)) for section in table.sections for row in section]
+    lines = [f"| {' | '.join(row)} |" for row in (map(for_markdown, headings), rule, *body)]
+    return "\n".join([for_markdown(table.caption), "", *lines, ""])
+
+
+def latex(table: Table) -> str:
+    """Needs no package."""
+    alignment = "l" * table.labels + "r" * (len(table.columns) - table.labels)
+    lines = [
+        r"\begin{table}[t]",
+        r"\centering\footnotesize\setlength{\tabcolsep}{3pt}",
+        rf"\caption{{{_latex_text(table.caption)}}}",
+        rf"\begin{{tabular}}{{{alignment}}}",
+        r"\hline",
+    ]
+    if table.spans:
+        cells = [
+            rf"\multicolumn{{{size}}}{{c}}{{{_latex_text(text)}}}" for text, size in table.spans
+        ]
+        lines.append(" & ".join(cells) + r" \\")
+    for section in ([[heading for _, heading in table.columns]], *table.sections):
+        lines += [" & ".join(map(_latex_text, row)) + r" \\" for row in section]
+        lines.append(r"\hline")
+    return "\n".join([*lines, r"\end{tabular}", r"\end{table}", ""])
+
+
+def _latex_text(text: str) -> str:
+    return "".join(_SYMBOLS.get(character, character) for character in for_latex(text))
+
+
+def write_typeset(table: Table, stem: str) -> None:
+    write_atomically(f"{stem}.md", markdown(table))
+    write_atomically(f"{stem}.tex", latex(table))
+
+
+def write_csv(frame: pd.DataFrame, path: str) -> None:
+    text = frame.select_dtypes(exclude=["number", "bool"])
+    safe = frame.assign(**{name: text[name].map(for_spreadsheet) for name in text})
+    write_atomically(path, safe.to_csv(index=False, float_format="%.8g", lineterminator="\n"))

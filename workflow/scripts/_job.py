@@ -1,0 +1,44 @@
+"""What every script needs first: one thread, and the copy of ``fisher`` that this file came with.
+
+The package is loaded by its place, so a rule's environment need not have it installed, and nothing
+else from the caller's environment becomes importable with it.
+"""
+
+import os
+import sys
+from collections.abc import Callable
+from importlib import util
+from pathlib import Path
+from typing import Any
+
+for library in ("OMP", "OPENBLAS", "MKL", "BLIS", "NUMBA", "NUMEXPR"):
+    os.environ[f"{library}_NUM_THREADS"] = "1"
+os.environ["VECLIB_MAXIMUM_THREADS"] = "1"
+
+
+def _load_package() -> None:
+    root = Path(__file__).absolute().parents[2]
+    # In a wheel the workflow lies inside the package.
+    package = root / "src" / "fisher" if (root / "src").is_dir() else root.parent
+    spec = util.spec_from_file_location("fisher", package / "__init__.py")
+    assert spec is not None
+    assert spec.loader is not None
+    sys.modules["fisher"] = module = util.module_from_spec(spec)
+    spec.loader.exec_module(module)
+
+
+def run(job: Callable[[Any], str]) -> None:
+    """Call ``job`` with the recipe on the command line, and print its outcome or its error."""
+    from fisher.escaping import printable
+    from fisher.study.recipes import Recipe
+
+    recipe = Recipe.from_text(sys.argv[1])
+    try:
+        outcome = job(recipe)
+    except ValueError as error:
+        sys.exit(f"Error: {printable(str(error))}")
+    print(f"{recipe.parameters.get('name', recipe.path)}: {printable(outcome)}")
+
+
+if "fisher" not in sys.modules:
+    _load_package()

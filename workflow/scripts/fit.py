@@ -1,0 +1,7 @@
+"""Run a method or a reference on a block."""
+
+from _job import run
+
+from fisher.study.fitting import fit_block
+
+run(fit_block)

@@ -1,0 +1,7 @@
+"""Measure a method's errors on a block."""
+
+from _job import run
+
+from fisher.study.metrics import measure_block
+
+run(measure_block)
