@@ -38,7 +38,7 @@ def solve(
     """Take all the steps. It has converged if the average is certain to ``tolerance`` sds."""
     d, pairs = pilot.nodes.shape[1], (draws + 1) // 2
     # A pair of draws informs one direction in d, so the steps must remember d pairs or more.
-    first_rho = rho or pairs / (pairs + 2.0 * d)
+    first_rho = rho or pairs / (pairs + d)
     directions, trace = _directions(d, rng), []
     anchor = q = q.prepared(pilot, score)
     positions, pulls = [], []
@@ -58,9 +58,9 @@ def solve(
                 damping = first_rho / math.sqrt(1.0 + first_rho * time)
                 # A longer move is an accident of one draw.
                 damping /= max(1.0, damping * np.abs(step).max() / _LONGEST_MOVE)
-                q, _ = advance(q, step, damping, MARGIN)
                 position += anchor.step_to(q)
                 pull += step
+                q, _ = advance(q, step, damping, MARGIN)
         except NonFiniteScoreError as problem:
             return Outcome(q, trace, math.inf, str(problem))
         if segment >= _DISCARDED:
@@ -70,7 +70,9 @@ def solve(
     # At a fixed point the steps cancel. They do not in a drift, or against the family's edge.
     error = float(np.maximum(noise, np.abs(np.mean(pulls, axis=0)).max()))
     failure = None if error <= tolerance else f"its average is uncertain by {error:.2g} sds"
-    return Outcome(anchor.moved(np.mean(positions, axis=0)) or q, trace, error, failure)
+    # One undamped step with the average of the steps removes what is left of the start.
+    average = anchor.moved(np.mean(positions, axis=0)) or q
+    return Outcome(average.moved(np.mean(pulls, axis=0)) or average, trace, error, failure)
 
 
 def _directions(d: int, rng: np.random.Generator) -> Iterator[Array]:
