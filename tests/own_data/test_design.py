@@ -266,6 +266,7 @@ def test_names_and_cells_are_never_evaluated(frame, tmp_path):
         ("y ~ pmin(x)", "takes 2 argument"),
         ("y ~ cut(x, 3)", "list of different breaks"),
         ("y ~ cut(k, c(2, 10, 40))", r"2 in row \d+ is not in \(2,40\]"),
+        pytest.param(f"y ~ I({' + '.join('x' * 300)})", "over 100 operations", id="deep"),
         ("h[u] ~ x", "--success"),
         ("y ~ .^30", "expands to more than"),
         ("y ~ C(x):C(z)", "columns; the limit is 5,000"),

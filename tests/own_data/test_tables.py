@@ -121,6 +121,10 @@ def test_a_mark_that_could_mean_thousands_is_not_guessed(read):
     assert list(read(content, decimal=".")["x"]) == [1.234, 12.5]
 
 
+def test_one_column_with_decimal_commas(read):
+    assert read("dose\n3,5\n4\n-0,25\n")["dose"].tolist() == [3.5, 4, -0.25]
+
+
 def test_none_and_dash_are_categories_among_text(read):
     frame = read("pain,test\nNone,-\nMild,+\nNA,-\n")
     assert list(frame["pain"]) == ["None", "Mild", None]

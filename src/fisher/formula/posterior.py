@@ -43,7 +43,11 @@ class FormulaPosterior(Posterior):
         complete = ~absent.any(axis=1).to_numpy(dtype=bool)
         probabilities = np.full(len(table), np.nan)
         if complete.any():
-            probabilities[complete] = super().predict_proba(coding.matrix(table[complete]))
+            with np.errstate(all="ignore"):
+                probabilities[complete] = super().predict_proba(coding.matrix(table[complete]))
+        if (overflowed := complete & np.isnan(probabilities)).any():
+            row = table.index[overflowed.argmax()]
+            raise ValueError(f"row {row} has a value too large for a prediction to be computed")
         if not complete.all():
             warnings.warn(
                 f"no prediction for {np.count_nonzero(~complete):,} row(s) with a missing value in "

@@ -9,11 +9,12 @@ import math
 import re
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import reduce
 from typing import Any
 
 from fisher.formula.expressions import FUNCTIONS, SUMMARIES, Expression
 from fisher.tables.cells import as_text, quote
+
+MAX_DEPTH = 100
 
 _WORD = r"""[^\s\-+*/:^~|&!=<>(){}\[\],`'"“”%$#@;\\]"""
 _TOKEN = re.compile(
@@ -117,13 +118,32 @@ def read_variable(formula: str, tokens: list[Token], find: Callable[[str], str])
     try:
         if "#" in source or '"' in source or "'" in source:
             raise SyntaxError
-        return _Reader(tokens, find).variable(label, ast.parse(source, mode="eval").body)
+        variable = _Reader(tokens, find).variable(label, ast.parse(source, mode="eval").body)
     except (SyntaxError, RecursionError, MemoryError):
         raise ValueError(
             f"cannot read {quote(label)} in the formula. The operators are + - * / ^, single "
             "comparisons, %in%, &, | and !. Put backticks around a column name that has spaces or "
             "symbols, as in `blood pressure`."
         ) from None
+    _check_depth(variable)
+    return variable
+
+
+def _check_depth(variable: Variable) -> None:
+    layer = [variable.expression]
+    for _ in range(MAX_DEPTH):
+        layer = [part for node in layer for part in node if isinstance(part, tuple)]
+    if layer:
+        raise ValueError(
+            f"{quote(variable.label)} has over {MAX_DEPTH} operations in a chain. "
+            "Compute it as a column of the data."
+        )
+
+
+def _any_of(tests: list[Expression]) -> Expression:
+    """A balanced tree, so that a long list is not a deep one."""
+    half = len(tests) // 2
+    return ("|", _any_of(tests[:half]), _any_of(tests[half:])) if half else tests[0]
 
 
 @dataclass(frozen=True)
@@ -159,8 +179,7 @@ class _Reader:
                 return self.name(token.text)
             case ast.Compare(left, [ast.In()], [right]):
                 subject = self.expression(left)
-                tests = [("==", subject, ("value", item)) for item in self.constants(right)]
-                return reduce(lambda either, test: ("|", either, test), tests)
+                return _any_of([("==", subject, ("value", each)) for each in self.constants(right)])
             case ast.BinOp(left, op, right) if type(op) in _OPERATORS:
                 return (_OPERATORS[type(op)], self.expression(left), self.expression(right))
             case ast.Compare(left, [op], [right]) if type(op) in _OPERATORS:

@@ -93,9 +93,16 @@ def _find_delimiter(content: bytes) -> str:
     scores = {delimiter: agreement(delimiter) for delimiter in "\t;,|"}
     best = max(scores, key=scores.__getitem__)
     if scores[best] > 0.25:
-        return best
+        return ";" if best == "," and _is_one_column_of_decimals(content) else best
     spaced = re.match(rb"[^\n]* ", content) and agreement(" ") > 0.5
     return " " if spaced else ","
+
+
+def _is_one_column_of_decimals(content: bytes) -> bool:
+    """Whether one name stands above numbers with decimal commas, with no delimiter to see."""
+    name, *cells = content[:_SAMPLE_BYTES].split(b"\n")[:SAMPLE_ROWS]
+    with_commas = [cell.strip() for cell in cells if b"," in cell]
+    return b"," not in name and all(re.fullmatch(rb"-?\d+,\d+", cell) for cell in with_commas)
 
 
 def _has_row_names(names: list[str], rows: list[list[str]]) -> bool:
