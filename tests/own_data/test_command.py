@@ -5,6 +5,7 @@ import json
 import os
 import subprocess
 import sys
+from contextlib import redirect_stdout
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -240,11 +241,18 @@ def test_version_loads_nothing_heavy():
     assert not loaded & {"numba", "pandas", "matplotlib", "snakemake"}
 
 
-def test_an_ascii_pipe_that_closes_early_gets_no_traceback(frame, tmp_path):
-    frame.rename(columns={"age": "âge"}).to_csv(tmp_path / "data.csv")
-    command = [sys.executable, "-m", "fisher", "fit", tmp_path / "data.csv", "--formula", FORMULA]
-    environment = os.environ | {"PYTHONIOENCODING": "ascii"}
-    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
-    with subprocess.Popen(command, env=environment, **pipes) as process:
-        process.stdout.close()
-        assert (process.stderr.read(), process.wait()) == (b"", 141)
+def test_output_in_ascii_escapes_other_letters(fit, frame):
+    frame.rename(columns={"age": "âge"}).to_csv("data.csv")
+    with open("out.txt", "w", encoding="ascii") as stream, redirect_stdout(stream):
+        assert fit(file="data.csv").code == 0
+    assert "\\xe2ge" in Path("out.txt").read_text()
+
+
+def test_a_closed_pipe_is_quiet_and_loses_no_fit(fit):
+    reader, writer = os.pipe()
+    os.close(reader)
+    with open(writer, "w") as stream, redirect_stdout(stream):
+        result = fit("--out", "trial")
+    assert result.code == 141
+    assert "error" not in result.err
+    assert fisher.load("trial").record.rows_used == 293

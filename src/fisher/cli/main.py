@@ -1,8 +1,8 @@
 """Choose the subcommand, and turn its errors into messages and exit codes."""
 
-import os
 import sys
 from collections.abc import Sequence
+from contextlib import suppress
 from importlib import import_module
 
 from fisher.cli.arguments import build_parser
@@ -31,8 +31,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return _INTERRUPTED
     except OSError as error:
         # Python flushes standard output again as it exits, and would complain a second time.
-        if sys.stdout is sys.__stdout__:
-            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        with suppress(OSError):
+            sys.stdout.close()
         if isinstance(error, BrokenPipeError):
             return _PIPE_CLOSED
         say(f"error: {error}")
