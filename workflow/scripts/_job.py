@@ -16,6 +16,14 @@ for library in ("OMP", "OPENBLAS", "MKL", "BLIS", "NUMBA", "NUMEXPR"):
 os.environ["VECLIB_MAXIMUM_THREADS"] = "1"
 
 
+def _keep_bytecode() -> None:
+    """Where Python writes none, as in many containers, every job would compile NumPy anew."""
+    numpy = util.find_spec("numpy")
+    if sys.dont_write_bytecode and numpy and not os.path.exists(numpy.cached or ""):
+        sys.pycache_prefix = os.path.abspath(os.path.join(".snakemake", "bytecode"))
+        sys.dont_write_bytecode = False
+
+
 def _load_package() -> None:
     root = Path(__file__).absolute().parents[2]
     # In a wheel the workflow lies inside the package.
@@ -41,4 +49,5 @@ def run(job: Callable[[Any], str]) -> None:
 
 
 if "fisher" not in sys.modules:
+    _keep_bytecode()
     _load_package()
