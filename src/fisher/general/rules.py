@@ -40,7 +40,10 @@ def make_rule(
             f"quadrature serves up to {LARGEST_GRID_DIMENSION} dimensions, not {d}: use 'qmc'"
         )
     side = max(round((points or _GRID_POINTS[d]) ** (1 / d)), _FEWEST_A_SIDE)
-    return _grid(d, 2 * (5 * side // 8), 9.5) if second else _grid(d, side, 8.5)
+    if not second:
+        return _grid(d, side, 8.5)
+    # Much finer, or it would share the first grid's error; and even, to keep off a kink at μ.
+    return _grid(d, 2 * (side if d <= 2 else 3 * side // 4), 9.5)
 
 
 def _grid(d: int, side: int, reach: float) -> Rule:
