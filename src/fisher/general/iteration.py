@@ -61,7 +61,7 @@ def iterate(
             continue
         trace.append(length)
         if not rho:
-            best = _secant(taken, length * length, overlap, after * after)
+            best = _secant(taken, step, following)
             damping = min(best, _LARGEST_RHO, 4.0 * taken if descent else max(1.0, 2.0 * taken))
         q, step, length = trial, following, after
         growth = float((_sds(q) / first_sds).max())
@@ -75,6 +75,21 @@ def iterate(
     return Outcome(q, trace, length, obstacle or moving)
 
 
+def distance_left(q: Member, step_at: Callable[[Member], Array]) -> float:
+    """How far the worst coordinate is from the fixed point, in sds, judged by two steps.
+
+    One step alone understates it where the iteration contracts slowly.
+    """
+    step = step_at(q)
+    longest = float(np.abs(step).max())
+    if not math.isfinite(longest):
+        return math.inf
+    trial, taken = advance(q, step, 1.0, MARGIN)
+    following = step_at(trial)
+    rho = _secant(taken, step, following)
+    return longest * min(max(rho, 1.0), _LARGEST_RHO)
+
+
 def advance(q: Member, step: Array, rho: float, margin: float) -> tuple[Member, float]:
     """Take the step, with ρ halved until it stays inside the valid parameters."""
     while rho > 0.0:
@@ -84,9 +99,10 @@ def advance(q: Member, step: Array, rho: float, margin: float) -> tuple[Member, 
     return q, 0.0
 
 
-def _secant(rho: float, before: float, overlap: float, after: float) -> float:
+def _secant(rho: float, step: Array, following: Array) -> float:
     """The ρ that would have left the shortest step, from the last two (Barzilai and Borwein)."""
-    gain, change = before - overlap, before - 2.0 * overlap + after
+    difference = step - following
+    gain, change = float(step @ difference), float(difference @ difference)
     return max(rho * gain / change, 0.25 * rho) if gain > 0.0 and change > 0.0 else 2.0 * rho
 
 

@@ -47,7 +47,7 @@ class LiteralMember:
             "kdm,kd->m", self.family.derivative(theta), score(theta) - self._own_score(theta)
         )
         # M comes from the full rule: the inverse of an estimate from a few draws would be biased.
-        factor = np.linalg.qr(self._design(self.rule, self._nodes), mode="r")
+        factor = np.linalg.qr(self._design(self.rule, self._nodes)).R
         return self._metric @ _solve(factor, _solve(factor, pull / len(z), "T"))
 
     def prepared(self, rule: Rule, score: Score) -> Self:

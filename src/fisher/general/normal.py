@@ -157,7 +157,7 @@ class DiagonalMember(NormalMember):
 def _inverse(root: Array) -> Array:
     """NaN for a q that has run off along a ridge, which must still be reported."""
     try:
-        return np.linalg.inv(root)
+        return np.asarray(np.linalg.inv(root), dtype=np.float64)
     except np.linalg.LinAlgError:
         return np.full_like(root, np.nan)
 

@@ -34,7 +34,7 @@ def make_rule(
     if name == "taylor":
         return _taylor(d, 0.03 if second else 0.05)
     if name == "qmc":
-        return sobol_rule(d, max(points or 8192, 32 * d), rng)
+        return sobol_rule(d, max(points or max(8192, 64 * d), 32 * d), rng)
     if d > LARGEST_GRID_DIMENSION:
         raise ValueError(
             f"quadrature serves up to {LARGEST_GRID_DIMENSION} dimensions, not {d}: use 'qmc'"

@@ -7,7 +7,7 @@ import numpy as np
 
 from fisher.families import Family
 from fisher.general import propriety, rules, stochastic
-from fisher.general.iteration import iterate
+from fisher.general.iteration import distance_left, iterate
 from fisher.general.member import Member, Outcome
 from fisher.general.normal import DiagonalMember, NormalMember
 from fisher.general.score import NonFiniteScoreError, Score
@@ -71,9 +71,11 @@ def _deterministic(
         if outcome.failure:
             return outcome
     # The iteration has solved the rule's problem. Other nodes show whether that is the true one.
-    q = _with_newton(outcome.q, True)
     try:
-        error = float(np.abs((q.direct_step if direct else q.irls_step)(second, score)).max())
+        error = distance_left(
+            _with_newton(outcome.q, True),
+            lambda q: (q.direct_step if direct else q.irls_step)(second, score),
+        )
     except NonFiniteScoreError as problem:
         return outcome._replace(error=np.inf, failure=str(problem))
     failure = f"a check on other nodes moves it by {error:.2g} sds: raise points"

@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+from scipy import linalg
 
 from fisher.arrays import Array, as_floats, require_finite
 from fisher.families import DiagonalNormal, Family, FixedVarianceNormal, Normal
@@ -32,7 +33,7 @@ def read_normal(q: Any, name: str) -> tuple[Array, Array]:
     require_finite(mean, f"{name}.mean")
     require_finite(cov, f"{name}.cov")
     try:
-        root = np.linalg.cholesky(cov)
+        root = linalg.cholesky(cov, lower=True)
     except np.linalg.LinAlgError:
         raise ValueError(f"{name}.cov is not positive definite") from None
     if np.any(np.abs(cov - cov.T) > 1e-6 * np.sqrt(np.outer(np.diag(cov), np.diag(cov)))):
@@ -54,7 +55,7 @@ def given_start(family: Family, start: Any, rule: Rule) -> Member:
     if not has_closed_form(family):
         return LiteralMember(family, psi.copy(), rule)
     mean, cov = family.moments(psi)
-    return _normal(family, mean, np.linalg.cholesky(cov))
+    return _normal(family, mean, linalg.cholesky(cov, lower=True))
 
 
 def find_start(family: Family, score: Score, rule: Rule) -> Member:
