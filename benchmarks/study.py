@@ -1,0 +1,74 @@
+"""The workflow on two cores: against the plain loop's chains alone, and at larger sizes."""
+
+import os
+import subprocess
+import sys
+import tempfile
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import plain_loop
+from harness import PRIOR_VARIANCE, Comparison, duration, print_comparisons, print_table, seconds
+
+import fisher
+from fisher.study.simulation import simulate
+
+SNAKEFILE = Path(__file__).absolute().parents[1] / "Snakefile"
+# Runs a command, then prints the peak memory in kB of the largest process that it started.
+_WATCHER = """
+import resource, subprocess, sys
+subprocess.run(sys.argv[1:], check=True, capture_output=True)
+print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
+"""
+
+
+def run_cold(*arguments: str) -> tuple[float, float, float]:
+    """Seconds, the largest process's MB, and the results' MB; with an empty numba cache."""
+    with tempfile.TemporaryDirectory() as folder:
+        command = [sys.executable, "-m", "snakemake", "-s", str(SNAKEFILE), "-c", "2", *arguments]
+        variables = os.environ | {"NUMBA_CACHE_DIR": f"{folder}/numba"}
+        output: list[bytes] = []
+        watched = [sys.executable, "-c", _WATCHER, *command]
+        time = seconds(
+            lambda: output.append(subprocess.check_output(watched, cwd=folder, env=variables))
+        )
+        size = sum(file.stat().st_size for file in Path(folder, "results").rglob("*.*"))
+    return time, int(output[0]) * 1024 / 1e6, size / 1e6
+
+
+def plain_chains() -> float:
+    """Seconds for all 600, already compiled and tuned."""
+    jobs = []
+    for n in (100, 200, 500):
+        for variance, correlation in ((3.0, 0.0), (1.0, 0.8)):
+            for seed in range(100):
+                X, y, _ = simulate(seed, n, 5, 1.0, variance, correlation)
+                start = fisher.fit(X, y, "laplace")
+                inputs = X, y.astype(float), PRIOR_VARIANCE, start.mean, np.linalg.cholesky(start.cov)
+                jobs.append(partial(plain_loop.chain, *inputs, 100_000, np.random.default_rng(seed)))
+    jobs[0]()
+    with ThreadPoolExecutor(2) as pool:
+        return seconds(lambda: list(pool.map(lambda job: len(job()), jobs)))
+
+
+def main() -> None:
+    plain = plain_chains()
+    runs = {
+        "The default study, cold": (run_cold(), 1),
+        "Only the paper's methods and `fisher`": (
+            run_cold("--config", "methods=[fisher_taylor, jj, dsvi, fisher]"),
+            2,
+        ),
+    }
+    print_comparisons(
+        Comparison(
+            work,
+            f"{duration(time)}; largest job {memory:.0f} MB; results {size:.0f} MB",
+            f"The plain loop's 600 chains, {duration(plain)}",
+            plain / time,
+            target,
+        )
+        for work, ((time, memory, size), target) in runs.items()
+    )
