@@ -57,7 +57,9 @@ def paper_cases(count: int = 8) -> list[Case]:
 def point_estimate(X: Any, y: Any) -> Any:
     from sklearn.linear_model import LogisticRegression
 
-    return LogisticRegression(C=PRIOR_VARIANCE, solver="newton-cholesky", fit_intercept=False).fit(X, y)
+    return LogisticRegression(C=PRIOR_VARIANCE, solver="newton-cholesky", fit_intercept=False).fit(
+        X, y
+    )
 
 
 def side_by_side(*works: Callable[[], Any], rounds: int = 7) -> list[float]:

@@ -1,7 +1,7 @@
 """BlackJAX and NumPyro at their best.
 
-Each is one compiled program with the data as arguments, in single precision, on a log density
-written for speed. The samplers are given a start, and the random walk a proposal, free of charge.
+Each is one compiled program with the data as arguments, on a log density written for speed.
+The samplers are given a start, and the random walk a proposal, free of charge.
 """
 
 from functools import partial

@@ -46,8 +46,16 @@ def plain_chains() -> float:
             for seed in range(100):
                 X, y, _ = simulate(seed, n, 5, 1.0, variance, correlation)
                 start = fisher.fit(X, y, "laplace")
-                inputs = X, y.astype(float), PRIOR_VARIANCE, start.mean, np.linalg.cholesky(start.cov)
-                jobs.append(partial(plain_loop.chain, *inputs, 100_000, np.random.default_rng(seed)))
+                inputs = (
+                    X,
+                    y.astype(float),
+                    PRIOR_VARIANCE,
+                    start.mean,
+                    np.linalg.cholesky(start.cov),
+                )
+                jobs.append(
+                    partial(plain_loop.chain, *inputs, 100_000, np.random.default_rng(seed))
+                )
     jobs[0]()
     with ThreadPoolExecutor(2) as pool:
         return seconds(lambda: list(pool.map(lambda job: len(job()), jobs)))

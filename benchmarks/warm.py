@@ -3,6 +3,8 @@
 from collections.abc import Callable, Iterator
 from typing import Any
 
+import jax
+import jax_peers
 import numpy as np
 import plain_loop
 from harness import (
@@ -21,6 +23,7 @@ import fisher
 from fisher.engines.chain_diagnostics import mixing
 
 CASES = paper_cases()
+PRECISIONS = {"double": True, "single": False}
 
 
 def _on_all(work: Callable[[int, Case], Any]) -> Callable[[], list[Any]]:
@@ -36,68 +39,98 @@ def _times(*works: Callable[[], Any], rounds: int) -> list[float]:
 
 
 def _with_errors(time: float, both: Any) -> str:
-    return f"{duration(time)}, errors {both[0]:.2g} and {both[1]:.2g}"
+    return f"{duration(time)}, errors {both[0]:.2g} and {both[1]:.3g}"
 
 
 def _errors_of(posteriors: list[Any]) -> Any:
     return errors(CASES, [(post.mean, post.cov) for post in posteriors])
 
 
+def _start(case: Case) -> tuple[Any, Any]:
+    return case.mean, np.linalg.cholesky(case.cov)
+
+
 def _plain_chain(seed: int, case: Case) -> Any:
-    start = case.mean, np.linalg.cholesky(case.cov)
     rng = np.random.default_rng(seed)
-    return plain_loop.chain(case.X, case.y, PRIOR_VARIANCE, *start, 100_000, rng)
+    return plain_loop.chain(case.X, case.y, PRIOR_VARIANCE, *_start(case), 100_000, rng)
 
 
-def _comparisons() -> Iterator[Comparison]:
-    import jax
-    import jax_peers
+def _peer(
+    work: Callable[..., Any], double: bool, inputs: Callable[[Case], tuple] = lambda case: ()
+) -> Callable[[], list[Any]]:
+    with jax.enable_x64(double):
+        ready = [
+            (jax_peers.on_device(case.X, case.y), *jax.device_put(inputs(case))) for case in CASES
+        ]
 
-    def peer(work: Callable[..., Any], inputs: Callable[[Case], tuple]) -> Callable[[], list[Any]]:
-        ready = [(jax_peers.on_device(case.X, case.y), *jax.device_put(inputs(case))) for case in CASES]
-        return _on_all(lambda seed, _: jax.block_until_ready(work(*ready[seed], seed)))
+    def run() -> list[Any]:
+        with jax.enable_x64(double):
+            return [jax.device_get(work(*given, seed)) for seed, given in enumerate(ready)]
 
-    walk = peer(jax_peers.metropolis, lambda case: (case.mean, np.linalg.cholesky(case.cov)))
-    nuts = peer(jax_peers.nuts, lambda case: (case.mean,))
-    works = _ours("mcmc"), _on_all(_plain_chain), walk, nuts, _ours("fisher_refined")
-    chain, plain, walked, sampled, refined = _times(*works, rounds=5)
-    work = "Metropolis–Hastings, 10⁵ steps"
-    yield Comparison(work, duration(chain), f"Plain numba loop, {duration(plain)}", plain / chain, 15)
-    yield Comparison("The same", duration(chain), f"BlackJAX, {duration(walked)}", walked / chain, 8)
+    return run
 
+
+def _walks() -> Iterator[Comparison]:
+    peers = {"Plain numba loop": (_on_all(_plain_chain), 15)}
+    for precision, double in PRECISIONS.items():
+        peers[f"BlackJAX, {precision}"] = _peer(jax_peers.metropolis, double, _start), 8
+    ours, *theirs = _times(_ours("mcmc"), *(work for work, _ in peers.values()), rounds=5)
+    for (name, (_, target)), time in zip(peers.items(), theirs, strict=True):
+        work = "Metropolis–Hastings, 10⁵ steps"
+        yield Comparison(work, duration(ours), f"{name}, {duration(time)}", time / ours, target)
+
+
+def _against_nuts(precision: str) -> Iterator[Comparison]:
+    nuts = _peer(jax_peers.nuts, PRECISIONS[precision], lambda case: (case.mean,))
+    chain, refined = _ours("mcmc"), _ours("fisher_refined")
+    chain_time, refined_time, nuts_time = _times(chain, refined, nuts, rounds=9)
     draws = [np.asarray(chains, dtype=float) for chains in nuts()]
-    ours = np.mean([post.info["ess"].min() for post in works[0]()]) / chain
+    ours = np.mean([post.info["ess"].min() for post in chain()]) / chain_time
     sizes = [min(sum(mixing(one)[0] for one in term.T) for term in chains.T) for chains in draws]
-    theirs = np.mean(sizes) / sampled
+    theirs, name = np.mean(sizes) / nuts_time, f"NumPyro NUTS, {precision}"
     work = "Smallest effective sample size per second"
-    yield Comparison(work, f"{ours:,.0f}", f"NumPyro NUTS, {theirs:,.0f}", ours / theirs, 40)
+    yield Comparison(work, f"{ours:,.0f}", f"{name}, {theirs:,.0f}", ours / theirs, 40)
 
     pooled = [chains.reshape(-1, chains.shape[-1]) for chains in draws]
     their_errors = errors(CASES, [(each.mean(axis=0), np.cov(each.T)) for each in pooled])
-    our_errors = _errors_of(works[-1]())
+    our_errors = _errors_of(refined())
     yield Comparison(
         "`fisher_refined`, with errors 5 times smaller",
-        _with_errors(refined, our_errors),
-        f"NumPyro NUTS, {_with_errors(sampled, their_errors)}",
-        sampled / refined,
+        _with_errors(refined_time, our_errors),
+        f"{name}, {_with_errors(nuts_time, their_errors)}",
+        nuts_time / refined_time,
         20,
         all(5 * our_errors <= their_errors),
     )
 
-    fit, vi = _ours("fisher"), peer(jax_peers.fullrank_vi, lambda case: ())
-    mode = _on_all(lambda _, case: point_estimate(case.X, case.y))
-    fitted, optimised, solved = _times(fit, vi, mode, rounds=21)
+
+def _against_vi(precision: str) -> Comparison:
+    fit, vi = _ours("fisher"), _peer(jax_peers.fullrank_vi, PRECISIONS[precision])
+    ours, theirs = _times(fit, vi, rounds=21)
     our_errors, their_errors = _errors_of(fit()), errors(CASES, vi())
-    yield Comparison(
+    return Comparison(
         "`fisher.fit`, with errors no larger",
-        _with_errors(fitted, our_errors),
-        f"BlackJAX `fullrank_vi`, {_with_errors(optimised, their_errors)}",
-        optimised / fitted,
+        _with_errors(ours, our_errors),
+        f"BlackJAX `fullrank_vi`, {precision}, {_with_errors(theirs, their_errors)}",
+        theirs / ours,
         150,
         all(our_errors <= their_errors),
     )
-    peer_text = f"scikit-learn's point estimate, {duration(solved)}"
-    yield Comparison("`fisher.fit`", duration(fitted), peer_text, solved / fitted, 8)
+
+
+def _against_point_estimate() -> Comparison:
+    mode = _on_all(lambda _, case: point_estimate(case.X, case.y))
+    ours, theirs = _times(_ours("fisher"), mode, rounds=21)
+    peer = f"scikit-learn's point estimate, {duration(theirs)}"
+    return Comparison("`fisher.fit`", duration(ours), peer, theirs / ours, 8)
+
+
+def _comparisons() -> Iterator[Comparison]:
+    yield from _walks()
+    for precision in PRECISIONS:
+        yield from _against_nuts(precision)
+    yield from map(_against_vi, PRECISIONS)
+    yield _against_point_estimate()
 
 
 def main() -> None:

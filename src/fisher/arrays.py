@@ -1,4 +1,4 @@
-"""The array type used in annotations, and the conversion of users' numbers to it."""
+"""The array types used in annotations, and the conversion of users' numbers."""
 
 from typing import Any
 
@@ -6,6 +6,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 Array = NDArray[np.float64]
+Singles = NDArray[np.float32]
+Words = NDArray[np.uint32]
 
 
 def as_floats(values: Any, name: str) -> Array:

@@ -9,7 +9,7 @@ from fisher.arrays import Array
 from fisher.engines.adaptation import integrate_adaptively
 from fisher.engines.estimate import Estimate
 from fisher.engines.importance import Integral
-from fisher.engines.pareto import effective_size, pareto_k
+from fisher.engines.pareto import USABLE_K, effective_size, pareto_k
 from fisher.models.logistic import LogisticModel
 
 # A fit is reliable if every coefficient's mean and sd are this close, in posterior sds.
@@ -17,6 +17,10 @@ MEAN_LIMIT = 0.1
 SD_LIMIT = 0.05
 # The check aims for the first error, and gives no verdict above the second.
 _CHECK_TOLERANCE, _CHECK_LIMIT = 0.005, 0.025
+_HARMLESS_K = (
+    "\nThe large Pareto k warns only against reweighting draws from this normal. "
+    "The check used wider ones."
+)
 
 
 @dataclass(frozen=True)
@@ -44,7 +48,7 @@ class Diagnosis:
             f"{self.sd_error:.1%}; Pareto k {self.pareto_k:.2f}; effective sample size "
             f"{self.ess:.0f}; Fisher divergence {self.fisher_divergence:.3g}; "
             f"log evidence {self.log_evidence:.4f} ± {self.log_evidence_error:.2g}"
-        )
+        ) + (_HARMLESS_K if self.reliable and self.pareto_k > USABLE_K else "")
 
 
 def diagnose(
@@ -86,9 +90,8 @@ def _errors(model: LogisticModel, estimate: Estimate, integral: Integral) -> tup
     assert integral.cov_root is not None
     sds = _sds(model, integral.cov_root)
     mean_errors = model.reported(estimate.mean - integral.mean) / sds
-    return float(np.abs(mean_errors).max()), float(
-        np.abs(_sds(model, estimate.root) / sds - 1).max()
-    )
+    sd_errors = _sds(model, estimate.root) / sds - 1
+    return float(np.abs(mean_errors).max()), float(np.abs(sd_errors).max())
 
 
 def _own_errors(model: LogisticModel, estimate: Estimate) -> tuple[float, float]:
@@ -102,8 +105,8 @@ def _own_errors(model: LogisticModel, estimate: Estimate) -> tuple[float, float]
 
 def _divergence(model: LogisticModel, estimate: Estimate, normals: Array, thetas: Array) -> float:
     gaps = model.score(thetas).T + np.linalg.solve(estimate.root.T, normals.T)
-    if model.basis is not None:
-        gaps = np.linalg.solve(model.basis.T, gaps)
+    if model.metric is not None:
+        gaps = np.linalg.solve(model.metric.T, gaps)
     return float((gaps**2).sum(axis=0).mean())
 
 

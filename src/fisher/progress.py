@@ -11,14 +11,17 @@ _listener: ContextVar[Listener | None] = ContextVar("listener", default=None)
 
 
 @contextmanager
-def listening(listener: Listener) -> Iterator[None]:
-    token = _listener.set(listener)
+def listening(new: Listener) -> Iterator[None]:
+    token = _listener.set(new)
     try:
         yield
     finally:
         _listener.reset(token)
 
 
+listener = _listener.get
+
+
 def report(task: str, done: int, total: int | None = None) -> None:
-    if listener := _listener.get():
-        listener(task, done, total)
+    if current := listener():
+        current(task, done, total)

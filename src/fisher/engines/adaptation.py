@@ -6,8 +6,8 @@ import numpy as np
 
 from fisher import progress
 from fisher.arrays import Array
-from fisher.engines import importance, sobol
-from fisher.engines.importance import POOR_EFFICIENCY, REPLICATES, Batch, Integral, Moments
+from fisher.engines import importance
+from fisher.engines.importance import POOR_EFFICIENCY, Batch, Integral, Moments
 from fisher.engines.pareto import effective_size
 from fisher.models.logistic import LogisticModel
 
@@ -19,13 +19,11 @@ def adapt(
     count = importance.power_of_two(min(1024, max(128, 32 * model.d)))
     for done in range(rounds):
         progress.report("adapting the proposal", done)
-        shifts = sobol.random_shifts(rng, REPLICATES, model.d)
-        batch = importance.draw_batch(model, centre, root, shifts, 0, count)
+        sampler, sums = importance.Sampler(model, centre, root, rng), importance.new_sums(model.d)
+        batch = sampler.draw(0, count)
         log_weights = _tempered(batch)
-        moments = importance.controlled_moments(
-            importance.weighted_sums(batch.points, np.exp(log_weights - log_weights.max())),
-            importance.weighted_sums(batch.points, np.exp(batch.normal_weights)),
-        )
+        sampler.add_moments(batch, log_weights, float(log_weights.max()), sums)
+        moments = importance.controlled_moments(sums)
         shift, cov = shrunk(moments, np.zeros(model.d), np.eye(model.d))
         variances, directions = np.linalg.eigh(cov)
         centre = centre + root @ shift
@@ -63,7 +61,7 @@ def _tempered(batch: Batch) -> Array:
     log_ratios -= log_ratios.max()
     while True:
         log_weights = batch.normal_weights + log_ratios
-        enough = effective_size(log_weights.ravel()) >= POOR_EFFICIENCY * log_ratios.size
+        enough = effective_size(log_weights) >= POOR_EFFICIENCY * log_ratios.size
         if enough or not log_ratios.min() < -0.01:
             return log_weights
         log_ratios *= 0.7

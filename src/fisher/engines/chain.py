@@ -8,9 +8,11 @@ import numpy as np
 from fisher import progress
 from fisher.arrays import Array
 from fisher.kernels import metropolis
+from fisher.kernels.chains import fill_random
 from fisher.kernels.simd import LANES
 from fisher.kernels.tiles import aligned_empty, padded
 from fisher.models.logistic import LogisticModel
+from fisher.models.screening import screen_for
 
 # The t's scale matrix is this share of the posterior's covariance. Its own is then a little larger.
 _T_SCALE = 0.85
@@ -43,23 +45,23 @@ def run(
     whitener = np.linalg.inv(factor)
     state, draws = np.array([start, start]), np.empty((d, steps))
     # Chunks are small enough to stay in the cache, and for progress and Ctrl-C to get through.
-    chunk = padded(min(2048, 1 + 2**27 // (model.n * d)))
-    random = aligned_empty(chunk // LANES, d + metropolis.EXTRA_ROWS, LANES)
+    chunk = padded(min(2048, steps, 1 + 2**27 // (model.n * d)))
+    proposals = aligned_empty(chunk // LANES + 1, d + metropolis.EXTRA_ROWS, LANES)
     target = model.tiles, model.prior_mean, model.prior_variance
+    shape = proposal.centre, factor, proposal.t_share, proposal.walk_scale
+    screen = screen_for(model, proposal.centre, factor) if proposal.t_share > 0.3 else None
+    unscreened = np.full((2, chunk), np.inf)
+    stream = np.random.SFC64(rng.integers(2**63, size=4)).state["state"]["state"]
+    words = np.empty(chunk * (d + metropolis.EXTRA_WORDS) // 2, np.uint64)
     counts = np.zeros(3, dtype=np.int64)
     for first in range(0, steps, chunk):
         progress.report("Metropolis–Hastings steps", first, steps)
-        rng.random(out=random)
-        metropolis.make_proposals(random, factor, proposal.t_share, proposal.walk_scale)
+        fill_random(stream, words)
+        metropolis.make_proposals(words.view(np.uint32), *shape, proposals[:-1])
+        screened = screen(proposals[:-1]) if screen else unscreened
+        span = first, min(chunk, steps - first)
         counts += metropolis.take_steps(
-            *target,
-            proposal.centre,
-            whitener,
-            random,
-            state,
-            draws,
-            first,
-            min(chunk, steps - first),
+            *target, proposal.centre, whitener, proposals.ravel(), screened, state, draws, *span
         )
     return Run(draws, *counts.tolist())
 
@@ -72,7 +74,7 @@ def tune(
     steps: int,
     rng: np.random.Generator,
 ) -> tuple[Proposal, Array]:
-    """Refit the proposal to pilot runs of ``steps`` until it settles. Also returns the last draw."""
+    """Refit the proposal to pilot runs of ``steps`` until it settles. Also gives a draw."""
     d, state = model.d, mean
     proposal = Proposal(mean, cov, 0.8 if mixture else 0.0, 2.38 / math.sqrt(_T_SCALE * d))
     for rounds in range(1, _MOST_PILOT_ROUNDS + 1):
@@ -94,5 +96,5 @@ def tune(
     if mixture:
         # Where the t is seldom accepted the walk does the work, and gets most of the steps.
         t_rate = pilot.t_accepted / max(pilot.t_steps, 1)
-        proposal = proposal._replace(t_share=min(0.9, max(0.1, 3.0 * t_rate)))
+        proposal = proposal._replace(t_share=min(0.95, max(0.1, 3.0 * t_rate)))
     return proposal, state

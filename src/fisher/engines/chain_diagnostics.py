@@ -6,17 +6,19 @@ from collections.abc import Iterator
 import numpy as np
 
 from fisher.arrays import Array
+from fisher.kernels.chains import add_lagged_products
+from fisher.kernels.simd import LANES
 
-# A chain that mixes well needs few lags, and up to here they are cheaper one by one than by FFT.
-_DIRECT_LAGS = 256
+# A chain that mixes well needs few lags, and up to here they are cheaper directly than by FFT.
+_DIRECT_LAGS = 512
 
 
 def mixing(values: Array) -> tuple[float, float]:
     """The effective sample size for the mean of a scalar chain, and its split R-hat."""
     half = len(values) // 2
-    first, second = values[:half], values[-half:]
+    first, second = np.ascontiguousarray(values[:half]), np.ascontiguousarray(values[-half:])
     means = first.mean(), second.mean()
-    covariances = _autocovariances(first - means[0], second - means[1])
+    covariances = _autocovariances((first, second), means)
     variance = next(covariances)
     if not variance > 0:
         return 1.0, math.inf
@@ -37,11 +39,14 @@ def mixing(values: Array) -> tuple[float, float]:
     return 2 * half / max(time, 1.0 / math.log10(2 * half)), math.sqrt(pooled / within)
 
 
-def _autocovariances(first: Array, second: Array) -> Iterator[float]:
-    """Lag 0, 1, … of two centred halves, averaged."""
-    n = len(first)
-    for lag in range(min(_DIRECT_LAGS, n)):
-        yield float(first[lag:] @ first[: n - lag] + second[lag:] @ second[: n - lag]) / (2 * n)
+def _autocovariances(halves: tuple[Array, Array], means: tuple[float, float]) -> Iterator[float]:
+    """Lag 0, 1, … of two halves, averaged."""
+    n = len(halves[0])
+    for first_lag in range(0, min(_DIRECT_LAGS, n), LANES):
+        sums = np.zeros(LANES)
+        for half, mean in zip(halves, means, strict=True):
+            add_lagged_products(half, mean, first_lag, sums)
+        yield from (sums / (2 * n)).tolist()
     size = 1 << (2 * n - 1).bit_length()
-    power = np.abs(np.fft.rfft([first, second], size)) ** 2
+    power = np.abs(np.fft.rfft(np.array(halves) - np.array(means)[:, None], size)) ** 2
     yield from (np.fft.irfft(power.mean(axis=0), size)[_DIRECT_LAGS:n] / n).tolist()

@@ -15,7 +15,10 @@ from fisher import progress
 from fisher.arrays import Array
 from fisher.engines import sobol
 from fisher.engines.pareto import USABLE_K, pareto_k
+from fisher.kernels import tiles, weighing
+from fisher.kernels.simd import LANES
 from fisher.models.logistic import LogisticModel
+from fisher.models.screening import screen_for
 
 REPLICATES = 8
 _BATCH_CELLS = 2**16
@@ -24,9 +27,10 @@ POOR_EFFICIENCY = 0.3 * sobol.EFFICIENCY
 
 
 class Batch(NamedTuple):
-    """Points in q's standard coordinates (replicates × d × count), with their log weights."""
+    """Tiles of points, in q's standard coordinates and in the model's, with their log weights."""
 
     points: Array
+    thetas: Array
     posterior_weights: Array
     normal_weights: Array
 
@@ -47,7 +51,7 @@ class Moments(NamedTuple):
         return float(((self.covs - self.cov) ** 2).sum()) / (REPLICATES * (REPLICATES - 1))
 
     def error(self) -> float:
-        """The root mean square error in sds of a mean, or of an sd (half a variance's): the larger."""
+        """The larger root mean square error, in sds: a mean's, or an sd's (half a variance's)."""
         d = len(self.mean)
         return math.sqrt(max(self.mean_noise() / d, self.cov_noise() / (2 * d) ** 2))
 
@@ -88,32 +92,42 @@ def standard_error(replicates: Array) -> Array:
     return replicates.std(axis=0, ddof=1) / math.sqrt(len(replicates))
 
 
-def draw_batch(
-    model: LogisticModel, centre: Array, root: Array, shifts: Array, first: int, count: int
-) -> Batch:
-    d, width = model.d, sobol.widening(model.d)
-    points = sobol.normal_points(shifts, first, count)
-    half_squares = 0.5 * np.einsum("rjk,rjk->rk", points, points)
-    points *= width
-    thetas = points.transpose(0, 2, 1) @ root.T
-    thetas += centre
-    densities = model.log_density(thetas.reshape(-1, d)).reshape(half_squares.shape)
-    return Batch(points, densities + half_squares, (1.0 - width * width) * half_squares)
+class Sampler:
+    """Points around N(centre, root rootᵀ), from a random shift of one sequence per replicate."""
+
+    def __init__(
+        self, model: LogisticModel, centre: Array, root: Array, rng: np.random.Generator
+    ) -> None:
+        self._model, self._centre, self._root = model, centre, np.ascontiguousarray(root)
+        self._shifts = sobol.random_shifts(rng, REPLICATES, model.d)
+        self._screen = screen_for(model, centre, root)
+        self._work = tiles.aligned_empty(2, tiles.TILES_PER_BLOCK * LANES)
+
+    def draw(self, first: int, count: int) -> Batch:
+        points, half_squares = sobol.widened_points(self._shifts, first, count)
+        thetas = tiles.aligned_empty(*points.shape)
+        weighing.transform(points, self._centre, self._root, thetas)
+        if self._screen:
+            densities = self._screen(thetas)[0] + self._model.log_density_constant
+        else:
+            densities = self._model.log_density(tiles.as_rows(thetas))
+        densities += half_squares
+        half_squares *= 1.0 - sobol.widening(self._model.d) ** 2
+        return Batch(points, thetas, densities, half_squares)
+
+    def add_moments(self, batch: Batch, log_weights: Array, peak: float, sums: Array) -> float:
+        """Add to ``sums`` under these weights, then under q's. Returns the former's Σ w²."""
+        weighing.add_moments(batch.points, batch.normal_weights, 0.0, self._work, sums[1])
+        return weighing.add_moments(batch.points, log_weights, peak, self._work, sums[0])
 
 
-def weighted_sums(points: Array, weights: Array) -> Array:
-    """Σ w (1, z)(1, z)ᵀ for each replicate."""
-    weighted = points * weights[:, None, :]
-    sums = np.empty((len(points), points.shape[1] + 1, points.shape[1] + 1))
-    sums[:, 0, 0] = weights.sum(axis=1)
-    sums[:, 0, 1:] = sums[:, 1:, 0] = weighted.sum(axis=2)
-    sums[:, 1:, 1:] = weighted @ points.transpose(0, 2, 1)
-    return sums
+def new_sums(d: int) -> Array:
+    """Σ w (1, z)(1, z)ᵀ for each replicate, under the posterior's weights and under q's."""
+    return np.zeros((2, REPLICATES, d + 1, d + 1))
 
 
-def controlled_moments(posterior_sums: Array, normal_sums: Array) -> Moments:
-    both = np.stack([posterior_sums, normal_sums])
-    both = np.concatenate([both, both.sum(axis=1, keepdims=True)], axis=1)
+def controlled_moments(sums: Array) -> Moments:
+    both = np.concatenate([sums, sums.sum(axis=1, keepdims=True)], axis=1)
     both /= np.maximum(both[:, :, :1, :1], 1e-300)
     difference = both[0] - both[1]
     means = difference[:, 0, 1:]
@@ -144,28 +158,28 @@ def integrate(
     d = model.d
     # Principal axes, the widest first, where the Sobol sequence is at its best.
     root = root @ np.linalg.svd(root)[2].T
-    shifts = sobol.random_shifts(rng, REPLICATES, d)
+    sampler = Sampler(model, centre, root, rng)
     largest_batch = power_of_two(max(16, _BATCH_CELLS // (REPLICATES * d)))
     goal = power_of_two(max(16, min(min_draws, max_draws) // REPLICATES))
-    sums = np.zeros((2, REPLICATES, d + 1, d + 1))
-    kept: list[Batch] = []
+    sums = new_sums(d)
+    kept: list[Array] = []
     log_weights: list[Array] = []
     done, peak, squares = 0, -math.inf, 0.0
     while True:
         while done < goal:
             count = min(goal - done, largest_batch)
-            batch = draw_batch(model, centre, root, shifts, done, count)
+            batch = sampler.draw(done, count)
             previous, peak = peak, max(peak, float(batch.posterior_weights.max()))
-            rescale, weights = math.exp(previous - peak), np.exp(batch.posterior_weights - peak)
-            sums[0] = rescale * sums[0] + weighted_sums(batch.points, weights)
-            sums[1] += weighted_sums(batch.points, np.exp(batch.normal_weights))
-            squares = rescale**2 * squares + float(np.vdot(weights, weights))
-            log_weights.append(batch.posterior_weights.ravel())
+            rescale = math.exp(previous - peak)
+            sums[0] *= rescale
+            squares *= rescale**2
+            squares += sampler.add_moments(batch, batch.posterior_weights, peak, sums)
+            log_weights.append(batch.posterior_weights)
             if done * REPLICATES < max(keep, 1):
-                kept.append(batch)
+                kept.append(batch.thetas)
             done += count
             progress.report("importance draws", done * REPLICATES)
-        moments = controlled_moments(sums[0], sums[1])
+        moments = controlled_moments(sums)
         total = done * REPLICATES
         ess = float(sums[0, :, 0, 0].sum()) ** 2 / squares
         poor = ess < POOR_EFFICIENCY * total or moments.far_from_q()
@@ -174,10 +188,7 @@ def integrate(
             break
         goal *= 2
 
-    per_replicate = max(1, keep // REPLICATES)
-    points = np.concatenate([batch.points for batch in kept], axis=2)[:, :, :per_replicate]
-    kept_weights = np.concatenate([batch.posterior_weights for batch in kept], axis=1)
-    weights = np.exp(kept_weights[:, :per_replicate] - kept_weights[:, :per_replicate].max())
+    draws, weights = _first_draws(kept, log_weights, keep)
     ratios = sums[0, :, 0, 0] / sums[1, :, 0, 0]
     log_volume = 0.5 * d * math.log(2 * math.pi) + np.linalg.slogdet(root)[1]
     factor = cholesky_or_none(moments.cov)
@@ -192,9 +203,22 @@ def integrate(
         pareto_k=pareto_k(np.concatenate(log_weights)),
         count=total,
         poor=poor,
-        draws=centre + (points.transpose(0, 2, 1) @ root.T).reshape(-1, d),
-        weights=(weights / weights.sum()).ravel(),
+        draws=draws,
+        weights=weights,
     )
+
+
+def _first_draws(thetas: list[Array], log_weights: list[Array], keep: int) -> tuple[Array, Array]:
+    """Whole tiles from the start of each replicate, about ``keep`` draws in all."""
+    count, d = max(1, keep // (REPLICATES * LANES)), thetas[0].shape[1]
+
+    def first_tiles(batches: list[Array], *shape: int) -> Array:
+        by_replicate = [batch.reshape(REPLICATES, -1, *shape) for batch in batches[: len(thetas)]]
+        return np.concatenate(by_replicate, axis=1)[:, :count].reshape(-1, *shape)
+
+    weights = first_tiles(log_weights, LANES).ravel()
+    weights = np.exp(weights - weights.max())
+    return tiles.as_rows(first_tiles(thetas, d, LANES)), weights / weights.sum()
 
 
 def power_of_two(limit: int) -> int:

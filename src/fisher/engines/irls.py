@@ -20,9 +20,8 @@ from fisher.kernels.sweep import FACTOR, MEAN, VECTORS, new_iterates
 from fisher.models.logistic import LogisticModel
 from fisher.models.sweeping import make_sweep
 
-_SMALLEST_RHO = 1e-12
-# A step may lower the objective, but not below its worst over this many iterations.
-_MEMORY = 8
+# Newton's steps for the mode cost a third as much, and lead the way until they are this short.
+_WARM_START_SDS, _WARM_START_STEPS = 2.0, 8
 
 
 def solve(
@@ -39,56 +38,42 @@ def solve(
     """
     sweep = make_sweep(model, threads)
     prior_mean, prior_precision = model.prior_mean, 1.0 / model.prior_variance
-    constant = model.filling_correction + 0.5 * model.d * (1.0 + math.log(prior_precision))
-    current, trial = new_iterates(2, model.d)
-
+    iterates = new_iterates(2, model.d)
+    pair = iterates[0], iterates[1]
     # The start is one Newton step from zero, where the curvature is largest: q begins too narrow,
     # which is the safe side.
-    current[FACTOR].flat[: model.d**2 : model.d + 1] = 1.0
-    sweep(AT_MEAN, current)
-    step.assess(current, current, prior_mean, prior_precision)
-    damping, previous_square = 1.0, 0.0
-    objectives: list[float] = []
-    floor = -math.inf
-    failure = f"it was still moving after {max_iterations} iterations"
+    pair[0][FACTOR].flat[: model.d**2 : model.d + 1] = 1.0
+    phases = [(AT_MEAN, 1.0, math.inf, 1), (rule, rho, tolerance, max_iterations)]
+    if rho is None and rule != AT_MEAN:
+        phases.insert(1, (AT_MEAN, None, _WARM_START_SDS, _WARM_START_STEPS))
 
-    for iteration in range(1, max_iterations + 1):
-        progress.report("IRLS steps", iteration)
-        objective = square = math.nan
-        if step.move(current, damping, trial):
-            value = sweep(rule, trial)
-            centre, spread, entropy, square, overlap = step.assess(
-                trial, current, prior_mean, prior_precision
-            )
-            objective = value + centre + (0.0 if rule == AT_MEAN else spread + entropy + constant)
-        if not (objective >= floor and square < math.inf):
-            damping *= 0.25
-            if rho is None and damping > _SMALLEST_RHO:
-                continue
-            failure = "it diverged" if rho else "no step improved it"
+    at, listener = 0, progress.listener()
+    for phase_rule, phase_rho, goal, limit in phases:
+        control = step.new_control(phase_rho, goal, phase_rule != AT_MEAN, prior_precision)
+        objectives = []
+        for iteration in range(1, limit + 1):
+            if listener:
+                listener("IRLS steps", iteration, None)
+            value = sweep(phase_rule, pair[at])
+            verdict, objective = step.advance(iterates, at, value, prior_mean, control)
+            if verdict in (step.ACCEPTED, step.CONVERGED):
+                at = 1 - at
+                objectives.append(objective)
+            if verdict >= step.CONVERGED:
+                break
+        if verdict > step.CONVERGED:
             break
-        current, trial = trial, current
-        objectives.append(objective)
-        if square < tolerance * tolerance:
-            failure = None
-            if step.move(current, damping, trial):
-                current = trial
-            break
-        if rho is None:
-            worst = min(objectives[-_MEMORY:])
-            floor = worst - 1e-7 * (1.0 + abs(worst))
-            if iteration > 1:
-                damping = _secant_damping(damping, previous_square, overlap, square)
-            previous_square = square
-        else:
-            damping = rho
-    root = current[FACTOR, : model.d].T.copy()
-    info = {"objective": np.array(objectives)}
-    return Estimate(current[VECTORS, MEAN].copy(), root, iteration, failure, info=info)
 
-
-def _secant_damping(damping: float, before: float, overlap: float, after: float) -> float:
-    """The ρ that would have left the least residual, from the last two (Barzilai and Borwein)."""
-    gain, change = before - overlap, before - 2.0 * overlap + after
-    best = damping * gain / change if gain > 0.0 and change > 0.0 else 2.0 * damping
-    return min(1.0, max(best, 0.1 * damping))
+    failure = None
+    if verdict > step.CONVERGED:
+        failure = "it diverged" if rho else "no step improved it"
+    elif verdict != step.CONVERGED:
+        failure = f"it was still moving after {max_iterations} iterations"
+    # After convergence the next step is as good as free, and closer still.
+    result = pair[at if verdict in (step.CONVERGED, step.CORNERED) else 1 - at]
+    constant = model.filling_correction
+    if rule != AT_MEAN:
+        constant += 0.5 * model.d * (1.0 + math.log(prior_precision))
+    info = {"objective": np.array(objectives) + constant}
+    root = result[FACTOR, : model.d].T.copy()
+    return Estimate(result[VECTORS, MEAN].copy(), root, iteration, failure, info=info)

@@ -25,7 +25,7 @@ def pareto_k(log_ratios: Array) -> float:
     grid = 30 + int(math.sqrt(n))
     spread = 1.0 - np.sqrt(grid / (np.arange(grid) + 0.5))
     rates = 1.0 / excess[-1] + spread / (3.0 * excess[int(n / 4 + 0.5) - 1])
-    shapes = np.log1p(-np.outer(rates, excess)).mean(axis=1)
+    shapes = np.log(1.0 - np.outer(rates, excess)).mean(axis=1)
     profile = n * (np.log(-rates / shapes) - shapes - 1.0)
     weights = np.exp(profile - profile.max())
     shape = np.log1p(-(weights @ rates) / weights.sum() * excess).mean()

@@ -63,10 +63,7 @@ def sobol_rule(d: int, points: int, rng: np.random.Generator) -> Rule:
 
     # The compiled quantile function takes whole vectors of LANES numbers.
     count = max(1 << (points // 2 - 1).bit_length(), LANES)
-    half = sobol.normal_points(sobol.random_shifts(rng, 1, d), 0, count)[0].T
-    nodes, width = np.vstack([half, -half]), sobol.widening(d)
-    log_weights = 0.5 * (1.0 - width**2) * (nodes**2).sum(axis=1)
-    return _standardised(width * nodes, np.exp(log_weights - log_weights.max()))
+    return _standardised(*sobol.normal_rule(rng, d, count))
 
 
 def _standardised(nodes: Array, weights: Array) -> Rule:

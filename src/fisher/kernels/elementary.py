@@ -2,10 +2,9 @@
 
 import math
 
-from fisher.arrays import Array
 from fisher.kernels import simd
-from fisher.kernels.compiling import inlined, kernel
-from fisher.kernels.simd import LANES, Vector
+from fisher.kernels.compiling import inlined
+from fisher.kernels.simd import Vector
 
 LN2 = math.log(2.0)
 LOG2E = 1.0 / LN2
@@ -70,10 +69,3 @@ def normal_quantile(u: Vector) -> Vector:
     root = simd.square_root(5.0 - log(simd.maximum(1e-16, 4.0 * u * (1.0 - u))))
     factor = simd.polynomial(_QUANTILE_SCALE / root + _QUANTILE_SHIFT, _QUANTILE)
     return (2.0 * u - 1.0) * root * factor
-
-
-@kernel
-def to_normal(values: Array) -> None:
-    """Replace uniform numbers by their normal quantiles. The length is a multiple of LANES."""
-    for offset in range(0, len(values), LANES):
-        simd.store(values, offset, normal_quantile(simd.load(values, offset)))

@@ -1,12 +1,14 @@
 """Metropolis–Hastings steps that mix a random walk with an independent multivariate t.
 
-Randomness arrives as uniform numbers in tiles of sixteen steps: d rows for the direction, then
-the rows named below. Proposals are made from them sixteen at a time, before the serial steps.
+Randomness arrives as 32-bit words in tiles of sixteen steps: d rows for the direction, then the
+rows named below. Proposals are made from them sixteen at a time, before the serial steps.
 """
 
 import math
 
-from fisher.arrays import Array
+import numpy as np
+
+from fisher.arrays import Array, Words
 from fisher.kernels import simd
 from fisher.kernels.compiling import inlined, kernel
 from fisher.kernels.elementary import log, normal_quantile
@@ -18,38 +20,45 @@ from fisher.kernels.tiles import TILES_PER_BLOCK, margins
 # The t's degrees of freedom. Its χ² is minus twice the logarithm of four uniform numbers.
 FREEDOM = 8
 _KIND, _THRESHOLD, _CHI_SQUARE = range(3)
-EXTRA_ROWS = _CHI_SQUARE + FREEDOM // 2
+EXTRA_WORDS = _CHI_SQUARE + FREEDOM // 2
 _LOG_PROPOSAL = _CHI_SQUARE
+EXTRA_ROWS = _LOG_PROPOSAL + 1
 
 
 @kernel
-def make_proposals(random: Array, factor: Array, t_share: float, walk_scale: float) -> None:
-    """Turn uniform numbers into offsets, log proposal densities and log thresholds, in place.
+def make_proposals(
+    words: Words, centre: Array, factor: Array, t_share: float, walk_scale: float, proposals: Array
+) -> None:
+    """A negative kind marks a t step, and its rows hold the point. A walk's hold its offset.
 
-    ``factor`` is the lower Cholesky factor of the t's scale matrix. A negative kind marks a t step.
+    ``factor`` is the lower Cholesky factor of the t's scale matrix.
     """
     d = len(factor)
-    for tile in range(len(random)):
-        start = tile * (d + EXTRA_ROWS) * LANES
-        extra = start + d * LANES
+    for tile in range(len(proposals)):
+        source, start = tile * (d + EXTRA_WORDS) * LANES, tile * (d + EXTRA_ROWS) * LANES
         square = simd.splat(0.0)
         for j in range(d):
-            z = normal_quantile(simd.load(random, start + j * LANES))
-            simd.store(random, start + j * LANES, z)
+            z = normal_quantile(simd.load_uniform(words, source + j * LANES, 0))
+            simd.store(proposals, start + j * LANES, z)
             square += z * z
-        product = simd.splat(1.0 - 2.0**-40)
-        for row in range(_CHI_SQUARE, EXTRA_ROWS):
-            product *= 1.0 - simd.load(random, extra + row * LANES)
+        source += d * LANES
+        product = simd.splat(1.0)
+        for row in range(_CHI_SQUARE, EXTRA_WORDS):
+            product *= simd.load_uniform(words, source + row * LANES, 0)
         chi_square = -2.0 * log(product)
-        kind = simd.load(random, extra + _KIND * LANES) - t_share
-        scale = simd.where_negative(kind, simd.square_root(FREEDOM / chi_square), walk_scale)
+        kind = simd.load_uniform(words, source + _KIND * LANES, 0) - t_share
+        inverse = 1.0 / chi_square
+        scale = simd.where_negative(kind, simd.square_root(FREEDOM * inverse), walk_scale)
         for j in range(d - 1, -1, -1):
-            simd.store(random, start + j * LANES, scale * margins(random, tile, factor[j], j + 1))
-        log_proposal = -0.5 * (FREEDOM + d) * log(1.0 + square / chi_square)
-        threshold = log(1.0 - simd.load(random, extra + _THRESHOLD * LANES))
-        simd.store(random, extra + _KIND * LANES, kind)
-        simd.store(random, extra + _LOG_PROPOSAL * LANES, log_proposal)
-        simd.store(random, extra + _THRESHOLD * LANES, threshold)
+            offset = scale * margins(proposals, tile, factor[j], j + 1)
+            origin = simd.where_negative(kind, centre[j], 0.0)
+            simd.store(proposals, start + j * LANES, origin + offset)
+        log_proposal = -0.5 * (FREEDOM + d) * log(1.0 + square * inverse)
+        threshold = log(simd.load_uniform(words, source + _THRESHOLD * LANES, 0))
+        start += d * LANES
+        simd.store(proposals, start + _KIND * LANES, kind)
+        simd.store(proposals, start + _LOG_PROPOSAL * LANES, log_proposal)
+        simd.store(proposals, start + _THRESHOLD * LANES, threshold)
 
 
 @inlined
@@ -77,7 +86,8 @@ def take_steps(
     prior_variance: float,
     centre: Array,
     whitener: Array,
-    proposals: Array,
+    flat: Array,
+    screened: Array,
     state: Array,
     draws: Array,
     first: int,
@@ -85,34 +95,60 @@ def take_steps(
 ) -> tuple[int, int, int]:
     """Advance ``state[0]``, and record it in ``draws[:, first : first + count]``.
 
-    ``state[1]`` is scratch. Returns the t steps tried, those accepted, and the walks accepted.
+    ``screened`` has each t proposal's rough log density, and a bound on its error. Where the
+    bounds leave a step in doubt, both densities are computed exactly, so the chain is the one
+    that exact densities give. ``flat`` holds the proposals and one spare tile; ``state[1]`` is
+    scratch.
+
+    Returns the t steps tried, those accepted, and the walks accepted.
     """
     d = len(centre)
-    theta, trial = state[0], state[1]
-    density = _log_density(tiles, theta, prior_mean, prior_variance)
-    proposal = _log_proposal(theta, centre, whitener, trial)
+    theta, offset = state[0], state[1]
+    # A point is known by its place among the proposals, so that accepting one copies nothing.
+    stride = (d + EXTRA_ROWS) * LANES
+    current = len(flat) - stride
+    for j in range(d):
+        flat[current + j * LANES] = theta[j]
+    density, doubt = 0.0, math.inf
+    proposal = _log_proposal(theta, centre, whitener, offset)
     t_steps = t_accepted = walks_accepted = 0
     for step in range(count):
-        tile, lane = step // LANES, step % LANES
-        independent = proposals[tile, d + _KIND, lane] < 0.0
-        for j in range(d):
-            trial[j] = (centre[j] if independent else theta[j]) + proposals[tile, j, lane]
-        trial_density = _log_density(tiles, trial, prior_mean, prior_variance)
-        trial_proposal = proposals[tile, d + _LOG_PROPOSAL, lane]
-        log_ratio = trial_density - density
+        trial = (step >> 4) * stride + (step & (LANES - 1))
+        independent = _entry(flat, trial, d + _KIND) < 0.0
+        threshold = _entry(flat, trial, d + _THRESHOLD)
+        trial_proposal = _entry(flat, trial, d + _LOG_PROPOSAL)
+        trial_density, trial_doubt = screened[0, np.uintp(step)], screened[1, np.uintp(step)]
         if independent:
-            t_steps += 1
-            log_ratio += proposal - trial_proposal
-        if proposals[tile, d + _THRESHOLD, lane] < log_ratio:
+            threshold += trial_proposal - proposal
+        else:
+            trial_doubt = math.inf
             for j in range(d):
-                theta[j] = trial[j]
-            density = trial_density
-            if independent:
-                t_accepted += 1
-                proposal = trial_proposal
+                theta[j] = _entry(flat, trial, j) + _entry(flat, current, j)
+                flat[np.uintp(trial + j * LANES)] = theta[j]
+            trial_proposal = _log_proposal(theta, centre, whitener, offset)
+        while not abs(trial_density - density - threshold) > doubt + trial_doubt:
+            if doubt + trial_doubt == 0.0:
+                break
+            for j in range(d):
+                theta[j] = _entry(flat, current if trial_doubt == 0.0 else trial, j)
+            exact = _log_density(tiles, theta, prior_mean, prior_variance)
+            if trial_doubt == 0.0:
+                density, doubt = exact, 0.0
             else:
-                walks_accepted += 1
-                proposal = _log_proposal(theta, centre, whitener, trial)
+                trial_density, trial_doubt = exact, 0.0
+        accepted = threshold < trial_density - density
+        if accepted:
+            current, density, doubt, proposal = trial, trial_density, trial_doubt, trial_proposal
+        t_steps += independent
+        t_accepted += accepted & independent
+        walks_accepted += accepted & ~independent
         for j in range(d):
-            draws[j, first + step] = theta[j]
+            draws[j, np.uintp(first + step)] = _entry(flat, current, j)
+    for j in range(d):
+        theta[j] = _entry(flat, current, j)
     return t_steps, t_accepted, walks_accepted
+
+
+@inlined
+def _entry(flat: Array, point: int, row: int) -> float:
+    return flat[np.uintp(point + row * LANES)]

@@ -1,8 +1,8 @@
-"""A numba type for sixteen doubles side by side.
+"""Numba types for sixteen doubles, or sixteen singles, side by side.
 
-Kernels written with it are vectorised by construction: LLVM splits each operation into whatever
-registers the CPU has (two with AVX-512, four with AVX2, eight with SSE2 or NEON). The lanes, and
-so the order of every sum, are the same on all of them. Arithmetic operators accept plain numbers.
+Kernels written with them are vectorised by construction: LLVM splits each operation into whatever
+registers the CPU has (for doubles two with AVX-512, four with AVX2, eight with SSE2 or NEON). The
+lanes, and so the order of every sum, are the same on all of them. Operations accept plain numbers.
 """
 
 import operator
@@ -17,61 +17,72 @@ from numba.extending import intrinsic, lower_builtin, models, register_model
 LANES = 16
 Vector = Any
 
-_DOUBLES = ir.VectorType(ir.DoubleType(), LANES)
-_INTEGERS = ir.VectorType(ir.IntType(64), LANES)
-_INDICES = ir.VectorType(ir.IntType(32), LANES)
-_MANTISSA_BITS = 52
+_WORDS = ir.VectorType(ir.IntType(32), LANES)
 
 
 class _VectorType(types.Type):
-    def __init__(self) -> None:
-        super().__init__(name=f"float64x{LANES}")
+    def __init__(self, number: Any, element: Any, mantissa_bits: int) -> None:
+        self.number, self.mantissa_bits = number, mantissa_bits
+        self.floats = ir.VectorType(element, LANES)
+        self.integers = ir.VectorType(ir.IntType(number.bitwidth), LANES)
+        super().__init__(name=f"{number}x{LANES}")
 
 
-_vector = _VectorType()
+_DOUBLES = _VectorType(types.float64, ir.DoubleType(), 52)
+_SINGLES = _VectorType(types.float32, ir.FloatType(), 23)
 
 
 @register_model(_VectorType)
 class _VectorModel(models.PrimitiveModel):
-    def __init__(self, manager: Any, numba_type: Any) -> None:
-        super().__init__(manager, numba_type, _DOUBLES)
+    def __init__(self, manager: Any, kind: _VectorType) -> None:
+        super().__init__(manager, kind, kind.floats)
 
 
-def _as_vectors(context: Any, builder: Any, signature: Any, values: Sequence[Any]) -> list[Any]:
-    """Broadcast the arguments that are plain numbers."""
-    vectors = []
-    for kind, value in zip(signature.args, values, strict=True):
-        if kind != _vector:
-            number = context.cast(builder, value, kind, types.float64)
-            first = builder.insert_element(_DOUBLES(ir.Undefined), number, ir.IntType(32)(0))
-            value = builder.shuffle_vector(first, first, _INDICES([0] * LANES))
-        vectors.append(value)
-    return vectors
+def _kind(*kinds: Any) -> _VectorType:
+    return _SINGLES if _SINGLES in kinds else _DOUBLES
+
+
+def _broadcast(builder: Any, vector_type: Any, number: Any) -> Any:
+    first = builder.insert_element(vector_type(ir.Undefined), number, ir.IntType(32)(0))
+    return builder.shuffle_vector(first, first, _WORDS([0] * LANES))
+
+
+def _as_vector(context: Any, builder: Any, value: Any, given: Any, kind: _VectorType) -> Any:
+    if given == kind:
+        return value
+    return _broadcast(builder, kind.floats, context.cast(builder, value, given, kind.number))
 
 
 def _lower(emit: Callable[..., Any]) -> Callable[..., Any]:
     def generate(context: Any, builder: Any, signature: Any, values: Sequence[Any]) -> Any:
-        return emit(builder, *_as_vectors(context, builder, signature, values))
+        kind, pairs = _kind(*signature.args), zip(values, signature.args, strict=True)
+        return emit(builder, *(_as_vector(context, builder, *pair, kind) for pair in pairs))
 
     return generate
 
 
+def _kind_of(vector: Any) -> _VectorType:
+    return _SINGLES if vector.type == _SINGLES.floats else _DOUBLES
+
+
 def _call(builder: Any, name: str, *vectors: Any) -> Any:
-    kind = ir.FunctionType(_DOUBLES, [_DOUBLES] * len(vectors))
-    function = cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}.v{LANES}f64")
-    return builder.call(function, vectors)
+    kind = _kind_of(vectors[0])
+    prototype = ir.FunctionType(kind.floats, [kind.floats] * len(vectors))
+    symbol = f"llvm.{name}.v{LANES}f{kind.number.bitwidth}"
+    return builder.call(cgutils.get_or_insert_function(builder.module, prototype, symbol), vectors)
 
 
 def _define_operator(functions: Sequence[Any], instruction: str) -> None:
     class Template(AbstractTemplate):
         def generic(self, kinds: Sequence[Any], keywords: Any) -> Any:
-            return _vector(*kinds) if _vector in kinds else None
+            return _kind(*kinds)(*kinds) if _kind(*kinds) in kinds else None
 
     generate = _lower(lambda builder, a, b: getattr(builder, instruction)(a, b, flags=["contract"]))
     for function in functions:
         infer_global(function)(Template)
-        for kinds in ((_vector, _vector), (_vector, types.Number), (types.Number, _vector)):
-            lower_builtin(function, *kinds)(generate)
+        lower_builtin(function, _VectorType, _VectorType)(generate)
+        lower_builtin(function, _VectorType, types.Number)(generate)
+        lower_builtin(function, types.Number, _VectorType)(generate)
 
 
 _define_operator((operator.add, operator.iadd), "fadd")
@@ -80,12 +91,12 @@ _define_operator((operator.mul, operator.imul), "fmul")
 _define_operator((operator.truediv,), "fdiv")
 
 
-def _unary(emit: Callable[..., Any], result: Any = _vector) -> Any:
-    return intrinsic(lambda typing, a: (result(a), _lower(emit)))
+def _unary(emit: Callable[..., Any], result: Any = None) -> Any:
+    return intrinsic(lambda typing, a: ((result or _kind(a))(a), _lower(emit)))
 
 
 def _binary(emit: Callable[..., Any]) -> Any:
-    return intrinsic(lambda typing, a, b: (_vector(a, b), _lower(emit)))
+    return intrinsic(lambda typing, a, b: (_kind(a, b)(a, b), _lower(emit)))
 
 
 def _smaller(builder: Any, a: Any, b: Any) -> Any:
@@ -109,21 +120,25 @@ def _reduction(combine: Callable[..., Any]) -> Any:
 
 
 def _add_to_exponent(builder: Any, a: Any, b: Any) -> Any:
-    shift = builder.shl(builder.bitcast(b, _INTEGERS), _INTEGERS([_MANTISSA_BITS] * LANES))
-    return builder.bitcast(builder.add(builder.bitcast(a, _INTEGERS), shift), _DOUBLES)
+    kind = _kind_of(a)
+    bits = kind.integers([kind.mantissa_bits] * LANES)
+    shift = builder.shl(builder.bitcast(b, kind.integers), bits)
+    return builder.bitcast(builder.add(builder.bitcast(a, kind.integers), shift), kind.floats)
 
 
 def _exponent(builder: Any, a: Any) -> Any:
-    biased = builder.lshr(builder.bitcast(a, _INTEGERS), _INTEGERS([_MANTISSA_BITS] * LANES))
-    narrow = builder.sub(builder.trunc(biased, _INDICES), _INDICES([1023] * LANES))
-    return builder.sitofp(narrow, _DOUBLES)
+    bits = _DOUBLES.integers([_DOUBLES.mantissa_bits] * LANES)
+    biased = builder.trunc(builder.lshr(builder.bitcast(a, _DOUBLES.integers), bits), _WORDS)
+    return builder.sitofp(builder.sub(biased, _WORDS([1023] * LANES)), _DOUBLES.floats)
 
 
 splat = _unary(lambda builder, a: a)
+narrow = _unary(lambda builder, a: builder.fptrunc(a, _SINGLES.floats), _SINGLES)
+widen = _unary(lambda builder, a: builder.fpext(a, _DOUBLES.floats), _DOUBLES)
 absolute = _unary(lambda builder, a: _call(builder, "fabs", a))
 negative_absolute = _unary(lambda builder, a: builder.fneg(_call(builder, "fabs", a)))
 square_root = _unary(lambda builder, a: _call(builder, "sqrt", a))
-# floor(log2(a)), for a positive normal number.
+# floor(log2(a)), for a positive normal double.
 exponent = _unary(_exponent)
 # a × 2^k, where the integer k stands in the low bits of b.
 add_to_exponent = _binary(_add_to_exponent)
@@ -138,46 +153,72 @@ lane_maximum = _reduction(_larger)
 @intrinsic
 def where_negative(typing: Any, test: Any, then: Any, otherwise: Any) -> Any:
     def emit(builder: Any, test: Any, then: Any, otherwise: Any) -> Any:
-        negative = builder.fcmp_ordered("<", test, _DOUBLES([0.0] * LANES))
+        negative = builder.fcmp_ordered("<", test, test.type([0.0] * LANES))
         return builder.select(negative, then, otherwise)
 
-    return _vector(test, then, otherwise), _lower(emit)
+    return _kind(test)(test, then, otherwise), _lower(emit)
+
+
+def _horner(builder: Any, x: Any, coefficients: Sequence[Any]) -> Any:
+    result, *rest = coefficients
+    for coefficient in rest:
+        result = _call(builder, "fmuladd", result, x, coefficient)
+    return result
 
 
 @intrinsic
 def polynomial(typing: Any, x: Any, coefficients: Any) -> Any:
-    """Horner's rule on a tuple of coefficients, the highest power's first."""
+    """The coefficients are a tuple, the highest power's first."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Sequence[Any]) -> Any:
-        numbers = cgutils.unpack_tuple(builder, values[1])
-        result, *rest = _as_vectors(context, builder, _vector(*coefficients), numbers)
-        for coefficient in rest:
-            result = _call(builder, "fmuladd", result, values[0], coefficient)
-        return result
+        pairs = zip(cgutils.unpack_tuple(builder, values[1]), coefficients, strict=True)
+        vectors = [_as_vector(context, builder, *pair, x) for pair in pairs]
+        if len(vectors) < 8:
+            return _horner(builder, values[0], vectors)
+        # Odd and even powers apart, so that the CPU can work on two chains at once.
+        square, parity = builder.fmul(values[0], values[0]), len(vectors) % 2
+        odd, even = (_horner(builder, square, vectors[at::2]) for at in (parity, 1 - parity))
+        return _call(builder, "fmuladd", odd, values[0], even)
 
-    return _vector(x, coefficients), generate
+    return x(x, coefficients), generate
 
 
-def _address(context: Any, builder: Any, signature: Any, values: Sequence[Any]) -> Any:
+def _address(context: Any, builder: Any, signature: Any, values: Sequence[Any], of: Any) -> Any:
+    """Offsets are flat, into a contiguous array. Bounds are not checked."""
     data = context.make_array(signature.args[0])(context, builder, values[0]).data
-    return builder.bitcast(builder.gep(data, [values[1]]), _DOUBLES.as_pointer())
+    return builder.bitcast(builder.gep(data, [values[1]]), of.as_pointer())
 
 
 @intrinsic
 def load(typing: Any, array: Any, offset: Any) -> Any:
-    """Read a vector at a flat offset into a contiguous array. Bounds are not checked."""
+    kind = _SINGLES if array.dtype == types.float32 else _DOUBLES
 
     def generate(context: Any, builder: Any, signature: Any, values: Sequence[Any]) -> Any:
-        return builder.load(_address(context, builder, signature, values), align=8, typ=_DOUBLES)
+        address = _address(context, builder, signature, values, kind.floats)
+        return builder.load(address, align=4, typ=kind.floats)
 
-    return _vector(array, types.intp), generate
+    return kind(array, types.intp), generate
+
+
+@intrinsic
+def load_uniform(typing: Any, words: Any, offset: Any, flips: Any) -> Any:
+    """32-bit integers, with the bits in ``flips`` inverted, as numbers strictly inside (0, 1)."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Sequence[Any]) -> Any:
+        address = _address(context, builder, signature, values, _WORDS)
+        bits = builder.load(address, align=4, typ=_WORDS)
+        bits = builder.xor(bits, _broadcast(builder, _WORDS, values[2]))
+        doubles = _DOUBLES.floats
+        step, half = doubles([2.0**-32] * LANES), doubles([2.0**-33] * LANES)
+        return _call(builder, "fmuladd", builder.uitofp(bits, doubles), step, half)
+
+    return _DOUBLES(words, types.intp, types.uint32), generate
 
 
 @intrinsic
 def store(typing: Any, array: Any, offset: Any, vector: Any) -> Any:
-    """Write a vector at a flat offset into a contiguous array. Bounds are not checked."""
-
     def generate(context: Any, builder: Any, signature: Any, values: Sequence[Any]) -> None:
-        builder.store(values[2], _address(context, builder, signature, values), align=8)
+        address = _address(context, builder, signature, values, vector.floats)
+        builder.store(values[2], address, align=4)
 
-    return types.void(array, types.intp, _vector), generate
+    return types.void(array, types.intp, vector), generate

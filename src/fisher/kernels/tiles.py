@@ -23,6 +23,10 @@ def padded(count: int) -> int:
     return -(-count // LANES) * LANES
 
 
+def as_rows(tiles: Array) -> Array:
+    return tiles.transpose(0, 2, 1).reshape(-1, tiles.shape[1])
+
+
 def aligned_empty(*shape: int) -> Array:
     """An uninitialised array on a cache line's boundary, where a vector load costs half as much."""
     size = math.prod(shape)

@@ -27,7 +27,9 @@ def fit(
     max_iterations: Count = 500,
 ) -> Estimate:
     """Stop when Newton's step, as a normal posterior would have it, is below ``tolerance`` sds."""
-    objective = _Divergence(model, irls.solve(model, EXACT), *_nodes(model.d, draws, seed))
+    pairs = 1 << (max(draws, 8 * model.d) // 2 - 1).bit_length()
+    rule = sobol.normal_rule(generator(seed), model.d, pairs)
+    objective = _Divergence(model, irls.solve(model, EXACT), *rule)
     limit = tolerance * float((1.0 / objective.scales).min())
     with np.errstate(over="ignore", invalid="ignore"):
         result = minimize(
@@ -48,27 +50,17 @@ def fit(
     )
 
 
-def _nodes(d: int, draws: int, seed: Seed) -> tuple[Array, Array]:
-    """Antithetic, weighted points for a standard normal: a power of two, and at least 8 d."""
-    count = 1 << (max(draws, 8 * d) // 2 - 1).bit_length()
-    half = sobol.normal_points(sobol.random_shifts(generator(seed), 1, d), 0, count)[0].T
-    points, width = np.vstack([half, -half]), sobol.widening(d)
-    log_weights = 0.5 * (1.0 - width**2) * (points**2).sum(axis=1)
-    weights = np.exp(log_weights - log_weights.max())
-    return width * points, weights / weights.sum()
-
-
 class _Divergence:
     """F and its gradient for θ = centre + axes (shift + factor z), with z standard normal.
 
-    The axes are the start's principal axes in the user's coordinates, where F's norm is taken.
+    The axes are the start's principal axes in the coordinates where F's norm is taken.
     The norm is diagonal there, and ``scales`` makes the Hessian the identity at a normal target.
     """
 
     def __init__(self, model: LogisticModel, start: Estimate, nodes: Array, weights: Array) -> None:
         self.model, self.nodes, self.weights, self.centre = model, nodes, weights, start.mean
         _, sds, turn = np.linalg.svd(
-            start.root if model.basis is None else model.basis @ start.root
+            start.root if model.metric is None else model.metric @ start.root
         )
         sds = np.maximum(sds, 1e-15 * sds[0])
         self.axes = start.root @ turn.T

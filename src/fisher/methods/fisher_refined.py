@@ -23,9 +23,9 @@ def fit(
 
     The default tolerance grows with d, as quasi-Monte Carlo loses its edge over plain sampling.
     """
-    tolerance = tolerance or min(0.02, 1.6e-4 * max(model.d, 5))
+    tolerance = tolerance or min(0.02, 2e-4 * max(model.d, 5))
     start = irls.solve(model, EXACT)
-    limits = {"tolerance": tolerance, "min_draws": 4096, "max_draws": max_draws, "keep": 2**15}
+    limits = {"tolerance": tolerance, "min_draws": 4096, "max_draws": max_draws, "keep": 2**14}
     integral = adaptation.integrate_adaptively(
         model, start.mean, start.root, generator(seed), **limits
     )

@@ -1,5 +1,6 @@
 """Metropolis–Hastings. A pilot starts at the mode; nothing comes from a variational fit."""
 
+from itertools import pairwise
 from typing import Annotated, Any
 
 import numpy as np
@@ -8,6 +9,7 @@ from fisher.arrays import Array
 from fisher.engines import chain, irls
 from fisher.engines.chain_diagnostics import mixing
 from fisher.engines.estimate import Estimate
+from fisher.kernels.chains import cross_products
 from fisher.kernels.expectations import AT_MEAN
 from fisher.limits import MAX_CELLS
 from fisher.methods.options import Count, Seed, at_least, generator, one_of
@@ -40,8 +42,12 @@ def fit(
     kept = np.ascontiguousarray(run.draws[:, ::thin].T)
     mean, deviations = run.draws.mean(axis=1), run.draws
     deviations -= mean[:, None]
-    root = _root(deviations @ deviations.T / (iterations - 1), tuned.cov)
-    info = _diagnostics(deviations if model.basis is None else model.basis @ deviations)
+    cov, cov_se = _covariance(deviations)
+    root = _root(cov, tuned.cov)
+    if model.basis is not None:
+        deviations = model.basis @ deviations
+        cov, cov_se = _covariance(deviations)
+    info = _diagnostics(deviations, cov) | {"cov_se": cov_se}
     info["acceptance"] = (run.t_accepted + run.walks_accepted) / iterations
     ess, rhat = info["ess"].min(), info["rhat"].max()
     failure = None
@@ -58,19 +64,19 @@ def _root(cov: Array, proposal_cov: Array) -> Array:
         return np.linalg.cholesky(cov + 1e-6 * proposal_cov)
 
 
-def _diagnostics(deviations: Array) -> dict[str, Any]:
-    """The mean's error comes from the effective sample size, the covariance's from batch means."""
+def _covariance(deviations: Array) -> tuple[Array, Array]:
+    """The covariance, and its standard error by batch means."""
+    d, steps = deviations.shape
+    edges = np.arange(BATCHES + 1) * steps // BATCHES
+    products, total, squares = np.zeros((3, d, d))
+    for first, last in pairwise(edges.tolist()):
+        cross_products(deviations, first, last, products)
+        total += products
+        squares += products * products / (last - first)
+    spread = np.maximum(squares / steps - (total / steps) ** 2, 0.0)
+    return total / (steps - 1), np.sqrt(spread / (BATCHES - 1))
+
+
+def _diagnostics(deviations: Array, cov: Array) -> dict[str, Any]:
     ess, rhat = np.array([mixing(values) for values in deviations]).T
-    length = deviations.shape[1] // BATCHES
-    total = squares = np.zeros((len(deviations), len(deviations)))
-    for first in range(0, BATCHES * length, length):
-        batch = deviations[:, first : first + length]
-        cov = batch @ batch.T / length
-        total, squares = total + cov, squares + cov * cov
-    cov = total / BATCHES
-    return {
-        "ess": ess,
-        "rhat": rhat,
-        "mean_se": np.sqrt(np.diag(cov) / ess),
-        "cov_se": np.sqrt(np.maximum(squares / BATCHES - cov * cov, 0.0) / (BATCHES - 1)),
-    }
+    return {"ess": ess, "rhat": rhat, "mean_se": np.sqrt(np.diag(cov) / ess)}

@@ -41,5 +41,5 @@ AutomaticFraction = Annotated[float | None, _FRACTION]
 
 
 def generator(seed: Seed) -> np.random.Generator:
-    """NumPy's fastest generator: a chain spends a tenth of its time on uniform numbers."""
+    """NumPy's fastest generator."""
     return np.random.Generator(np.random.SFC64(seed))

@@ -37,7 +37,7 @@ def build_model(
         X, mean = X @ change, np.linalg.solve(change, mean)
         X.flags.writeable = False
         basis = change if basis is None else basis @ change
-    return LogisticModel(X, signs, mean, variance, basis)
+    return LogisticModel(X, signs, mean, variance, basis, change)
 
 
 def _checked_design(values: Any) -> tuple[Array, float]:

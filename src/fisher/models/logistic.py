@@ -24,7 +24,8 @@ class LogisticModel:
     """The posterior of u, where P(y = 1) = σ(X u) and u ~ N(prior_mean, prior_variance · I).
 
     ``signs`` is 2y − 1. The coefficients that users see are ``basis @ u``, or u if there is no
-    basis.
+    basis. ``metric @ u`` are those that the prior was stated for, in which a Fisher divergence
+    takes its norm: for a formula the standardised ones, so that units do not matter.
     """
 
     X: Array
@@ -32,6 +33,7 @@ class LogisticModel:
     prior_mean: Array
     prior_variance: float
     basis: Array | None = None
+    metric: Array | None = None
 
     def __post_init__(self) -> None:
         self.n, self.d = self.X.shape
@@ -96,7 +98,7 @@ class LogisticModel:
     def _panels(self, points: Array) -> Iterator[tuple[slice, Array, Array, Array]]:
         """Some of the points, some signed rows, and σ(−a) and σ′(a) for each pair of the two."""
         for first in range(0, self.n, 512):
-            rows = self.pack(first, first + 512).transpose(0, 2, 1).reshape(-1, self.d)
+            rows = tiles.as_rows(self.pack(first, first + 512))
             columns = np.ascontiguousarray(rows.T)
             step = _PANEL_CELLS // len(rows)
             for start in range(0, len(points), step):

@@ -1,0 +1,48 @@
+"""A logistic model's data, laid out for the single-precision kernel."""
+
+import numpy as np
+
+from fisher.arrays import Array
+from fisher.kernels import screening
+from fisher.kernels.elementary import LN2
+from fisher.kernels.screening import ROWS_AT_ONCE
+from fisher.kernels.simd import LANES
+from fisher.kernels.tiles import aligned_empty
+from fisher.models.logistic import LogisticModel
+
+# The largest bound on the log density's error at which single precision is used. The error itself
+# is a few hundred times smaller, since rounding errors do not all point one way.
+LARGEST_BOUND = 0.05
+
+
+class Screen:
+    """Its log densities lack ``model.log_density_constant``, as the exact kernels' do."""
+
+    def __init__(self, model: LogisticModel, scales: Array) -> None:
+        groups = -(-model.n // ROWS_AT_ONCE)
+        rows = np.zeros((groups * ROWS_AT_ONCE, model.d), np.float32)
+        # Scaled so that neither the data nor the coefficients can leave a single's range.
+        rows[: model.n] = model.X * model.signs[:, None] / np.where(scales > 0, scales, 1.0)
+        self._arguments = (
+            np.ascontiguousarray(rows.reshape(groups, ROWS_AT_ONCE, -1).transpose(0, 2, 1)),
+            np.array([scales, model.signs @ model.X, model.prior_mean]),
+            model.prior_variance,
+            (len(rows) - model.n) * LN2 - model.filling_correction,
+        )
+        self._scratch = aligned_empty(model.d * LANES // 2).view(np.float32)
+
+    def __call__(self, points: Array) -> Array:
+        """The log densities and their error bounds, for tiles whose first d rows are points."""
+        results = np.empty((2, len(points) * LANES))
+        screening.screen(*self._arguments, points, self._scratch, results)
+        return results
+
+
+def screen_for(model: LogisticModel, centre: Array, root: Array) -> Screen | None:
+    """None unless single precision is accurate around N(centre, root rootᵀ)."""
+    if screening.error_bound.py_func(0.0, model.n, model.d) > LARGEST_BOUND:
+        return None
+    scales = np.abs(model.X).sum(axis=0)
+    size = scales @ (np.abs(centre) + 2.0 * np.sqrt((root * root).sum(axis=1)))
+    accurate = screening.error_bound.py_func(size, model.n, model.d) <= LARGEST_BOUND
+    return Screen(model, scales) if accurate else None
