@@ -1,5 +1,6 @@
 """Atomic files, and the envelope that every HDF5 file of the project shares."""
 
+import glob
 import io
 import os
 import uuid
@@ -32,6 +33,9 @@ def write_atomically(path: str | Path, content: bytes | memoryview | str) -> Non
             stream.flush()
             os.fsync(stream.fileno())
         partial.replace(path)
+        # What a killed process left of this file.
+        for leftover in path.parent.glob(f".{glob.escape(path.name)}.*.partial"):
+            leftover.unlink(missing_ok=True)
     except OSError as error:
         raise StorageError(
             f"cannot write {path}: {error.strerror}. "

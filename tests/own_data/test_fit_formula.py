@@ -79,7 +79,9 @@ def test_the_prior_is_where_it_is_said_to_be(frame, prior):
     assert_allclose(scaled.record.term_sds, X.std(axis=0), atol=1e-12)
 
 
-@pytest.mark.parametrize("method", ["fisher", "laplace", "jj", "ep", "fisher_refined"])
+@pytest.mark.parametrize(
+    "method", ["fisher", "laplace", "jj", "ep", "fisher_refined", "fisher_direct"]
+)
 def test_units_and_origins_do_not_matter(frame, method):
     moved = frame.assign(dose=frame.dose * 1e6, age=frame.age * 1e-4 + 1e3)
     before, after = (fisher.fit_formula(FORMULA, each, method) for each in (frame, moved))

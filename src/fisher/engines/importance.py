@@ -115,6 +115,13 @@ class Sampler:
         half_squares *= 1.0 - sobol.widening(self._model.d) ** 2
         return Batch(points, thetas, densities, half_squares)
 
+    def rounding_error(self, thetas: Array) -> float:
+        """The largest error that single precision makes in the log density, on the first tile."""
+        if not self._screen:
+            return 0.0
+        rough = self._screen(thetas[:1])[0] + self._model.log_density_constant
+        return float(np.abs(rough - self._model.log_density(thetas[0].T)).max())
+
     def add_moments(self, batch: Batch, log_weights: Array, peak: float, sums: Array) -> float:
         """Add to ``sums`` under these weights, then under q's. Returns the former's Σ w²."""
         weighing.add_moments(batch.points, batch.normal_weights, 0.0, self._work, sums[1])
@@ -198,7 +205,7 @@ def integrate(
         axes=root,
         moments=moments,
         log_evidence=peak + math.log(ratios.mean()) + float(log_volume),
-        log_evidence_error=float(standard_error(ratios) / ratios.mean()),
+        log_evidence_error=math.hypot(standard_error(ratios) / ratios.mean(), sampler.rounding_error(kept[0])),
         ess=ess,
         pareto_k=pareto_k(np.concatenate(log_weights)),
         count=total,

@@ -29,7 +29,7 @@ def fit(
     seed: Seed,
     *,
     iterations: Annotated[int, at_least(100)] = 30_000,
-    step_size: Positive = 0.1,
+    step_size: Positive = 0.03,
 ) -> Estimate:
     """Step t has size ``step_size`` / √(d (1 + t / 100))."""
     d, rng = model.d, generator(seed)

@@ -21,7 +21,7 @@ def journal_style() -> Iterator[None]:
 
 
 def save_figure(figure: Figure, stem: Path, dpi: int = 200) -> None:
-    """Write ``stem``.pdf and ``stem``.png. Neither holds a date, so equal figures are equal files."""
+    """Write ``stem``.pdf and ``stem``.png, with no date, so that equal figures are equal files."""
     for suffix, metadata in (("pdf", {"CreationDate": None}), ("png", {})):
         image = io.BytesIO()
         figure.savefig(image, format=suffix, dpi=dpi, metadata=metadata)

@@ -102,22 +102,24 @@ def _differences(study: Study, differences: pd.DataFrame) -> Figure:
             panel.plot([row.lower, row.upper], [at, at], color=color, marker="|", linewidth=1.2)
             panel.plot(row.difference, at, color=color, marker=marker, markersize=3.5)
         panel.axvline(0, color="0.4", linestyle=":", linewidth=0.8)
-        _signed_log_scale(panel, rows[["difference", "lower", "upper"]].to_numpy(float))
+        _signed_log_scale(panel, differences[differences["measure"].isin(list(_MEASURES))])
         panel.set_xlabel(_MEASURES[measure])
         _name_rows(panel, labels)
     figure.suptitle(f"Each method minus {for_plot(baseline)}", fontsize="medium")
     return figure
 
 
-def _signed_log_scale(panel: Any, values: Any) -> None:
-    """Three decades on either side of a linear middle."""
+def _signed_log_scale(panel: Any, differences: pd.DataFrame) -> None:
+    """Four decades on either side of a linear middle."""
+    values = differences[["difference", "lower", "upper"]].to_numpy(float)
     values = values[np.isfinite(values) & (values != 0)]
-    top = 10 ** np.ceil(np.log10(np.abs(values).max())) if len(values) else 1.0
-    panel.set_xscale("symlog", linthresh=top / 1000)
-    panel.set_xlim(-top, top)
-    ticks = [-top / 10, 0, top / 10]
-    panel.set_xticks(ticks, [f"{tick:g}".replace("-", "−") for tick in ticks])
-    panel.set_xticks([sign * top / 10**power for sign in (-1, 1) for power in range(4)], minor=True)
+    top = int(np.ceil(np.log10(np.abs(values).max()))) if len(values) else 0
+    panel.set_xscale("symlog", linthresh=10.0 ** (top - 4))
+    panel.set_xlim(-1.5 * 10.0**top, 1.5 * 10.0**top)
+    ticks = [sign * 10.0**power for sign in (-1, 1) for power in range(top - 4, top + 1)]
+    panel.set_xticks([ticks[4], ticks[2], 0, ticks[7], ticks[9]])
+    panel.set_xticks(ticks, minor=True)
+    panel.tick_params(axis="x", labelsize="x-small")
 
 
 def _accuracy_against_time(

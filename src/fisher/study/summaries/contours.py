@@ -46,14 +46,14 @@ def contour_figure(
 
     rows = -(-(1 + len(normals)) // _MOST_COLUMNS)
     columns = -(-(1 + len(normals)) // rows)
-    figure, axes = new_grid(rows * len(pairs), columns, 1.45 if columns > 3 else 2.1)
+    figure, axes = new_grid(rows * len(pairs), columns, 1.6 if columns > 3 else 2.1)
     for pair, panels in zip(pairs, axes.reshape(len(pairs), -1), strict=True):
         chosen = [coefficient - 1 for coefficient in pair]
         _draw_pair(panels, draws[:, chosen], normals, chosen, looks)
         for at, panel in enumerate(panels):
-            is_left, is_bottom = at % columns == 0, at + columns > len(normals)
-            panel.tick_params(labelleft=is_left, labelbottom=is_bottom)
-            panel.set_xlabel(names[chosen[0]] if is_bottom else "")
+            is_left = at % columns == 0
+            panel.tick_params(labelleft=is_left, labelsize="small")
+            panel.set_xlabel(names[chosen[0]], labelpad=1)
             panel.set_ylabel((names[chosen[1]] if chosen[1:] else "Density") if is_left else "")
     return figure
 

@@ -1,0 +1,69 @@
+"""The numba cache as a cluster treats it: raced for, shared by CPU types, and not writable."""
+
+import json
+import os
+import platform
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+from numpy.testing import assert_allclose
+
+import fisher
+
+PROGRAM = """
+import json, numpy as np, fisher
+rng = np.random.default_rng(0)
+X = rng.normal(size=(100, 3))
+y = rng.logistic(size=100) < X.sum(axis=1)
+print(json.dumps([fisher.fit(X, y, method).cov.tolist() for method in METHODS]))
+"""
+AVX2 = {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": "+avx,+avx2,+fma"}
+GENERIC = {"NUMBA_CPU_NAME": "generic", "NUMBA_CPU_FEATURES": ""}
+
+
+def start(methods, **variables):
+    command = [sys.executable, "-c", f"METHODS = {methods}" + PROGRAM]
+    return subprocess.Popen(command, env=os.environ | variables, stdout=subprocess.PIPE)
+
+
+def result(process):
+    output, _ = process.communicate()
+    assert process.returncode == 0
+    return json.loads(output)
+
+
+def test_simultaneous_cold_starts_share_a_cache(tmp_path):
+    racing = [start(["fisher"], NUMBA_CACHE_DIR=str(tmp_path)) for _ in range(3)]
+    results = list(map(result, racing))
+    written = {file: file.stat().st_mtime_ns for file in tmp_path.rglob("*.nbc")}
+    assert results == [result(start(["fisher"], NUMBA_CACHE_DIR=str(tmp_path)))] * 3
+    assert written
+    assert written == {file: file.stat().st_mtime_ns for file in tmp_path.rglob("*.nbc")}
+
+
+@pytest.mark.skipif(platform.machine() != "x86_64", reason="the CPU types are x86's")
+def test_other_cpu_types_get_their_own_code_and_the_same_numbers(tmp_path):
+    methods = ["fisher", "mcmc", "fisher_refined"]
+    others = [start(methods, NUMBA_CACHE_DIR=str(tmp_path), **cpu) for cpu in (AVX2, GENERIC)]
+    native = result(start(methods))
+    for other in map(result, others):
+        assert_allclose(other[:2], native[:2], 1e-9)
+        assert_allclose(other[2], native[2], 1e-4)
+    assert len(list(tmp_path.glob("kernels-*"))) == 2
+
+
+@pytest.mark.parametrize("home_is_writable", [True, False])
+def test_a_read_only_install_works(tmp_path, home_is_writable, monkeypatch):
+    package = tmp_path / "fisher"
+    shutil.copytree(Path(fisher.__file__).parent, package, ignore=shutil.ignore_patterns("__pycache__"))
+    # A file in a folder's place stops root too, which permissions would not.
+    (package / "kernels" / "__pycache__").touch()
+    home = tmp_path / "cache"
+    home.mkdir() if home_is_writable else home.touch()
+    monkeypatch.delenv("NUMBA_CACHE_DIR", raising=False)
+    copied = start(["laplace"], PYTHONPATH=str(tmp_path), XDG_CACHE_HOME=str(home))
+    assert result(copied) == result(start(["laplace"]))
+    assert any(tmp_path.rglob("*.nbc")) == home_is_writable
