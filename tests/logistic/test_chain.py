@@ -27,7 +27,9 @@ def test_screening_changes_no_draw(n, monkeypatch):
     X, y = logistic_data(n, 4)
     screens = []
     original = chain.screen_for
-    monkeypatch.setattr(chain, "screen_for", lambda *given: screens.append(original(*given)) or screens[-1])
+    monkeypatch.setattr(
+        chain, "screen_for", lambda *given: screens.append(original(*given)) or screens[-1]
+    )
     screened = fisher.fit(X, y, "mcmc", iterations=20_000)
     assert screens[-1] is not None
     monkeypatch.setattr(chain, "screen_for", lambda *given: None)

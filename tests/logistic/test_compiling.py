@@ -58,7 +58,9 @@ def test_other_cpu_types_get_their_own_code_and_the_same_numbers(tmp_path):
 @pytest.mark.parametrize("home_is_writable", [True, False])
 def test_a_read_only_install_works(tmp_path, home_is_writable, monkeypatch):
     package = tmp_path / "fisher"
-    shutil.copytree(Path(fisher.__file__).parent, package, ignore=shutil.ignore_patterns("__pycache__"))
+    shutil.copytree(
+        Path(fisher.__file__).parent, package, ignore=shutil.ignore_patterns("__pycache__")
+    )
     # A file in a folder's place stops root too, which permissions would not.
     (package / "kernels" / "__pycache__").touch()
     home = tmp_path / "cache"

@@ -84,7 +84,9 @@ def test_ep_is_exact_for_one_observation(x):
         normal_expectation(lambda a, k=k: (a / x) ** k * expit(a), 0, scale) for k in range(3)
     )
     post = fisher.fit([[x]], [1], "ep")
-    assert_allclose([post.mean[0], post.cov[0, 0]], [first / mass, second / mass - (first / mass) ** 2], 1e-6)
+    assert_allclose(
+        [post.mean[0], post.cov[0, 0]], [first / mass, second / mass - (first / mass) ** 2], 1e-6
+    )
 
 
 def test_a_long_dsvi_run_approaches_fisher():
@@ -100,7 +102,9 @@ def test_a_long_dsvi_run_approaches_fisher():
 def test_both_irls_methods_converge_on_the_whole_study():
     designs = {"isotropic": (3, 0), "ar1": (1, 0.8)}
     converged = [
-        fisher.fit(*simulate(stream(2019, f"{name}-n{n}-d5", k, "data"), n, 5, 1, *design)[:2], method).converged
+        fisher.fit(
+            *simulate(stream(2019, f"{name}-n{n}-d5", k, "data"), n, 5, 1, *design)[:2], method
+        ).converged
         for name, design in designs.items()
         for n in (100, 200, 500)
         for k in range(1, 101)
@@ -109,7 +113,9 @@ def test_both_irls_methods_converge_on_the_whole_study():
     assert sum(converged) == 1200
 
 
-@pytest.mark.parametrize("method", ["fisher", "fisher_taylor", "jj", "laplace", "ep", "fisher_direct"])
+@pytest.mark.parametrize(
+    "method", ["fisher", "fisher_taylor", "jj", "laplace", "ep", "fisher_direct"]
+)
 def test_a_fit_cut_short_says_so(method):
     with pytest.warns(fisher.ConvergenceWarning, match=f"{method} did not converge"):
         post = fisher.fit(X, Y, method, max_iterations=1)

@@ -34,12 +34,16 @@ def test_refined_shows_the_skew():
     post = fisher.fit(X, Y, "fisher_refined")
     j = np.argmax(np.abs(EXACT.mean / EXACT.sd))
     fine = grid_posterior(X, Y, size=601)
-    ends = np.quantile(fine.points[:, j], [0.025, 0.975], weights=fine.weights, method="inverted_cdf")
+    ends = np.quantile(
+        fine.points[:, j], [0.025, 0.975], weights=fine.weights, method="inverted_cdf"
+    )
     assert abs(ends.mean() - EXACT.mean[j]) > 0.15 * EXACT.sd[j]
     assert_allclose(post.summary().iloc[j][["lower", "upper"]], ends, atol=0.05 * EXACT.sd[j])
     assert_allclose(post.predict_proba(X), EXACT.weights @ expit(EXACT.points @ X.T), atol=3e-4)
     skew = EXACT.weights @ ((EXACT.points - EXACT.mean) / EXACT.sd) ** 3
-    assert_allclose((((post.sample(200_000) - post.mean) / post.sd) ** 3).mean(axis=0), skew, atol=0.04)
+    assert_allclose(
+        (((post.sample(200_000) - post.mean) / post.sd) ** 3).mean(axis=0), skew, atol=0.04
+    )
 
 
 def test_refined_falls_back_to_fisher_in_high_dimension():

@@ -39,7 +39,9 @@ def test_a_duplicate_column_is_one_with_twice_the_prior_variance():
     twice = fisher.fit(1e6 * X[:, [0, 0, 1]], Y)
     once = fisher.fit(1e6 * X[:, :2], Y, prior_variance=[10, 5])
     assert_allclose([twice.mean[:2].sum(), twice.mean[2]], once.mean, 1e-5)
-    assert_allclose(twice.predict_proba(1e6 * X[:, [0, 0, 1]]), once.predict_proba(1e6 * X[:, :2]), 1e-5)
+    assert_allclose(
+        twice.predict_proba(1e6 * X[:, [0, 0, 1]]), once.predict_proba(1e6 * X[:, :2]), 1e-5
+    )
 
 
 @pytest.mark.parametrize("variance", [2, [2.0, 0.5], [[2.0, -0.6], [-0.6, 0.5]]])

@@ -25,7 +25,9 @@ def test_score_and_curvature_equal_finite_differences():
     model, step = build_model(X, y, 5.0, 0.3), 1e-5
     thetas, directions = np.random.default_rng(2).normal(size=(2, 6, 4))
     up, down = thetas + step * directions, thetas - step * directions
-    slopes = (log_joint(X, y, up, prior_mean=0.3) - log_joint(X, y, down, prior_mean=0.3)) / 2 / step
+    slopes = (
+        (log_joint(X, y, up, prior_mean=0.3) - log_joint(X, y, down, prior_mean=0.3)) / 2 / step
+    )
     assert_allclose((model.score(thetas) * directions).sum(axis=1), slopes, 1e-7)
     bends = (model.score(down) - model.score(up)) / (2 * step)
     assert_allclose(model.curvature_times(thetas, directions), bends, 1e-6)

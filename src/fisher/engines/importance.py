@@ -205,7 +205,9 @@ def integrate(
         axes=root,
         moments=moments,
         log_evidence=peak + math.log(ratios.mean()) + float(log_volume),
-        log_evidence_error=math.hypot(standard_error(ratios) / ratios.mean(), sampler.rounding_error(kept[0])),
+        log_evidence_error=math.hypot(
+            standard_error(ratios) / ratios.mean(), sampler.rounding_error(kept[0])
+        ),
         ess=ess,
         pareto_k=pareto_k(np.concatenate(log_weights)),
         count=total,
