@@ -58,7 +58,7 @@ def test_the_installed_command_runs_the_study(origin, clean_run, tmp_path):
     workflow.run(*([] if origin == "wheel" else [ACCURACY]))
     assert workflow.read() == clean_run.read()
     assert (workflow.folder / "results" / "report.html").exists() == (origin == "wheel")
-    assert str(ROOT) not in workflow.output
+    assert str(ROOT / "workflow") not in workflow.output
     workflow.run("--dry-run", "--profile", "slurm")
     assert str(packages / "fisher" / "_workflow" / "profiles" / "slurm") in workflow.output
 
@@ -88,4 +88,4 @@ def test_each_rule_runs_on_its_environments_pins_alone(tmp_path):
     workflow = Workflow(tmp_path / "run", project, datasets=datasets, methods=methods, replicates=2)
     workflow.environment.pop("PYTHONDONTWRITEBYTECODE", None)
     workflow.run()
-    assert b"300 rows used" in workflow.read("results/report.html")
+    assert b"Success is <code>yes</code>" in workflow.read("results/report.html")

@@ -189,5 +189,5 @@ def test_own_data_run_without_the_simulation(tmp_path):
         datasets=[{"path": "config/example.csv", "formula": "recovered ~ dose - 1"}],
     )
     assert {job.split("/")[1] for job in workflow.run()} == {"dataset-example"}
-    assert "300 rows used" in workflow.read("results/report.html").decode()
+    assert "Success is <code>yes</code>" in workflow.read("results/report.html").decode()
     assert table(workflow, "tables/accuracy").empty

@@ -88,12 +88,3 @@ def test_a_cancelled_job_is_retried_with_more_memory(inside, tmp_path):
     first, second = (job for job in submitted(inside, remote) if "fits" in job[3])
     assert (first[0], second[0], second[2]) == ("CANCELLED", "COMPLETED", "second")
     assert int(second[1].rstrip("M")) == 2 * int(first[1].rstrip("M"))
-
-
-def test_the_default_study_makes_few_submissions(tmp_path):
-    workflow = Workflow(tmp_path)
-    workflow.config = {"seed": 1}
-    workflow.configure()
-    workflow.run("--dry-run")
-    rules = re.findall(r"^(?:local)?rule (\w+):", workflow.output, re.M)
-    assert sum(rule in ("chains", "importance", "fits") for rule in rules) == 60

@@ -4,6 +4,7 @@ The package is loaded by its place, so a rule's environment need not have it ins
 else from the caller's environment becomes importable with it.
 """
 
+import gc
 import os
 import sys
 from collections.abc import Callable
@@ -14,6 +15,8 @@ from typing import Any
 for library in ("OMP", "OPENBLAS", "MKL", "BLIS", "NUMBA", "NUMEXPR"):
     os.environ[f"{library}_NUM_THREADS"] = "1"
 os.environ["VECLIB_MAXIMUM_THREADS"] = "1"
+# Most jobs take a second, a fifth of which would go on searching the libraries for garbage.
+gc.set_threshold(100_000)
 
 
 def _keep_bytecode() -> None:
@@ -46,6 +49,7 @@ def run(job: Callable[[Any], str]) -> None:
     except ValueError as error:
         sys.exit(f"Error: {printable(str(error))}")
     print(f"{recipe.parameters.get('name', recipe.path)}: {printable(outcome)}")
+    gc.freeze()
 
 
 if "fisher" not in sys.modules:

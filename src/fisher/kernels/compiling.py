@@ -21,6 +21,8 @@ from llvmlite import binding
 _SOURCE = Path(__file__).parent
 # Sums may be reordered and fused, but NaN and infinity keep their meaning.
 _OPTIONS = {"fastmath": {"contract", "reassoc"}, "error_model": "numpy", "no_cfunc_wrapper": True}
+# The release whose private cache interface is used below. Any other takes the usual way.
+_TESTED_NUMBA = (0, 68)
 
 
 def _variant() -> str:
@@ -56,9 +58,25 @@ def kernel(function: Callable[..., Any]) -> Any:
     # Numba reads this setting once, while decorating.
     numba.config.CACHE_DIR = str(folder or "")
     try:
-        return numba.njit(function, cache=folder is not None, nogil=True, _nrt=False, **_OPTIONS)
+        result = numba.njit(function, cache=folder is not None, nogil=True, _nrt=False, **_OPTIONS)
     finally:
         numba.config.CACHE_DIR = users_folder
+    if folder and numba.version_info.short == _TESTED_NUMBA and not numba.config.DISABLE_JIT:
+        _load_without_compiler(result._cache)
+    return result
+
+
+def _load_without_compiler(store: Any) -> None:
+    """Numba sets its whole compiler up before it reads its cache, which doubles a fit's start-up.
+
+    Kernels use no part of numba's runtime, so their machine code loads without that.
+    """
+
+    def load(signature: Any, context: Any) -> Any:
+        with store._guard_against_spurious_io_errors():
+            return store._load_overload(signature, context)
+
+    store.load_overload = load
 
 
 def inlined(function: Callable[..., Any]) -> Any:

@@ -3,7 +3,6 @@
 from functools import cache
 
 import numpy as np
-from scipy.special import gammaincinv
 
 from fisher.arrays import Array
 
@@ -13,17 +12,19 @@ STORED = slice(None, None, 10)
 
 
 @cache
-def _squared_radii(d: int) -> Array:
+def squared_radii(d: int) -> Array:
+    """Of the ellipsoids at LEVELS. References store them, which spares each metrics job SciPy."""
+    from scipy.special import gammaincinv
+
     return 2.0 * gammaincinv(d / 2, LEVELS)
 
 
-def coverage(draws: Array, weights: Array | None, mean: Array, cov: Array) -> Array:
-    """The share of the draws inside the ellipsoid of N(mean, cov), at each of LEVELS."""
+def coverage(draws: Array, weights: Array | None, mean: Array, cov: Array, radii: Array) -> Array:
+    """The share of the draws inside each ellipsoid of N(mean, cov), given their squared radii."""
     whitener = np.linalg.inv(np.linalg.cholesky(cov))
     white = whitener @ draws.T
     white -= (whitener @ mean)[:, None]
     distances = np.einsum("jk,jk->k", white, white)
-    radii = _squared_radii(len(mean))
     if weights is None:
         return np.searchsorted(np.sort(distances), radii) / len(distances)
     order = np.argsort(distances)
@@ -36,8 +37,9 @@ def coverage_noise(draws: Array, weights: Array | None, mean: Array, cov: Array)
     half = len(draws) // 2
     if half == 0:
         return 1.0
+    radii = squared_radii(len(mean))
     first, second = (
-        coverage(draws[part], None if weights is None else weights[part], mean, cov)
+        coverage(draws[part], None if weights is None else weights[part], mean, cov, radii)
         for part in (slice(half), slice(half, None))
     )
     return 0.5 * float(np.abs(first - second).max())

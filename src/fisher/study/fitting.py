@@ -14,6 +14,7 @@ import numpy as np
 from fisher.arrays import Array, require_finite
 from fisher.engines.estimate import Estimate
 from fisher.study import store, users_methods
+from fisher.study.coverage import coverage_noise, squared_radii
 from fisher.study.recipes import Recipe
 from fisher.study.seeds import stream
 from fisher.study.specification import Method
@@ -44,6 +45,8 @@ def fit_block(recipe: Recipe) -> str:
                 record = _attempt(fit, X, y, seed)
             records.append(record | {"number": number})
         _put_records(file, records)
+        if recipe.kind == "reference":
+            store.put_all(file, {"squared_radii": squared_radii(X.shape[1])})
     return _outcome(records)
 
 
@@ -117,8 +120,6 @@ def _attempt(fit: Fit, X: Array, y: Array, seed: np.random.SeedSequence) -> dict
 
 def _put_draws(file: h5py.File, index: int, count: int, estimate: Estimate, cov: Array) -> float:
     """Store a reference's draws, and return their noise in a coverage error."""
-    from fisher.study.coverage import coverage_noise
-
     assert estimate.draws is not None
     # As deviations from the mean, single precision loses nothing that matters.
     deviations = estimate.draws - estimate.mean

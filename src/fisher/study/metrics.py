@@ -25,13 +25,14 @@ def measure_block(recipe: Recipe) -> str:
 
 def _errors(fits: dict[str, Any], reference: Link) -> dict[str, Array]:
     """A failed fit has NaN for its moments, and so for its errors."""
-    exact = store.read(reference, "mean", "cov")
+    exact = store.read(reference, "mean", "cov", "squared_radii")
     shifts = fits["mean"] - exact["mean"]
     curves = np.full((len(shifts), len(LEVELS)), np.nan)
     for index, row in enumerate(store.read_rows(reference, "deviations", "weights")):
         if not fits["failed"][index]:
             draws = row["deviations"].astype(np.float64)
-            curves[index] = coverage(draws, row["weights"], shifts[index], fits["cov"][index])
+            normal = shifts[index], fits["cov"][index]
+            curves[index] = coverage(draws, row["weights"], *normal, exact["squared_radii"])
     sds, exact_sds = (np.sqrt(np.einsum("kjj->kj", each["cov"])) for each in (fits, exact))
     return {
         "mean_error": np.linalg.norm(shifts, axis=1),

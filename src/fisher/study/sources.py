@@ -61,32 +61,34 @@ def _closure(starts: Iterable[Path], root: Path, within: Path) -> set[Path]:
     found = set(starts)
     waiting = list(found)
     while waiting:
-        for file in _imports(waiting.pop(), root):
+        importer = waiting.pop()
+        for file in _imports(importer, root, importer.stat().st_mtime_ns):
             if file not in found and file not in _NEUTRAL and file.is_relative_to(within):
                 found.add(file)
                 waiting.append(file)
     return found
 
 
-def _imports(file: Path, root: Path) -> Iterator[Path]:
-    for level, module, name in _import_statements(file, os.stat(file).st_mtime_ns):
-        base = file.parents[level - 1] if level else root
-        if found := _module_file(base, f"{module}.{name}") or _module_file(base, module):
-            yield found
-
-
 @cache
-def _import_statements(file: Path, modified: int) -> list[tuple[int, str, str]]:
-    statements = []
-    for node in ast.walk(ast.parse(file.read_bytes(), str(file))):
-        if isinstance(node, ast.Import):
-            statements += [(0, alias.name, "") for alias in node.names]
-        elif isinstance(node, ast.ImportFrom):
-            statements += [(node.level, node.module or "", alias.name) for alias in node.names]
-    return statements
+def _imports(file: Path, root: Path, modified: int) -> set[Path]:
+    found = set()
+    for level, module, name in _import_statements(ast.parse(file.read_bytes(), str(file))):
+        base = file.parents[level - 1] if level else root
+        found.add(_module_file(base, f"{module}.{name}") or _module_file(base, module))
+    return set(filter(None, found))
+
+
+def _import_statements(node: ast.AST) -> Iterator[tuple[int, str, str]]:
+    if isinstance(node, ast.Import):
+        yield from ((0, alias.name, "") for alias in node.names)
+    elif isinstance(node, ast.ImportFrom):
+        yield from ((node.level, node.module or "", alias.name) for alias in node.names)
+    for part in ("body", "orelse", "handlers", "finalbody", "cases"):
+        for child in getattr(node, part, ()):
+            yield from _import_statements(child)
 
 
 def _module_file(root: Path, module: str) -> Path | None:
-    stem = root.joinpath(*module.split("."))
-    candidates = stem / "__init__.py", Path(f"{stem}.py")
-    return next((file for file in candidates if file.is_file()), None)
+    stem = os.path.join(root, *module.strip(".").split("."))
+    candidates = os.path.join(stem, "__init__.py"), f"{stem}.py"
+    return next((Path(file) for file in candidates if os.path.isfile(file)), None)
