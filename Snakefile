@@ -1,4 +1,4 @@
-"""The study of "Variational approximations using Fisher divergence"."""
+# The study of "Variational approximations using Fisher divergence".
 
 import os
 

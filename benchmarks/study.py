@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 import plain_loop
-from harness import PRIOR_VARIANCE, Comparison, duration, print_comparisons, print_table, seconds
+from harness import PRIOR_VARIANCE, Comparison, duration, print_comparisons, seconds
 
 import fisher
 from fisher.study.simulation import simulate

@@ -3,7 +3,7 @@
 from importlib import import_module
 from typing import Any
 
-from fisher.version import __version__
+from fisher.version import __version__ as __version__
 
 # Each name is imported on first use, so that a program pays only for what it calls.
 _HOMES = {

@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-Array = NDArray[np.float64]
+# Always doubles, though NumPy's own annotations often say no more than "floating".
+Array = NDArray[np.floating[Any]]
 Singles = NDArray[np.float32]
 Words = NDArray[np.uint32]
 

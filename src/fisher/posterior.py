@@ -118,7 +118,7 @@ class Posterior:
             raise ImportError("to_arviz needs ArviZ: install fisher-vi's extra 'arviz'") from None
 
         posterior = {"theta": self.sample(draws, seed)[None]}
-        labels = {"coords": {"term": self.terms}, "dims": {"theta": ["term"]}}
+        labels: dict[str, Any] = {"coords": {"term": self.terms}, "dims": {"theta": ["term"]}}
         if arviz.__version__.startswith("0."):
             return arviz.from_dict(posterior=posterior, **labels)
         return arviz.from_dict({"posterior": posterior}, **labels)

@@ -37,7 +37,7 @@ def test_fisher_is_the_kl_optimum(rho):
 
 
 # The shapes reach the tile kernel, its pieces, and BLAS.
-@pytest.mark.parametrize(("n", "d"), [(60, 3), (40_000, 7), (6000, 70)])
+@pytest.mark.parametrize(("n", "d"), [(60, 3), (40_000, 7), (6000, 110)])
 def test_fisher_taylor_solves_its_equations(n, d):
     X, y = logistic_data(n, d, scale=d**-0.5)
     post = fisher.fit(X, y, "fisher_taylor")
@@ -46,7 +46,7 @@ def test_fisher_taylor_solves_its_equations(n, d):
     assert_stationary(post, X, y, p + 0.5 * v * p * (1 - p) * (1 - 2 * p), p * (1 - p))
 
 
-@pytest.mark.parametrize("d", [7, 70])
+@pytest.mark.parametrize("d", [7, 110])
 def test_threads_change_no_digit(d):
     X, y = logistic_data(400_000 // d, d, scale=d**-0.5)
     assert_array_equal(fisher.fit(X, y, threads=2).cov, fisher.fit(X, y).cov)

@@ -1,4 +1,4 @@
-"""Each row of the table of re-runs in docs/configuration.md, in sequence, on a copy of the project."""
+"""Each row of the table of re-runs in docs/configuration.md, on a copy of the project."""
 
 import re
 import shutil

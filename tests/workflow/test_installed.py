@@ -76,12 +76,12 @@ def test_each_rule_runs_on_its_environments_pins_alone(tmp_path):
     project, swapped = copy_project(tmp_path / "project"), 0
     for file in project.glob("workflow/rules/*.smk"):
         text, count = re.subn(
-            r'(envs/(\S+\.yaml)".*?)\{PYTHON:q\}',
+            r'(envs/(\S+\.yaml)".*?)\$JOB_PYTHON',
             lambda match: match[1] + pythons[match[2]],
             file.read_text(),
             flags=re.DOTALL,
         )
-        assert "{PYTHON" not in text
+        assert 'JOB_PYTHON"' not in text
         file.write_text(text)
         swapped += count
     assert swapped == 7

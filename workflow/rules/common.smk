@@ -1,4 +1,4 @@
-"""The checked config, and the functions through which rules read the study's plan."""
+# The checked config, and the functions through which rules read the study's plan.
 
 import os
 import runpy
@@ -15,9 +15,10 @@ from fisher.study.config import load_study
 from fisher.study.plan import REPORT, Plan
 from fisher.study.staleness import block_is_stale, summary_is_stale
 
-# Under conda the interpreter is the rule's own.
+# Under conda the interpreter is the rule's own. These two are not params, because then moving the
+# project or its environment would run everything again.
 USES_CONDA = "conda" in map(str, workflow.deployment_settings.deployment_method)
-PYTHON = "python" if USES_CONDA else sys.executable
+os.environ.update(JOB_PYTHON="python" if USES_CONDA else sys.executable, JOB_SCRIPTS=str(SCRIPTS))
 
 try:
     folders = [Path(file).parent for file in workflow.config_settings.configfiles]

@@ -1,4 +1,4 @@
-"""Data sets: simulated in blocks, or read from a user's file."""
+# Data sets: simulated in blocks, or read from a user's file.
 
 SIMULATED = Stage("results/data/{setting}/{block}.h5")
 LOADED = Stage("results/data/dataset-{name}/1-1.h5")
@@ -14,16 +14,16 @@ rule simulate:
         SIMULATED.pattern,
     log:
         SIMULATED.log,
-    params:
-        recipe=SIMULATED.recipe,
     localrule: LIGHT
+    conda:
+        "../../envs/numerics.yaml"
     resources:
         mem_mb=SIMULATED.megabytes,
         runtime=SIMULATED.minutes,
-    conda:
-        "../../envs/numerics.yaml"
+    params:
+        recipe=SIMULATED.recipe,
     shell:
-        "{PYTHON:q} {SCRIPTS:q}/simulate.py {params.recipe:q} 2>&1 | tee {log:q} >&2"
+        '"$JOB_PYTHON" "$JOB_SCRIPTS/simulate.py" {params.recipe:q} 2>&1 | tee {log:q} >&2'
 
 
 rule load_dataset:
@@ -33,13 +33,13 @@ rule load_dataset:
         LOADED.pattern,
     log:
         LOADED.log,
-    params:
-        recipe=LOADED.recipe,
     localrule: LIGHT
+    conda:
+        "../../envs/own-data.yaml"
     resources:
         mem_mb=LOADED.megabytes,
         runtime=LOADED.minutes,
-    conda:
-        "../../envs/own-data.yaml"
+    params:
+        recipe=LOADED.recipe,
     shell:
-        "{PYTHON:q} {SCRIPTS:q}/load_dataset.py {params.recipe:q} 2>&1 | tee {log:q} >&2"
+        '"$JOB_PYTHON" "$JOB_SCRIPTS/load_dataset.py" {params.recipe:q} 2>&1 | tee {log:q} >&2'

@@ -1,4 +1,4 @@
-"""One method on one block."""
+# One method on one block.
 
 FITS = Stage("results/fits/{setting}/{label}/{block}.h5")
 
@@ -10,12 +10,12 @@ rule fits:
         FITS.pattern,
     log:
         FITS.log,
-    params:
-        recipe=FITS.recipe,
+    conda:
+        "../../envs/numerics.yaml"
     resources:
         mem_mb=FITS.megabytes,
         runtime=FITS.minutes,
-    conda:
-        "../../envs/numerics.yaml"
+    params:
+        recipe=FITS.recipe,
     shell:
-        "{PYTHON:q} {SCRIPTS:q}/fit.py {params.recipe:q} 2>&1 | tee {log:q} >&2"
+        '"$JOB_PYTHON" "$JOB_SCRIPTS/fit.py" {params.recipe:q} 2>&1 | tee {log:q} >&2'

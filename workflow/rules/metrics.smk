@@ -1,4 +1,4 @@
-"""One method's errors on one block, against both references."""
+# One method's errors on one block, against both references.
 
 METRICS = Stage("results/metrics/{setting}/{label}/{block}.h5")
 
@@ -10,13 +10,13 @@ rule metrics:
         METRICS.pattern,
     log:
         METRICS.log,
-    params:
-        recipe=METRICS.recipe,
     localrule: LIGHT
+    conda:
+        "../../envs/numerics.yaml"
     resources:
         mem_mb=METRICS.megabytes,
         runtime=METRICS.minutes,
-    conda:
-        "../../envs/numerics.yaml"
+    params:
+        recipe=METRICS.recipe,
     shell:
-        "{PYTHON:q} {SCRIPTS:q}/metrics.py {params.recipe:q} 2>&1 | tee {log:q} >&2"
+        '"$JOB_PYTHON" "$JOB_SCRIPTS/metrics.py" {params.recipe:q} 2>&1 | tee {log:q} >&2'

@@ -1,4 +1,4 @@
-"""The two references. They take longest, so they start first."""
+# The two references. They take longest, so they start first.
 
 CHAINS = Stage("results/references/{setting}/mcmc/{block}.h5")
 IMPORTANCE = Stage("results/references/{setting}/importance/{block}.h5")
@@ -11,16 +11,16 @@ rule chains:
         CHAINS.pattern,
     log:
         CHAINS.log,
-    params:
-        recipe=CHAINS.recipe,
     priority: 1
+    conda:
+        "../../envs/numerics.yaml"
     resources:
         mem_mb=CHAINS.megabytes,
         runtime=CHAINS.minutes,
-    conda:
-        "../../envs/numerics.yaml"
+    params:
+        recipe=CHAINS.recipe,
     shell:
-        "{PYTHON:q} {SCRIPTS:q}/fit.py {params.recipe:q} 2>&1 | tee {log:q} >&2"
+        '"$JOB_PYTHON" "$JOB_SCRIPTS/fit.py" {params.recipe:q} 2>&1 | tee {log:q} >&2'
 
 
 rule importance:
@@ -30,13 +30,13 @@ rule importance:
         IMPORTANCE.pattern,
     log:
         IMPORTANCE.log,
-    params:
-        recipe=IMPORTANCE.recipe,
     priority: 1
+    conda:
+        "../../envs/numerics.yaml"
     resources:
         mem_mb=IMPORTANCE.megabytes,
         runtime=IMPORTANCE.minutes,
-    conda:
-        "../../envs/numerics.yaml"
+    params:
+        recipe=IMPORTANCE.recipe,
     shell:
-        "{PYTHON:q} {SCRIPTS:q}/fit.py {params.recipe:q} 2>&1 | tee {log:q} >&2"
+        '"$JOB_PYTHON" "$JOB_SCRIPTS/fit.py" {params.recipe:q} 2>&1 | tee {log:q} >&2'

@@ -1,4 +1,4 @@
-"""Tables, figures and the report: a rule for each summary in the plan."""
+# Tables, figures and the report: a rule for each summary in the plan.
 
 for name, summary in PLAN.summaries.items():
     stage = SummaryStage(name)
@@ -12,13 +12,13 @@ for name, summary in PLAN.summaries.items():
             outputs(summary),
         log:
             stage.log,
-        params:
-            recipe=stage.recipe,
         localrule: LIGHT
+        conda:
+            "../../envs/summaries.yaml"
         resources:
             mem_mb=stage.megabytes,
             runtime=stage.minutes,
-        conda:
-            "../../envs/summaries.yaml"
+        params:
+            recipe=stage.recipe,
         shell:
-            "{PYTHON:q} {SCRIPTS:q}/summarise.py {params.recipe:q} 2>&1 | tee {log:q} >&2"
+            '"$JOB_PYTHON" "$JOB_SCRIPTS/summarise.py" {params.recipe:q} 2>&1 | tee {log:q} >&2'

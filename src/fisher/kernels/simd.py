@@ -92,11 +92,11 @@ _define_operator((operator.truediv,), "fdiv")
 
 
 def _unary(emit: Callable[..., Any], result: Any = None) -> Any:
-    return intrinsic(lambda typing, a: ((result or _kind(a))(a), _lower(emit)))
+    return intrinsic(lambda _, a: ((result or _kind(a))(a), _lower(emit)))
 
 
 def _binary(emit: Callable[..., Any]) -> Any:
-    return intrinsic(lambda typing, a, b: (_kind(a, b)(a, b), _lower(emit)))
+    return intrinsic(lambda _, a, b: (_kind(a, b)(a, b), _lower(emit)))
 
 
 def _smaller(builder: Any, a: Any, b: Any) -> Any:
@@ -151,7 +151,7 @@ lane_maximum = _reduction(_larger)
 
 
 @intrinsic
-def where_negative(typing: Any, test: Any, then: Any, otherwise: Any) -> Any:
+def where_negative(_: Any, test: Any, then: Any, otherwise: Any) -> Any:
     def emit(builder: Any, test: Any, then: Any, otherwise: Any) -> Any:
         negative = builder.fcmp_ordered("<", test, test.type([0.0] * LANES))
         return builder.select(negative, then, otherwise)
@@ -167,7 +167,7 @@ def _horner(builder: Any, x: Any, coefficients: Sequence[Any]) -> Any:
 
 
 @intrinsic
-def polynomial(typing: Any, x: Any, coefficients: Any) -> Any:
+def polynomial(_: Any, x: Any, coefficients: Any) -> Any:
     """The coefficients are a tuple, the highest power's first."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Sequence[Any]) -> Any:
@@ -190,7 +190,7 @@ def _address(context: Any, builder: Any, signature: Any, values: Sequence[Any], 
 
 
 @intrinsic
-def load(typing: Any, array: Any, offset: Any) -> Any:
+def load(_: Any, array: Any, offset: Any) -> Any:
     kind = _SINGLES if array.dtype == types.float32 else _DOUBLES
 
     def generate(context: Any, builder: Any, signature: Any, values: Sequence[Any]) -> Any:
@@ -201,7 +201,7 @@ def load(typing: Any, array: Any, offset: Any) -> Any:
 
 
 @intrinsic
-def load_uniform(typing: Any, words: Any, offset: Any, flips: Any) -> Any:
+def load_uniform(_: Any, words: Any, offset: Any, flips: Any) -> Any:
     """32-bit integers, with the bits in ``flips`` inverted, as numbers strictly inside (0, 1)."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Sequence[Any]) -> Any:
@@ -216,7 +216,7 @@ def load_uniform(typing: Any, words: Any, offset: Any, flips: Any) -> Any:
 
 
 @intrinsic
-def store(typing: Any, array: Any, offset: Any, vector: Any) -> Any:
+def store(_: Any, array: Any, offset: Any, vector: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Sequence[Any]) -> None:
         address = _address(context, builder, signature, values, vector.floats)
         builder.store(values[2], address, align=4)

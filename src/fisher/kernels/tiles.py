@@ -36,7 +36,7 @@ def aligned_empty(*shape: int) -> Array:
 
 
 @kernel
-def _misalignment(buffer: Array) -> int:
+def _misalignment(buffer: Array) -> np.int64:
     return (-(np.int64(buffer.ctypes.data) // 8)) % 8
 
 

@@ -41,7 +41,7 @@ def build_model(
 
 
 def _checked_design(values: Any) -> tuple[Array, float]:
-    shape = getattr(values, "shape", ())
+    shape: Any = getattr(values, "shape", ())
     if len(shape) == 2:
         check_size(shape[0], shape[1], "X")
     X = as_floats(values, "X")
@@ -120,7 +120,7 @@ def _rotated(X: Array, change: Array | None) -> Array:
     """
     d = X.shape[1]
     change = np.eye(d) if change is None else change
-    triangle = np.empty((0, d))
+    triangle: Any = np.empty((0, d))
     step = max(4096, 4 * d)
     for first in range(0, len(X), step):
         triangle = np.linalg.qr(np.vstack([triangle, X[first : first + step] @ change]), mode="r")

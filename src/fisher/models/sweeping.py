@@ -17,7 +17,7 @@ from fisher.models.logistic import LogisticModel
 Sweep = Callable[[int, Array], float]
 
 # From this dimension on, matrix products beat the tile kernel.
-BLAS_FROM = 40
+BLAS_FROM = 100
 _BLAS_ROWS = 1024
 
 

@@ -4,6 +4,7 @@ import io
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 import matplotlib
 import seaborn as sns
@@ -15,7 +16,7 @@ from fisher.storage import write_atomically
 @contextmanager
 def journal_style() -> Iterator[None]:
     # Type 42 fonts, because journals refuse Type 3.
-    settings = {"pdf.fonttype": 42, "axes.spines.top": False, "axes.spines.right": False}
+    settings: Any = {"pdf.fonttype": 42, "axes.spines.top": False, "axes.spines.right": False}
     with sns.axes_style("ticks"), sns.plotting_context("paper"), matplotlib.rc_context(settings):
         yield
 

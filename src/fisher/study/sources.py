@@ -70,7 +70,7 @@ def _closure(starts: Iterable[Path], root: Path, within: Path) -> set[Path]:
 
 
 @cache
-def _imports(file: Path, root: Path, modified: int) -> set[Path]:
+def _imports(file: Path, root: Path, _modified: int) -> set[Path]:
     found = set()
     for level, module, name in _import_statements(ast.parse(file.read_bytes(), str(file))):
         base = file.parents[level - 1] if level else root

@@ -76,8 +76,10 @@ class Study:
     def from_plain(cls, values: dict[str, Any]) -> "Study":
         """The inverse of ``dataclasses.asdict``."""
         kinds = {"settings": Setting, "datasets": Dataset, "references": Method, "methods": Method}
-        lists = {key: [kind(**item) for item in values[key]] for key, kind in kinds.items()}
-        return cls(**values | lists)
+        fields = dict(values)
+        for key, kind in kinds.items():
+            fields[key] = [kind(**item) for item in values[key]]
+        return cls(**fields)
 
     @property
     def labels(self) -> list[str]:

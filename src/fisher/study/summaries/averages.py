@@ -25,7 +25,6 @@ DIFFERENCE_COLUMNS = [
     *SETTING,
     *("reference", "measure", "method", "baseline", "datasets", "difference", "lower", "upper"),
 ]
-TIMING_COLUMNS = [*SETTING, "method", "median_seconds", "mean_seconds", "median_iterations"]
 
 
 def accuracy(errors: pd.DataFrame, references: pd.DataFrame) -> pd.DataFrame:
