@@ -41,11 +41,9 @@ def _growth() -> Iterator[tuple[str, ...]]:
     for n, d in shapes:
         X, y = large_data(n, d)
         (time,) = side_by_side(partial(fisher.fit, X, y), rounds=3)
-        steps = fisher.fit(X, y).iterations
-        unit = 1e9 * time / (steps * (n * d**2 + d**3))
-        yield f"{n:,}", str(d), duration(time), str(steps), f"{unit:.2g}"
+        yield f"{n:,}", str(d), duration(time), f"{1e9 * time / (n * d**2 + d**3):.2g}"
 
 
 def main() -> None:
     print_comparisons(_comparisons())
-    print_table(("n", "d", "`fisher.fit`", "Steps", "ns per step, over nd² + d³"), _growth())
+    print_table(("n", "d", "`fisher.fit`", "Nanoseconds over nd² + d³"), _growth())

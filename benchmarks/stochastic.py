@@ -127,7 +127,3 @@ def main() -> None:
                 print(
                     f"| {d} | {name} | {budget:,} | {optimum:.4f} | {posterior:.4f} |", flush=True
                 )
-
-
-if __name__ == "__main__":
-    main()

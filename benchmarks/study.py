@@ -63,20 +63,7 @@ def plain_chains() -> float:
 
 def main() -> None:
     plain = plain_chains()
-    runs = {
-        "The default study, cold": (run_cold(), 1),
-        "Only the paper's methods and `fisher`": (
-            run_cold("--config", "methods=[fisher_taylor, jj, dsvi, fisher]"),
-            2,
-        ),
-    }
-    print_comparisons(
-        Comparison(
-            work,
-            f"{duration(time)}; largest job {memory:.0f} MB; results {size:.0f} MB",
-            f"The plain loop's 600 chains, {duration(plain)}",
-            plain / time,
-            target,
-        )
-        for work, ((time, memory, size), target) in runs.items()
-    )
+    time, memory, size = run_cold()
+    ours = f"{duration(time)}; largest process {memory:.0f} MB; results {size:.0f} MB"
+    peer = f"The plain loop's 600 chains, {duration(plain)}"
+    print_comparisons([Comparison("The default study, cold", ours, peer, plain / time, 2)])
