@@ -10,7 +10,8 @@ def main() -> None:
     for count in (100, 1000):
         time, memory, _ = run_cold(*one_setting, f"replicates={count}")
         rows.append((f"{count:,} data sets, blocks of 100", duration(time), f"{memory:.0f} MB"))
-    for count, what in ((16_667, "100,002 data sets"), (100_000, "100,000 for each setting")):
-        time, memory, _ = run_cold("-n", "--config", f"replicates={count}", "block_size=1000")
-        rows.append((f"Dry run, {what}, blocks of 1,000", duration(time), f"{memory:.0f} MB"))
+    for count, block in ((16_667, 1000), (100_000, 5000)):
+        time, memory, _ = run_cold("-n", "--config", f"replicates={count}", f"block_size={block}")
+        what = f"Dry run, 6 settings of {count:,} data sets, blocks of {block:,}"
+        rows.append((what, duration(time), f"{memory:.0f} MB"))
     print_table(("Run", "Time", "Largest process"), rows)
