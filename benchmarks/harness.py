@@ -10,9 +10,13 @@ import numpy as np
 from fisher.arrays import Array
 from fisher.models.building import build_model
 from fisher.study import reference
+from fisher.study.seeds import stream
 from fisher.study.simulation import simulate
 
 PRIOR_VARIANCE = 5.0
+# Each design's variance and correlation.
+DESIGNS = {"isotropic": (3.0, 0.0), "ar1": (1.0, 0.8)}
+SETTINGS = [(design, n) for design in DESIGNS for n in (100, 200, 500)]
 
 
 class Case(NamedTuple):
@@ -35,6 +39,17 @@ class Comparison(NamedTuple):
     accurate_enough: bool = True
 
 
+def study_data(design: str, n: int) -> list[tuple[Array, Array]]:
+    """The data sets of one setting of the default study."""
+    seeds = (stream(2019, f"{design}-n{n}-d5", number, "data") for number in range(1, 101))
+    return [simulate(seed, n, 5, 1.0, *DESIGNS[design])[:2] for seed in seeds]
+
+
+def with_reference(X: Array, y: Array, seed: int) -> Case:
+    exact = reference.fit(build_model(X, y, PRIOR_VARIANCE), seed)
+    return Case(X, y, exact.mean, exact.root @ exact.root.T)
+
+
 def paper_data(seed: int, n: int = 200, d: int = 5) -> tuple[Array, Array]:
     X, y, _ = simulate(seed, n, d, coefficient_variance=1.0, variance=3.0, correlation=0.0)
     return X, y.astype(float)
@@ -43,15 +58,6 @@ def paper_data(seed: int, n: int = 200, d: int = 5) -> tuple[Array, Array]:
 def large_data(n: int, d: int) -> tuple[Array, Array]:
     X, y, _ = simulate(0, n, d, coefficient_variance=1.0, variance=1.0 / d, correlation=0.0)
     return X, y.astype(float)
-
-
-def paper_cases(count: int = 8) -> list[Case]:
-    cases = []
-    for seed in range(count):
-        X, y = paper_data(seed)
-        exact = reference.fit(build_model(X, y, PRIOR_VARIANCE), seed)
-        cases.append(Case(X, y, exact.mean, exact.root @ exact.root.T))
-    return cases
 
 
 def point_estimate(X: Any, y: Any) -> Any:

@@ -9,6 +9,7 @@ from pathlib import Path
 # Each runs in a process of its own, pinned to this many cores.
 CORES = {
     "warm": 1,
+    "refined": 1,
     "large": 1,
     "cold": 1,
     "vectors": 1,

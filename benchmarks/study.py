@@ -10,10 +10,17 @@ from pathlib import Path
 
 import numpy as np
 import plain_loop
-from harness import PRIOR_VARIANCE, Comparison, duration, print_comparisons, seconds
+from harness import (
+    PRIOR_VARIANCE,
+    SETTINGS,
+    Comparison,
+    duration,
+    print_comparisons,
+    seconds,
+    study_data,
+)
 
 import fisher
-from fisher.study.simulation import simulate
 
 SNAKEFILE = Path(__file__).absolute().parents[1] / "Snakefile"
 # Runs a command, then prints the peak memory in kB of the largest process that it started.
@@ -41,21 +48,10 @@ def run_cold(*arguments: str) -> tuple[float, float, float]:
 def plain_chains() -> float:
     """Seconds for all 600, already compiled and tuned."""
     jobs = []
-    for n in (100, 200, 500):
-        for variance, correlation in ((3.0, 0.0), (1.0, 0.8)):
-            for seed in range(100):
-                X, y, _ = simulate(seed, n, 5, 1.0, variance, correlation)
-                start = fisher.fit(X, y, "laplace")
-                inputs = (
-                    X,
-                    y.astype(float),
-                    PRIOR_VARIANCE,
-                    start.mean,
-                    np.linalg.cholesky(start.cov),
-                )
-                jobs.append(
-                    partial(plain_loop.chain, *inputs, 100_000, np.random.default_rng(seed))
-                )
+    for seed, (X, y) in enumerate(data for setting in SETTINGS for data in study_data(*setting)):
+        mode = fisher.fit(X, y, "laplace")
+        inputs = X, y.astype(float), PRIOR_VARIANCE, mode.mean, np.linalg.cholesky(mode.cov)
+        jobs.append(partial(plain_loop.chain, *inputs, 100_000, np.random.default_rng(seed)))
     jobs[0]()
     with ThreadPoolExecutor(2) as pool:
         return seconds(lambda: list(pool.map(lambda job: len(job()), jobs)))

@@ -7,31 +7,24 @@ steps on the hard data.
 import warnings
 from collections import Counter
 from collections.abc import Iterator
-from itertools import product
 
 import numpy as np
-from harness import PRIOR_VARIANCE, print_table
+from harness import SETTINGS, print_table, study_data, with_reference
 
 import fisher
 from fisher.arrays import Array
 from fisher.diagnosis import MEAN_LIMIT, SD_LIMIT
-from fisher.models.building import build_model
-from fisher.study import reference
-from fisher.study.seeds import stream
-from fisher.study.simulation import simulate
 
 METHODS = ("fisher", "fisher_taylor", "fisher_direct", "fisher_refined", "jj", "laplace", "ep")
-DESIGNS = {"isotropic": (3.0, 0.0), "ar1": (1.0, 0.8)}
 # Name, data and the posterior's means and sds.
 Case = tuple[str, Array, Array, Array, Array]
 
 
 def study_cases() -> Iterator[Case]:
-    for n, design, number in product((100, 200, 500), DESIGNS, range(1, 101)):
-        seed = stream(2019, f"{design}-n{n}-d5", number, "data")
-        X, y, _ = simulate(seed, n, 5, 1.0, *DESIGNS[design])
-        exact = reference.fit(build_model(X, y, PRIOR_VARIANCE), number, tolerance=5e-4)
-        yield f"n = {n}", X, y, exact.mean, np.linalg.norm(exact.root, axis=1)
+    for design, n in SETTINGS:
+        for seed, data in enumerate(study_data(design, n)):
+            exact = with_reference(*data, seed)
+            yield f"n = {n}", *data, exact.mean, np.sqrt(np.diag(exact.cov))
 
 
 def hard_cases() -> Iterator[Case]:

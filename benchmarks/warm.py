@@ -13,16 +13,17 @@ from harness import (
     Comparison,
     duration,
     errors,
-    paper_cases,
+    paper_data,
     point_estimate,
     print_comparisons,
     side_by_side,
+    with_reference,
 )
 
 import fisher
 from fisher.engines.chain_diagnostics import mixing
 
-CASES = paper_cases()
+CASES = [with_reference(*paper_data(seed), seed) for seed in range(8)]
 PRECISIONS = {"double": True, "single": False}
 
 

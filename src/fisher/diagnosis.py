@@ -68,6 +68,7 @@ def diagnose(
     mean_error, sd_error = (
         _errors(model, estimate, integral) if checked else _own_errors(model, estimate)
     )
+    log_evidence, log_evidence_error = integral.evidence() if checked else (math.nan, math.nan)
     reliable = not estimate.failure and mean_error <= MEAN_LIMIT and sd_error <= SD_LIMIT
     return Diagnosis(
         pareto_k=pareto_k(log_ratios),
@@ -75,8 +76,8 @@ def diagnose(
         fisher_divergence=_divergence(model, estimate, normals[: draws // 4], thetas[: draws // 4]),
         mean_error=mean_error,
         sd_error=sd_error,
-        log_evidence=integral.log_evidence if checked else math.nan,
-        log_evidence_error=integral.log_evidence_error if checked else math.nan,
+        log_evidence=log_evidence,
+        log_evidence_error=log_evidence_error,
         reliable=reliable,
         advice=_advice(estimate, reliable, mean_error, sd_error),
     )

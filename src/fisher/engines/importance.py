@@ -6,6 +6,7 @@ so the noise shrinks with that difference. Independent replicates give the error
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -21,7 +22,7 @@ from fisher.models.logistic import LogisticModel
 from fisher.models.screening import screen_for
 
 REPLICATES = 8
-_BATCH_CELLS = 2**16
+_BATCH_CELLS = 2**15
 # Weights are poor when they keep less than this share of the points.
 POOR_EFFICIENCY = 0.3 * sobol.EFFICIENCY
 
@@ -62,14 +63,16 @@ class Moments(NamedTuple):
 
 @dataclass(frozen=True)
 class Integral:
-    """The result, in the model's coordinates. ``draws`` are the first points of each replicate."""
+    """The result, in the model's coordinates. ``draws`` are the first points of each replicate.
+
+    ``evidence`` works out the log marginal likelihood and its error, which few callers need.
+    """
 
     mean: Array
     cov_root: Array | None
     axes: Array
     moments: Moments
-    log_evidence: float
-    log_evidence_error: float
+    evidence: Callable[[], tuple[float, float]]
     ess: float
     pareto_k: float
     count: int
@@ -195,19 +198,20 @@ def integrate(
             break
         goal *= 2
 
+    def evidence() -> tuple[float, float]:
+        ratios = sums[0, :, 0, 0] / sums[1, :, 0, 0]
+        log_volume = 0.5 * d * math.log(2 * math.pi) + float(np.linalg.slogdet(root)[1])
+        error = math.hypot(standard_error(ratios) / ratios.mean(), sampler.rounding_error(kept[0]))
+        return peak + math.log(ratios.mean()) + log_volume, error
+
     draws, weights = _first_draws(kept, log_weights, keep)
-    ratios = sums[0, :, 0, 0] / sums[1, :, 0, 0]
-    log_volume = 0.5 * d * math.log(2 * math.pi) + np.linalg.slogdet(root)[1]
     factor = cholesky_or_none(moments.cov)
     return Integral(
         mean=centre + root @ moments.mean,
         cov_root=None if factor is None else root @ factor,
         axes=root,
         moments=moments,
-        log_evidence=peak + math.log(ratios.mean()) + float(log_volume),
-        log_evidence_error=math.hypot(
-            standard_error(ratios) / ratios.mean(), sampler.rounding_error(kept[0])
-        ),
+        evidence=evidence,
         ess=ess,
         pareto_k=pareto_k(np.concatenate(log_weights)),
         count=total,
@@ -219,15 +223,19 @@ def integrate(
 
 def _first_draws(thetas: list[Array], log_weights: list[Array], keep: int) -> tuple[Array, Array]:
     """Whole tiles from the start of each replicate, about ``keep`` draws in all."""
-    count, d = max(1, keep // (REPLICATES * LANES)), thetas[0].shape[1]
-
-    def first_tiles(batches: list[Array], *shape: int) -> Array:
-        by_replicate = [batch.reshape(REPLICATES, -1, *shape) for batch in batches[: len(thetas)]]
-        return np.concatenate(by_replicate, axis=1)[:, :count].reshape(-1, *shape)
-
-    weights = first_tiles(log_weights, LANES).ravel()
-    weights = np.exp(weights - weights.max())
-    return tiles.as_rows(first_tiles(thetas, d, LANES)), weights / weights.sum()
+    d = thetas[0].shape[1]
+    count = min(max(1, keep // (REPLICATES * LANES)), sum(map(len, thetas)) // REPLICATES)
+    # By coefficient, so that whole lanes are copied at a time.
+    draws, logs = np.empty((d, REPLICATES, count, LANES)), np.empty((REPLICATES, count, LANES))
+    first = 0
+    for batch, batch_logs in zip(thetas, log_weights, strict=False):
+        taken = batch.reshape(REPLICATES, -1, d, LANES)[:, : count - first]
+        place = slice(first, first + taken.shape[1])
+        draws[:, :, place] = taken.transpose(2, 0, 1, 3)
+        logs[:, place] = batch_logs.reshape(REPLICATES, -1, LANES)[:, : count - first]
+        first = place.stop
+    weights = np.exp(logs.ravel() - logs.max())
+    return draws.reshape(d, -1).T, weights / weights.sum()
 
 
 def power_of_two(limit: int) -> int:

@@ -11,19 +11,23 @@ from fisher.kernels.expectations import EXACT
 from fisher.methods.options import AutomaticPositive, Seed, at_least, generator
 from fisher.models.logistic import LogisticModel
 
+_USEFUL_ERROR = 0.02
+
 
 def fit(
     model: LogisticModel,
     seed: Seed,
     *,
     tolerance: AutomaticPositive = None,
-    max_draws: Annotated[int, at_least(1024)] = 2**20,
+    max_draws: Annotated[int, at_least(1024)] = 2**18,
 ) -> Estimate:
     """Draw until the Monte Carlo error is at most ``tolerance`` posterior sds.
 
     The default tolerance grows with d, as quasi-Monte Carlo loses its edge over plain sampling.
+    It is an aim: if the draws run out first, any error up to _USEFUL_ERROR counts as converged.
     """
-    tolerance = tolerance or min(0.02, 2e-4 * max(model.d, 5))
+    required = tolerance or _USEFUL_ERROR
+    tolerance = tolerance or min(_USEFUL_ERROR, 1e-3 + 2.5e-5 * max(model.d - 5, 0))
     start = irls.solve(model, EXACT)
     limits = {"tolerance": tolerance, "min_draws": 4096, "max_draws": max_draws, "keep": 2**14}
     integral = adaptation.integrate_adaptively(
@@ -45,10 +49,10 @@ def fit(
         return replace(start, failure=failure, info=info)
 
     shortfall = None
-    if info["error"] > tolerance:
+    if info["error"] > required:
         shortfall = (
             f"its Monte Carlo error is {info['error']:.2g} sds after {integral.count} draws, "
-            f"above the tolerance of {tolerance:.2g}"
+            f"above the tolerance of {required:.2g}"
         )
     return Estimate(
         integral.mean + integral.axes @ (shift - integral.moments.mean),

@@ -40,7 +40,7 @@ def fit(
     info = {
         "ess": integral.ess,
         "pareto_k": integral.pareto_k,
-        "log_evidence": integral.log_evidence,
+        "log_evidence": integral.evidence()[0],
     }
     return Estimate(
         integral.mean,
