@@ -59,9 +59,9 @@ class Posterior:
 
     @cached_property
     def _weighted_draws(self) -> tuple[Array, Array] | None:
-        draws, weights = self._estimate.draws, self._estimate.weights
-        if draws is None:
+        if self._estimate.draws is None:
             return None
+        draws, weights = self._estimate.draws()
         if weights is None:
             weights = np.full(len(draws), 1.0 / len(draws))
         # The draws are a part of those behind the mean, so they are centred on the better figure.

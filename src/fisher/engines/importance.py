@@ -8,6 +8,7 @@ so the noise shrinks with that difference. Independent replicates give the error
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +16,7 @@ import numpy as np
 from fisher import progress
 from fisher.arrays import Array
 from fisher.engines import sobol
+from fisher.engines.estimate import Draws
 from fisher.engines.pareto import USABLE_K, pareto_k
 from fisher.kernels import tiles, weighing
 from fisher.kernels.simd import LANES
@@ -77,8 +79,7 @@ class Integral:
     pareto_k: float
     count: int
     poor: bool
-    draws: Array
-    weights: Array
+    draws: Callable[[], Draws]
 
     @property
     def usable(self) -> bool:
@@ -204,7 +205,6 @@ def integrate(
         error = math.hypot(standard_error(ratios) / ratios.mean(), sampler.rounding_error(kept[0]))
         return peak + math.log(ratios.mean()) + log_volume, error
 
-    draws, weights = _first_draws(kept, log_weights, keep)
     factor = cholesky_or_none(moments.cov)
     return Integral(
         mean=centre + root @ moments.mean,
@@ -216,26 +216,25 @@ def integrate(
         pareto_k=pareto_k(np.concatenate(log_weights)),
         count=total,
         poor=poor,
-        draws=draws,
-        weights=weights,
+        draws=partial(_first_draws, kept, log_weights[: len(kept)], keep),
     )
 
 
-def _first_draws(thetas: list[Array], log_weights: list[Array], keep: int) -> tuple[Array, Array]:
+def _first_draws(thetas: list[Array], log_weights: list[Array], keep: int) -> Draws:
     """Whole tiles from the start of each replicate, about ``keep`` draws in all."""
     d = thetas[0].shape[1]
     count = min(max(1, keep // (REPLICATES * LANES)), sum(map(len, thetas)) // REPLICATES)
     # By coefficient, so that whole lanes are copied at a time.
     draws, logs = np.empty((d, REPLICATES, count, LANES)), np.empty((REPLICATES, count, LANES))
     first = 0
-    for batch, batch_logs in zip(thetas, log_weights, strict=False):
+    for batch, batch_logs in zip(thetas, log_weights, strict=True):
         taken = batch.reshape(REPLICATES, -1, d, LANES)[:, : count - first]
         place = slice(first, first + taken.shape[1])
         draws[:, :, place] = taken.transpose(2, 0, 1, 3)
         logs[:, place] = batch_logs.reshape(REPLICATES, -1, LANES)[:, : count - first]
         first = place.stop
     weights = np.exp(logs.ravel() - logs.max())
-    return draws.reshape(d, -1).T, weights / weights.sum()
+    return Draws(draws.reshape(d, -1).T, weights / weights.sum())
 
 
 def power_of_two(limit: int) -> int:

@@ -1,7 +1,6 @@
 """What a fit from a formula returns."""
 
 import warnings
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -79,11 +78,5 @@ class FormulaPosterior(Posterior):
         """
         from fisher.formula.saving import write_fit  # which imports this class
 
-        draws = self._estimate.draws
-        reported = replace(
-            self._estimate,
-            mean=self.mean,
-            root=self._root,
-            draws=None if draws is None else self._model.reported(draws),
-        )
+        reported = self._estimate.transformed(self._model.basis)
         write_fit(path, self.method, reported, self.record, self._diagnosis or self.diagnose())

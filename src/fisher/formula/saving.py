@@ -10,7 +10,7 @@ import numpy as np
 
 from fisher.arrays import Array, require_finite
 from fisher.diagnosis import Diagnosis
-from fisher.engines.estimate import Estimate
+from fisher.engines.estimate import Draws, Estimate
 from fisher.errors import StorageError
 from fisher.escaping import printable
 from fisher.formula.coding import Coding
@@ -48,8 +48,10 @@ def write_fit(
             method=method, iterations=estimate.iterations, failure=estimate.failure or ""
         )
         put(file, "terms", [printable(term) for term in record.coding.terms])
-        for name in ("mean", "root", "draws", "weights"):
-            if (values := getattr(estimate, name)) is not None:
+        draws, weights = estimate.draws() if estimate.draws else (None, None)
+        arrays = {"mean": estimate.mean, "root": estimate.root, "draws": draws, "weights": weights}
+        for name, values in arrays.items():
+            if values is not None:
                 put(file, name, values)
         for name in _RECORD_ARRAYS:
             put(file, name, described.pop(name))
@@ -105,13 +107,13 @@ def _read_estimate(file: h5py.File, d: int) -> Estimate:
         return values
 
     count = len(file.get("draws", ()))
+    weights = numbers("weights", count) if "weights" in file else None
     return Estimate(
         mean=numbers("mean", d),
         root=numbers("root", d, d),
         iterations=int(file.attrs["iterations"]),
         failure=str(file.attrs["failure"]) or None,
-        draws=numbers("draws", count, d) if count else None,
-        weights=numbers("weights", count) if "weights" in file else None,
+        draws=Draws(numbers("draws", count, d), weights) if count else None,
         info={name: _plain(values[()]) for name, values in file["info"].items()},
     )
 

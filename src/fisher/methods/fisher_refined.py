@@ -60,6 +60,5 @@ def fit(
         integral.count,
         shortfall,
         integral.draws,
-        integral.weights,
         info | integral.standard_errors(model.basis),
     )

@@ -8,7 +8,7 @@ import numpy as np
 from fisher.arrays import Array
 from fisher.engines import chain, irls
 from fisher.engines.chain_diagnostics import mixing
-from fisher.engines.estimate import Estimate
+from fisher.engines.estimate import Draws, Estimate
 from fisher.kernels.chains import cross_products
 from fisher.kernels.expectations import AT_MEAN
 from fisher.limits import MAX_CELLS
@@ -53,7 +53,7 @@ def fit(
     failure = None
     if ess < SMALLEST_ESS or rhat > LARGEST_RHAT:
         failure = f"the chain mixed poorly (effective sample size {ess:.0f}, R-hat {rhat:.3f})"
-    return Estimate(mean, root, iterations, failure, kept, info=info)
+    return Estimate(mean, root, iterations, failure, Draws(kept), info=info)
 
 
 def _root(cov: Array, proposal_cov: Array) -> Array:

@@ -4,7 +4,6 @@ import time
 import traceback
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import replace
 from importlib import import_module
 from typing import Any
 
@@ -67,12 +66,7 @@ def _bind(method: Method, prior_variance: float) -> Fit:
 
     def fit_built_in(X: Array, y: Array, seed: np.random.SeedSequence) -> Estimate:
         model = build_model(X, y, prior_variance)
-        estimate = function(model, seed, **method.options)
-        if model.basis is None:
-            return estimate
-        draws = None if estimate.draws is None else model.reported(estimate.draws)
-        mean, root = model.reported(estimate.mean), model.basis @ estimate.root
-        return replace(estimate, mean=mean, root=root, draws=draws)
+        return function(model, seed, **method.options).transformed(model.basis)
 
     return fit_built_in
 
@@ -122,11 +116,12 @@ def _put_draws(file: h5py.File, index: int, count: int, estimate: Estimate, cov:
     """Store a reference's draws, and return their noise in a coverage error."""
     assert estimate.draws is not None
     # As deviations from the mean, single precision loses nothing that matters.
-    deviations = estimate.draws - estimate.mean
+    points, weights = estimate.draws()
+    deviations = points - estimate.mean
     store.put_row(file, "deviations", index, count, deviations.astype(np.float32))
-    if estimate.weights is not None:
-        store.put_row(file, "weights", index, count, estimate.weights.astype(np.float32))
-    return coverage_noise(deviations, estimate.weights, np.zeros(len(cov)), cov)
+    if weights is not None:
+        store.put_row(file, "weights", index, count, weights.astype(np.float32))
+    return coverage_noise(deviations, weights, np.zeros(len(cov)), cov)
 
 
 def _put_records(file: h5py.File, records: list[dict[str, Any]]) -> None:

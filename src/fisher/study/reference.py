@@ -48,6 +48,5 @@ def fit(
         integral.count,
         failure,
         integral.draws,
-        integral.weights,
         info | integral.standard_errors(model.basis),
     )
