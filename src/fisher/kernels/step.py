@@ -47,7 +47,9 @@ def advance(
     floor = worst - 1e-7 * (1.0 + abs(worst)) if adapts and steps > 0 else -math.inf
     if objective >= floor and square < math.inf:
         verdict = CONVERGED if math.sqrt(square) < control[_TOLERANCE] else ACCEPTED
-        if adapts and steps > 0 and verdict == ACCEPTED:
+        if adapts and not control[_SPREAD_COUNTS]:
+            control[_DAMPING] = min(1.0, 4.0 * control[_DAMPING])  # Newton's steps are best whole.
+        elif adapts and steps > 0 and verdict == ACCEPTED:
             control[_DAMPING] = _secant(control[_DAMPING], control[_SQUARE], overlap, square)
         control[_LATEST + steps % _MEMORY] = objective
         control[_SQUARE], control[_STEPS] = square, steps + 1
