@@ -13,12 +13,12 @@ from fisher.kernels.weighing import place_points
 # The points are spread so widely that a standard normal's weights keep this share of them. The
 # weighted integrand then vanishes smoothly at the faces of the cube, which Sobol points reward
 # with errors ten times smaller; and the posterior's heavier tail is covered.
-EFFICIENCY = 0.4
+EFFICIENCY = 0.5
 
 
 def widening(d: int) -> float:
     """The sd of the points, from the efficiency √(2s² − 1) / s² in each dimension."""
-    square = EFFICIENCY ** (2 / max(d, 3))
+    square = EFFICIENCY ** (2 / max(d, 2))
     return math.sqrt((1.0 + math.sqrt(1.0 - square)) / square)
 
 
