@@ -40,7 +40,8 @@ class Problem:
         self.X = rng.normal(0.0, np.sqrt(3.0), (SIZES[d], d))
         self.y = rng.random(SIZES[d]) < expit(self.X @ rng.normal(0.0, np.sqrt(5.0 / d), d))
         self.laplace = self.fit("laplace")
-        self.references = self.fit("fisher", tolerance=1e-9), self.fit("fisher_refined")
+        posterior = self.fit("fisher_refined", tolerance=3e-4, max_draws=2**22)
+        self.references = self.fit("fisher", tolerance=1e-9), posterior
 
     def fit(self, method: str, **options: Any) -> fisher.Posterior:
         return fisher.fit(self.X, self.y, method, PRIOR_VARIANCE, self.seed, **options)
