@@ -24,6 +24,8 @@ from fisher.models.logistic import LogisticModel
 from fisher.models.screening import screen_for
 
 REPLICATES = 8
+# Single precision can move a moment by some 1e-5 sds, which replicates would not show.
+_FINEST_IN_SINGLE = 2e-4
 _BATCH_CELLS = 2**15
 # Weights are poor when they keep less than this share of the points.
 POOR_EFFICIENCY = 0.3 * sobol.EFFICIENCY
@@ -100,11 +102,16 @@ class Sampler:
     """Points around N(centre, root rootᵀ), from a random shift of one sequence per replicate."""
 
     def __init__(
-        self, model: LogisticModel, centre: Array, root: Array, rng: np.random.Generator
+        self,
+        model: LogisticModel,
+        centre: Array,
+        root: Array,
+        rng: np.random.Generator,
+        exact: bool = False,
     ) -> None:
         self._model, self._centre, self._root = model, centre, np.ascontiguousarray(root)
         self._shifts = sobol.random_shifts(rng, REPLICATES, model.d)
-        self._screen = screen_for(model, centre, root)
+        self._screen = None if exact else screen_for(model, centre, root)
         self._work = tiles.aligned_empty(2, tiles.TILES_PER_BLOCK * LANES)
 
     def draw(self, first: int, count: int) -> Batch:
@@ -169,7 +176,7 @@ def integrate(
     d = model.d
     # Principal axes, the widest first, where the Sobol sequence is at its best.
     root = root @ np.linalg.svd(root)[2].T
-    sampler = Sampler(model, centre, root, rng)
+    sampler = Sampler(model, centre, root, rng, exact=tolerance < _FINEST_IN_SINGLE)
     largest_batch = power_of_two(max(16, _BATCH_CELLS // (REPLICATES * d)))
     goal = power_of_two(max(16, min(min_draws, max_draws) // REPLICATES))
     sums = new_sums(d)

@@ -18,7 +18,7 @@ from fisher.study.summaries import averages, collecting
 from fisher.study.summaries.findings import main_reference
 from fisher.study.summaries.palette import add_legend, looks_of, new_grid, title_of
 
-_MEASURES = {"mean_error": "Error of the mean", "cov_error": "Error of the covariance"}
+_MEASURES = {"mean_error": "Mean error", "cov_error": "Covariance error"}
 
 
 def make(recipe: Recipe) -> str:

@@ -46,7 +46,7 @@ def contour_figure(
 
     rows = -(-(1 + len(normals)) // _MOST_COLUMNS)
     columns = -(-(1 + len(normals)) // rows)
-    figure, axes = new_grid(rows * len(pairs), columns, 1.6 if columns > 3 else 2.1)
+    figure, axes = new_grid(rows * len(pairs), columns, 1.6 if columns > 3 else 2.1, width=1.4)
     for pair, panels in zip(pairs, axes.reshape(len(pairs), -1), strict=True):
         chosen = [coefficient - 1 for coefficient in pair]
         _draw_pair(panels, draws[:, chosen], normals, chosen, looks)
@@ -78,8 +78,9 @@ def _draw_pair(
         panel.set_xlim(centre[0] - reach[0], centre[0] + reach[0])
         limits = (centre[1] - reach[1], centre[1] + reach[1]) if chosen[1:] else None
         panel.set_ylim(limits or (0, 1.6 * chain[0][:, 1].max()))
-        for axis in (panel.xaxis, panel.yaxis):
-            axis.set_major_locator(MaxNLocator(3))
+        has_short_ticks = reach[0] > 0.3 and abs(centre[0]) + reach[0] < 100
+        panel.xaxis.set_major_locator(MaxNLocator(3 if has_short_ticks else 2))
+        panel.yaxis.set_major_locator(MaxNLocator(3))
     for panel in panels[1 + len(normals) :]:
         panel.set_visible(False)
 

@@ -48,7 +48,7 @@ def _intervals(results: DatasetResults, looks: dict[str, Look]) -> Figure:
     terms = list(results.coefficients.groupby("term", sort=False))
     shown = terms[:_MOST_TERMS]
     rows = -(-len(shown) // 4)
-    figure, axes = new_grid(rows, -(-len(shown) // rows), 0.5 + 0.13 * len(looks), sharey=True)
+    figure, axes = new_grid(rows, -(-len(shown) // rows), 0.5 + 0.13 * len(looks), 1.8, sharey=True)
     for panel, (term, group) in zip(axes.flat, shown, strict=False):
         for at, row in enumerate(group.itertuples()):
             color, marker, _ = looks[row.method]

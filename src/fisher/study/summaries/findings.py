@@ -57,6 +57,7 @@ def leaders(accuracy: pd.DataFrame, differences: pd.DataFrame, timing: pd.DataFr
     complete = accuracy[accuracy["failed"] == 0]
     if complete.empty:
         return []
+    differences = differences[differences["datasets"] > 1]
     sentences = []
     for measure, noun in (("mean_error", "mean"), ("cov_error", "covariance")):
         best = complete.loc[complete.groupby(SETTING, sort=False)[measure].idxmin()]

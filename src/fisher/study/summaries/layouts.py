@@ -41,10 +41,10 @@ def accuracy_table(accuracy: pd.DataFrame, design: str) -> Table:
     dimension = "" if "d" in keys else f", d = {accuracy['d'].iloc[0]}"
     caption = (
         f"Errors with {DESIGN_NAMES[design]} covariates{dimension}, averaged over "
-        f"{accuracy['datasets'].iloc[0]} data sets (standard errors in brackets): Euclidean for "
-        "the mean, Frobenius for the covariance, and the largest gap between nominal and actual "
-        f"coverage. {NOISE_MARK} Below {NOISE_FACTOR} times the reference's own error. "
-        "Unconv. counts the fits that did not converge."
+        f"{accuracy['datasets'].iloc[0]} data sets: Euclidean for the mean, Frobenius for the "
+        "covariance, and the largest gap between nominal and actual coverage. In brackets is the "
+        f"standard error of the last digits. {NOISE_MARK} Below {NOISE_FACTOR} times the "
+        "reference's own error. Unconv. counts the fits that did not converge."
     )
     if accuracy["failed"].any():
         caption += " Those that failed gave no result, and are not in the averages."
@@ -94,7 +94,7 @@ def differences_table(differences: pd.DataFrame, measure: str) -> Table:
     """``differences`` has one baseline and one reference."""
     chosen = differences[differences["measure"] == f"{measure}_error"]
     cells = [
-        f"{number(row.difference)} ± {number(row.upper - row.difference, 1)}"
+        number(row.difference) + (row.datasets > 1) * f" ± {number(row.upper - row.difference, 1)}"
         for row in chosen.itertuples()
     ]
     caption = (

@@ -47,9 +47,11 @@ def looks_of(study: Study) -> dict[str, Look]:
     return {label: LOOKS.get(label) or next(further) for label in labels}
 
 
-def new_grid(rows: int, columns: int, height: float, **sharing: Any) -> tuple[Figure, Any]:
-    """A page-wide figure, ``height`` inches a row, and wider if there are many columns."""
-    width = max(PAGE_WIDTH, 1.4 * columns) if columns > 1 else 0.7 * PAGE_WIDTH
+def new_grid(
+    rows: int, columns: int, height: float, width: float = 2.2, **sharing: Any
+) -> tuple[Figure, Any]:
+    """A page-wide figure, ``height`` inches a row, and at least ``width`` a column."""
+    width = max(PAGE_WIDTH, width * columns) if columns > 1 else 0.7 * PAGE_WIDTH
     figure = Figure(figsize=(width, height * rows + 0.6), layout="constrained")
     return figure, figure.subplots(rows, columns, squeeze=False, **sharing)
 

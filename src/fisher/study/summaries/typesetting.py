@@ -47,11 +47,11 @@ def number(value: float, digits: int = 2) -> str:
 
 
 def with_error(value: float, error: float) -> str:
-    """A value and, in brackets, its standard error, of which at least one figure shows."""
+    """A value and, in brackets, the standard error of its last digits."""
     if not (1e-6 <= value < 1e7 and 1e-8 <= error < 1e7):
-        return number(value) + (f" ({number(error, 1)})" if math.isfinite(error) else "")
+        return number(value) + (f" ± {number(error, 1)}" if math.isfinite(error) else "")
     decimals = max(_decimals(value, 2), _decimals(error, 1))
-    return f"{value:.{decimals}f} ({error:.{decimals}f})"
+    return f"{value:.{decimals}f} ({error * 10**decimals:.0f})"
 
 
 def _decimals(value: float, digits: int) -> int:
@@ -71,7 +71,7 @@ def latex(table: Table) -> str:
     alignment = "l" * table.labels + "r" * (len(table.columns) - table.labels)
     lines = [
         r"\begin{table}[t]",
-        r"\centering\footnotesize\setlength{\tabcolsep}{3pt}",
+        r"\centering\footnotesize\setlength{\tabcolsep}{4pt}\renewcommand{\arraystretch}{1.1}",
         rf"\caption{{{_latex_text(table.caption)}}}",
         rf"\begin{{tabular}}{{{alignment}}}",
         r"\hline",
