@@ -4,10 +4,9 @@ import warnings
 from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
-
 from fisher.engines.estimate import Estimate
 from fisher.errors import ConvergenceWarning
+from fisher.methods.options import checked_seed
 from fisher.methods.registry import check_options, find_method
 from fisher.models.building import build_model
 from fisher.models.logistic import LogisticModel
@@ -43,9 +42,7 @@ def run_method(
     function = find_method(method)
     if options:
         check_options(function, options, f"{method}'s option ")
-    if seed is not None and not (isinstance(seed, int | np.integer) and seed >= 0):
-        raise ValueError(f"seed must be a whole number of at least 0, or None, not {seed!r}")
-    estimate = function(model, seed, **options)
+    estimate = function(model, checked_seed(seed), **options)
     if estimate.failure:
         message = f"{method} did not converge: {estimate.failure}"
         warnings.warn(message, ConvergenceWarning, stacklevel=3)

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from functools import cached_property
+from numbers import Real
 from statistics import NormalDist
 from typing import TYPE_CHECKING, Any
 
@@ -9,6 +10,7 @@ import numpy as np
 
 from fisher.arrays import Array, as_floats, require_finite
 from fisher.engines.estimate import Estimate
+from fisher.methods.options import checked_seed
 from fisher.models import prediction
 from fisher.models.logistic import LogisticModel
 
@@ -16,6 +18,9 @@ if TYPE_CHECKING:
     import pandas as pd
 
     from fisher.diagnosis import Diagnosis
+
+# Fewer give worse intervals than the normal with the same moments.
+_FEWEST_DRAWS = 400
 
 
 class Posterior:
@@ -62,6 +67,8 @@ class Posterior:
         if self._estimate.draws is None:
             return None
         draws, weights = self._estimate.draws()
+        if len(draws) < _FEWEST_DRAWS:
+            return None
         if weights is None:
             weights = np.full(len(draws), 1.0 / len(draws))
         # The draws are a part of those behind the mean, so they are centred on the better figure.
@@ -71,7 +78,7 @@ class Posterior:
         """Independent draws, one a row."""
         if not isinstance(size, int | np.integer) or size < 0:
             raise ValueError(f"size must be a whole number of at least 0, not {size!r}")
-        rng = np.random.default_rng(seed)
+        rng = np.random.default_rng(checked_seed(seed))
         if self._weighted_draws is None:
             return self.mean + rng.standard_normal((size, len(self.mean))) @ self._root.T
         draws, weights = self._weighted_draws
@@ -93,7 +100,7 @@ class Posterior:
         """A row per term: mean, sd, and the ends of the central credible interval."""
         import pandas as pd
 
-        if not 0 < level < 1:
+        if not (isinstance(level, Real) and 0 < float(level) < 1):
             raise ValueError(f"level must lie between 0 and 1, not {level!r}")
         tails = [(1 - level) / 2, (1 + level) / 2]
         if self._weighted_draws is None:
@@ -108,7 +115,7 @@ class Posterior:
         """Check the fit against the exact posterior by importance sampling."""
         from fisher.diagnosis import diagnose
 
-        return diagnose(self._model, self._estimate, seed)
+        return diagnose(self._model, self._estimate, checked_seed(seed))
 
     def to_arviz(self, draws: int = 4000, seed: int | None = 0) -> Any:
         """``sample`` as ArviZ data, with a variable ``theta`` along the dimension ``term``."""

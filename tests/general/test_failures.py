@@ -168,7 +168,37 @@ def test_a_bad_family_is_refused():
 
 def test_approximate_loads_no_tables_or_plots():
     code = (
-        "import sys, fisher; fisher.approximate(lambda x: -x, fisher.families.Normal(1));"
+        "import sys, fisher; fisher.approximate(lambda x: -x, Normal(1));"
         "assert not {'pandas', 'matplotlib', 'snakemake'} & set(sys.modules)"
     )
     subprocess.run([sys.executable, "-c", code], check=True)
+
+
+@pytest.mark.parametrize(
+    ("score", "family", "method"),
+    [
+        # Only the product of the two parameters is identified.
+        (lambda t: -25 * (t[:, :1] * t[:, 1:] - 3) * t[:, ::-1], Normal(2), "irls"),
+        (
+            lambda t: -25 * (t[:, :1] * t[:, 1:] - 3) * t[:, ::-1],
+            DiagonalNormal(2),
+            "direct",
+        ),
+        (lambda t: 4 / t - 4.5 / (1 + t), Gamma(), "irls"),
+        (lambda t: 5 / t**2 - 1 / t, Gamma(), "irls"),
+        (
+            lambda t: -4 * t / (1 + (t * t).sum(1, keepdims=True)),
+            FixedVarianceNormal(5),
+            "irls",
+        ),
+    ],
+    ids=["curved ridge", "curved ridge, diagonal", "slow tail", "tail of 1/θ", "radial tail"],
+)
+def test_subtler_improper_targets_do_not_converge(score, family, method):
+    with pytest.warns(fisher.ConvergenceWarning, match="is it proper"):
+        assert not fisher.approximate(score, family, method).converged
+
+
+def test_a_product_of_cauchy_densities_is_proper():
+    q = fisher.approximate(lambda t: -2 * t / (1 + t * t), Normal(3))
+    assert q.sd == pytest.approx([1.634] * 3, abs=0.01)

@@ -1,5 +1,7 @@
 """Hard data, bad data, and the forms that arrays come in."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -112,3 +114,20 @@ def with_entry(values, entry):
 def test_bad_input_names_its_cause(arguments, cause):
     with pytest.raises(ValueError, match=cause):
         fisher.fit(**{"X": X, "y": Y} | arguments)
+
+
+@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("scales", [[1, 1, 1e3], [1e-4, 1e-2, 1, 1e3, 1e6]])
+def test_fisher_direct_warns_where_units_mislead_it(seed, scales):
+    X, y = logistic_data(200, len(scales), seed)
+    with warnings.catch_warnings(record=True):
+        warnings.simplefilter("always")
+        post = fisher.fit(X * scales, y, "fisher_direct")
+    best = fisher.fit(X * scales, y)
+    assert np.isfinite(post.cov).all()
+    assert not post.converged or np.abs((post.mean - best.mean) / best.sd).max() < 3
+
+
+def test_a_chain_thinned_to_a_few_draws_keeps_its_intervals():
+    summary = fisher.fit(X, Y, "mcmc", thin=50_000).summary()
+    assert_allclose(summary["upper"] - summary["lower"], 3.92 * summary["sd"], 1e-4)

@@ -103,3 +103,13 @@ def test_an_importable_function_is_tracked_with_its_package(study_with, tmp_path
         return study_with(methods=[{"label": "a", "function": "lab.method:fit"}]).methods[0].source
 
     assert source("x = 1", "") == source("x = 1", "y = 2") != source("x = 2", "")
+    before = source("", "")
+    (package / "__init__.py").write_text("SCALE = 2")
+    assert source("", "") != before
+
+
+def test_a_users_options_arrive_as_written(study_with):
+    options = {"link": "none", "scale": 2.0, "code": "007", "rate": "1e-3", "name": "5"}
+    mine = {"label": "baseline", "function": "statistics:mean"}
+    (method,) = study_with(methods=[mine], options={"baseline": options}).methods
+    assert repr(method.options) == repr(options | {"rate": 0.001, "name": 5})

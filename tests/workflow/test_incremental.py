@@ -10,7 +10,7 @@ from running import ACCURACY, ROOT, TINY, Workflow, copy_project
 SETTING = "ar1-n40-d2"
 OWN_METHOD = """
 import numpy as np
-from helper import VARIANCE
+from metrics import VARIANCE
 def fit(X, y, prior_variance, seed):
     return np.random.default_rng(seed).normal(size=X.shape[1]), VARIANCE * np.eye(X.shape[1])
 """
@@ -80,13 +80,13 @@ def test_each_change_runs_what_the_docs_say_and_ends_as_a_clean_run(project, tmp
     assert workflow.run(ACCURACY) == method_jobs("fisher")
 
     (project / "mine.py").write_text(OWN_METHOD)
-    (project / "helper.py").write_text("VARIANCE = 1\n")
+    (project / "metrics.py").write_text("VARIANCE = 1\n")
     append(project / "src/fisher/methods/registry.py", "METHODS += ('new',)\n")
     shutil.copy(project / "src/fisher/methods/jj.py", project / "src/fisher/methods/new.py")
     mine = {"label": "mine", "function": "mine.py:fit"}
     workflow.configure(methods=["fisher", "laplace", "new", mine])
     check("A method added", one_method, method_jobs("new", "mine"))
-    append(project / "helper.py", "VARIANCE = 2\n")
+    append(project / "metrics.py", "VARIANCE = 2\n")
     workflow.configure(methods=["laplace", mine])
     assert workflow.run(ACCURACY) == method_jobs("mine")
 

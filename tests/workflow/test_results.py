@@ -49,7 +49,9 @@ def study(tmp_path_factory):
     )
     (workflow.folder / "my method.py").write_text(FLAKY)
     frame = pd.read_csv(ROOT / "config" / "example.csv").rename(columns={"age": "@<i>âge</i> $_$"})
-    frame.to_csv(workflow.folder / "my data.csv", sep=";", decimal=",", index=False)
+    frame.assign(constant=1).to_csv(
+        workflow.folder / "my data.csv", sep=";", decimal=",", index=False
+    )
     workflow.run()
     return workflow
 
@@ -124,7 +126,9 @@ def test_failures_are_counted_and_shown(study):
 def test_a_users_data_set_gives_what_fit_formula_gives(study):
     (folder,) = (study.folder / "results" / "datasets").iterdir()
     rows = pd.read_csv(folder / "coefficients.csv").query("method == 'fisher'")
-    post = fisher.fit_formula("recovered ~ .", study.folder / "my data.csv")
+    with pytest.warns(UserWarning, match="the same in every row"):
+        post = fisher.fit_formula("recovered ~ .", study.folder / "my data.csv")
+    assert b"the same in every row" in study.read("results/report.html")
     assert_allclose(rows[["mean", "sd"]], post.summary()[["mean", "sd"]], 1e-6)
     assert not rows["term"].str.startswith("@").any()
 

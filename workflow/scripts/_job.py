@@ -43,6 +43,10 @@ def run(job: Callable[[Any], str]) -> None:
     from fisher.escaping import printable
     from fisher.study.recipes import Recipe
 
+    # Or a user's method that imports its own "metrics" could get the script of that name.
+    sys.path[:] = [
+        path for path in sys.path if Path(path).resolve() != Path(__file__).resolve().parent
+    ]
     recipe = Recipe.from_text(sys.argv[1])
     try:
         outcome = job(recipe)

@@ -9,7 +9,7 @@ from fisher.families import Family
 from fisher.general import propriety, rules, stochastic
 from fisher.general.iteration import distance_left, iterate
 from fisher.general.member import Member, Outcome
-from fisher.general.normal import DiagonalMember, NormalMember
+from fisher.general.normal import DiagonalMember
 from fisher.general.score import NonFiniteScoreError, Score
 from fisher.general.start import find_start, given_start, has_closed_form
 
@@ -48,20 +48,32 @@ def solve(
         outcome = stochastic.solve(q, score, rule, rng, draws, steps, options.rho, tolerance)
     else:
         second = rules.make_rule(name, d, options.points, rng, second=True)
-        outcome = _deterministic(q, score, method == "direct", rule, second, options)
-    if outcome.failure is None and isinstance(outcome.q, NormalMember):
-        return outcome._replace(failure=propriety.doubt(outcome.q, score, rng))
+        outcome = _deterministic(q, score, method == "direct", rule, second, options, rng)
+    if outcome.failure is None:
+        return outcome._replace(failure=propriety.doubt(outcome.q, family, score, rng))
     return outcome
 
 
 def _deterministic(
-    q: Member, score: Score, direct: bool, rule: rules.Rule, second: rules.Rule, options: Options
+    q: Member,
+    score: Score,
+    direct: bool,
+    rule: rules.Rule,
+    second: rules.Rule,
+    options: Options,
+    rng: np.random.Generator,
 ) -> Outcome:
     limits = options.tolerance or 1e-6, options.max_iterations or 500
     rho = None if direct else options.rho
-    outcome = iterate(_with_newton(q, not rho), lambda q: q.irls_step(rule, score), rho, *limits)
+
+    def settle(start: Member) -> Outcome:
+        return iterate(start, lambda q: q.irls_step(rule, score), rho, *limits)
+
+    outcome = settle(_with_newton(q, not rho))
     if outcome.failure:
         return outcome
+    if doubt := propriety.wanders(outcome.q, settle, limits[0], rng):
+        return outcome._replace(failure=doubt)
     # Where F is zero the IRLS fit is its minimum, and F's slope is nothing but rounding error.
     direct = direct and _misfit(outcome.q, rule, score) > limits[0]
     if direct:

@@ -7,6 +7,7 @@ normal, so the integration error is a small share of the small distance from ``f
 from typing import Annotated
 
 import numpy as np
+from scipy.linalg import solve_triangular
 from scipy.optimize import minimize
 
 from fisher import progress
@@ -16,6 +17,8 @@ from fisher.engines.estimate import Estimate
 from fisher.kernels.expectations import EXACT
 from fisher.methods.options import Count, Positive, Seed, at_least, generator
 from fisher.models.logistic import LogisticModel
+
+_FURTHEST_SDS = 2.0
 
 
 def fit(
@@ -41,11 +44,17 @@ def fit(
         )
     shift, factor = objective.unpack(result.x)
     step = float(np.abs(result.jac * objective.scales).max())
+    failure = None if step <= tolerance else f"it stopped with a step of {step:.2g} sds to go"
+    if (distance := float(np.abs(shift).max())) > _FURTHEST_SDS:
+        failure = (
+            f"it moved {distance:.2g} sds from 'fisher'. The Fisher divergence all but ignores the "
+            "posterior's wider directions: put the columns of X on one scale"
+        )
     return Estimate(
         objective.centre + objective.axes @ shift,
         objective.axes @ factor,
         int(result.nit),
-        None if step <= tolerance else f"it stopped with a step of {step:.2g} sds to go",
+        failure,
         info={"divergence": float(result.fun) * objective.unit},
     )
 
@@ -81,7 +90,7 @@ class _Divergence:
         self.evaluations += 1
         progress.report("evaluations of F", self.evaluations)
         shift, factor = self.unpack(parameters)
-        inverse = np.linalg.inv(factor)
+        inverse = solve_triangular(factor, np.eye(len(factor)), lower=True, check_finite=False)
         thetas = self.centre + (shift + self.nodes @ factor.T) @ self.axes.T
         minus_own_score = self.nodes @ inverse
         residuals = self.model.score(thetas) @ self.axes + minus_own_score

@@ -31,7 +31,7 @@ def one_of(*words: str) -> Check:
 _POSITIVE = Check("a positive number", lambda value: _is_number(value) and 0 < value < math.inf)
 _FRACTION = Check("a number in (0, 1]", lambda value: _is_number(value) and 0 < value <= 1)
 
-Seed = int | np.random.SeedSequence | None
+Seed = int | np.random.SeedSequence | np.random.Generator | None
 Count = Annotated[int, at_least(1)]
 Positive = Annotated[float, _POSITIVE]
 Fraction = Annotated[float, _FRACTION]
@@ -40,6 +40,15 @@ AutomaticPositive = Annotated[float | None, _POSITIVE]
 AutomaticFraction = Annotated[float | None, _FRACTION]
 
 
+def checked_seed(seed: Any) -> Any:
+    """Refuse a negative or fractional number, or text. NumPy's own kinds of seed pass."""
+    if not (seed >= 0 if isinstance(seed, int | np.integer) else isinstance(seed, Seed)):
+        raise ValueError(f"seed must be a whole number of at least 0, or None, not {seed!r}")
+    return seed
+
+
 def generator(seed: Seed) -> np.random.Generator:
     """NumPy's fastest generator."""
+    if isinstance(seed, np.random.Generator):
+        return seed
     return np.random.Generator(np.random.SFC64(seed))

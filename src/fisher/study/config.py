@@ -10,7 +10,7 @@ from fisher.limits import MAX_CELLS, check_size
 from fisher.methods.registry import METHODS, check_options, default_options, suggestion
 from fisher.study.sources import file_digest, project_digest, users_digest
 from fisher.study.specification import REFERENCES, Dataset, Method, Setting, Study
-from fisher.study.validation import ConfigError, validated
+from fisher.study.validation import ConfigError, validated, whole_if_possible
 
 _SUMMARIES = Path(__file__).with_name("summaries")
 _READING_KEYS = ("sheet", "header_row", "delimiter", "decimal", "encoding", "missing")
@@ -147,6 +147,7 @@ def _built_in(label: str, name: str, options: dict[str, Any], key: str | None = 
     key = key or f"options.{label}"
     module = "fisher.study.reference" if name == "importance" else f"fisher.methods.{name}"
     function = import_module(module).fit
+    options = {name: whole_if_possible(value) for name, value in options.items()}
     check_options(function, options, f"config key {key}.")
     if options.get("threads", 1) != 1:
         raise ConfigError(f"{key}.threads", "must be 1: a study runs many jobs, on one core each")

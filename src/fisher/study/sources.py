@@ -23,12 +23,12 @@ def users_digest(where: str) -> str:
     """Of a file or an importable module, and the user's own modules that it imports."""
     if where.endswith(".py"):
         root = Path(where).absolute().parent
-        return _digest(_closure([root / Path(where).name], root, root))
+        return _digest(_closure([root / Path(where).name], root, root, with_packages=True))
     for root in (Path.cwd(), *map(Path, filter(None, sys.path))):
         if file := _module_file(root, where):
             # Beside an installed package lie all the others, which are not the user's.
             within = root if root == Path.cwd() else root / where.partition(".")[0]
-            return _digest(_closure([file], root, within))
+            return _digest(_closure([file], root, within, with_packages=True))
     return _digest(_closure_by_import(where))
 
 
@@ -48,7 +48,7 @@ def _closure_by_import(module: str) -> set[Path]:
     if file.suffix != ".py":
         return {file}
     root = file.parents[module.count(".") + (file.stem == "__init__")]
-    return _closure([file], root, root / module.partition(".")[0])
+    return _closure([file], root, root / module.partition(".")[0], with_packages=True)
 
 
 def _digest(files: set[Path]) -> str:
@@ -57,12 +57,18 @@ def _digest(files: set[Path]) -> str:
     return hashlib.sha256(b"".join(sorted(parts))).hexdigest()[:16]
 
 
-def _closure(starts: Iterable[Path], root: Path, within: Path) -> set[Path]:
+def _closure(
+    starts: Iterable[Path], root: Path, within: Path, with_packages: bool = False
+) -> set[Path]:
+    """``with_packages`` adds each enclosing ``__init__.py``. In the project those hold no logic."""
     found = set(starts)
     waiting = list(found)
     while waiting:
         importer = waiting.pop()
-        for file in _imports(importer, root, importer.stat().st_mtime_ns):
+        folders = [folder for folder in importer.parents if root in folder.parents]
+        packages = {_module_file(folder, "") for folder in folders if with_packages}
+        imported = _imports(importer, root, importer.stat().st_mtime_ns)
+        for file in imported | set(filter(None, packages)):
             if file not in found and file not in _NEUTRAL and file.is_relative_to(within):
                 found.add(file)
                 waiting.append(file)

@@ -31,7 +31,7 @@ def _load_module(where: str) -> Any:
     if not where.endswith(".py"):
         sys.path.insert(0, str(Path.cwd()))
         return import_module(where)
-    sys.path.append(str(Path(where).absolute().parent))
+    sys.path.insert(0, str(Path(where).absolute().parent))
     # Under a name of our own, since the file may be called fisher.py or random.py.
     spec = util.spec_from_file_location("users_method", where)
     assert spec is not None
@@ -60,7 +60,7 @@ def as_estimate(result: Any, d: int) -> Estimate:
     except np.linalg.LinAlgError:
         raise ValueError("cov is not positive definite") from None
     failure = None if fields.get("converged", True) else "it reported that it did not converge"
-    return Estimate(mean, root, int(fields.get("iterations", 0)), failure)
+    return Estimate(mean, root, int(fields.get("iterations") or 0), failure)
 
 
 def _checked(fields: Mapping[str, Any], name: str, shape: tuple[int, ...]) -> Array:

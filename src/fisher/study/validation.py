@@ -11,8 +11,8 @@ from jsonschema import Draft202012Validator, ValidationError
 
 from fisher.methods.registry import suggestion
 
-_NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
-_WORDS = {"null": None, "none": None, "true": True, "false": False}
+_NUMBER = re.compile(r"[-+]?((0|[1-9]\d*)(\.\d*)?|\.\d+)([eE][-+]?\d+)?")
+_WORDS = {"null": None, "None": None, "true": True, "false": False, "True": True, "False": False}
 _TEXT_KEYS = {"label", "name", "path", "formula", "success", "sheet", "missing", "baseline"}
 
 
@@ -34,21 +34,31 @@ def validated(config: Mapping[str, Any]) -> dict[str, Any]:
     return config
 
 
-def _canonical(value: Any) -> Any:
-    """YAML reads 1e5 as text, ``--config`` passes nested values as text, and 10.0 is 10."""
+def _canonical(value: Any, in_options: bool = False) -> Any:
+    """YAML reads 1e5 as text, and ``--config`` passes all nested values as text."""
     if isinstance(value, Mapping):
         return {
-            str(key): item if key in _TEXT_KEYS else _canonical(item) for key, item in value.items()
+            str(key): item
+            if key in _TEXT_KEYS and not in_options
+            else _canonical(item, in_options or key == "options")
+            for key, item in value.items()
         }
     if isinstance(value, list | tuple):
-        return [_canonical(item) for item in value]
+        return [_canonical(item, in_options) for item in value]
     if isinstance(value, str):
         if not _NUMBER.fullmatch(value):
-            return _WORDS.get(value.lower(), value)
-        value = int(value) if value.isdigit() else float(value)
+            return _WORDS.get(value, value)
+        value = int(value) if value.lstrip("+-").isdigit() else float(value)
     if isinstance(value, float) and math.isfinite(value):
-        return int(value) if value.is_integer() and abs(value) < 2**53 else value
+        # A user's own method may tell 2.0 from 2.
+        return value if in_options else whole_if_possible(value)
     return value if isinstance(value, int | None) else str(value)
+
+
+def whole_if_possible(value: Any) -> Any:
+    """10.0 as 10, so that the two are one config."""
+    is_whole = isinstance(value, float) and value.is_integer() and abs(value) < 2**53
+    return int(value) if is_whole else value
 
 
 def _explain(error: ValidationError) -> ConfigError:

@@ -17,7 +17,7 @@ from fisher.study.summaries.typesetting import MISSING, Table, number
 class DatasetResults:
     def __init__(self, plan: Plan, dataset: Dataset) -> None:
         self.dataset, self.block = dataset, plan.dataset_block(dataset)
-        names = ("terms", "to_original", "success", "rows_used", "rows_dropped")
+        names = ("terms", "to_original", "success", "rows_used", "rows_dropped", "warnings")
         self.data = store.read(self.block.data.link, *names)
         self.errors = collecting.errors(self.block).drop(columns="dataset")
         self.references = collecting.references(self.block)

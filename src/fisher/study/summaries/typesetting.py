@@ -39,7 +39,7 @@ class Table:
 
 def number(value: float, digits: int = 2) -> str:
     """To ``digits`` significant figures, without an exponent where that stays short."""
-    if not math.isfinite(value):
+    if math.isnan(value):
         return MISSING
     if value != 0 and not 1e-6 <= abs(value) < 1e7:
         return f"{value:.{digits - 1}e}"
