@@ -168,7 +168,7 @@ def test_a_bad_family_is_refused():
 
 def test_approximate_loads_no_tables_or_plots():
     code = (
-        "import sys, fisher; fisher.approximate(lambda x: -x, Normal(1));"
+        "import sys, fisher; fisher.approximate(lambda x: -x, fisher.families.Normal(1));"
         "assert not {'pandas', 'matplotlib', 'snakemake'} & set(sys.modules)"
     )
     subprocess.run([sys.executable, "-c", code], check=True)
