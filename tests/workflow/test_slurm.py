@@ -4,6 +4,7 @@ import os
 import re
 import shutil
 import subprocess
+import sys
 import time
 from pathlib import Path
 
@@ -71,7 +72,10 @@ def test_the_quick_study_gives_the_local_table(inside, tmp_path):
 def test_a_cancelled_job_is_retried_with_more_memory(inside, tmp_path):
     config = {"methods": [{"label": "mine", "function": "mine.py:fit"}]}
     local = Workflow(tmp_path / "local", **config)
-    remote = on_cluster(Workflow(tmp_path / "with a space", **config), inside)
+    remote = Workflow(tmp_path / "with a space", **config)
+    (tmp_path / "my environment").symlink_to(sys.prefix)
+    remote.launcher[0] = str(tmp_path / "my environment" / "bin" / "python")
+    on_cluster(remote, inside)
     for workflow in (local, remote):
         (workflow.folder / "mine.py").write_text(INTERRUPTED)
     remote.environment["OPENBLAS_NUM_THREADS"] = "2"

@@ -2,6 +2,7 @@
 
 import os
 import runpy
+import shlex
 import sys
 from pathlib import Path
 
@@ -19,6 +20,8 @@ from fisher.study.staleness import block_is_stale, summary_is_stale
 # project or its environment would run everything again.
 USES_CONDA = "conda" in map(str, workflow.deployment_settings.deployment_method)
 os.environ.update(JOB_PYTHON="python" if USES_CONDA else sys.executable, JOB_SCRIPTS=str(SCRIPTS))
+# Snakemake pastes this path into cluster job scripts as it is, so a space in it would end them.
+sys.executable = shlex.quote(sys.executable)
 
 try:
     folders = [Path(file).parent for file in workflow.config_settings.configfiles]
