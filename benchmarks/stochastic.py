@@ -61,8 +61,8 @@ def distance(q: Any, reference: Any) -> float:
 def stochastic(problem: Problem, budget: int) -> list[Any]:
     family = fisher.families.Normal(problem.d)
     run = partial(fisher.approximate, problem.score, family, "stochastic", seed=problem.seed)
-    # A short run shows the cost of the start. It may skip the last check, of 4 d evaluations.
-    spare = budget - run(max_iterations=10).evaluations - 4 * problem.d
+    # A short run shows the cost of the start. It may skip the last check, of 4 d + 8 evaluations.
+    spare = budget - run(max_iterations=10).evaluations - 4 * problem.d - 8
     q = run(max_iterations=10 + spare // DRAWS_A_STEP)
     assert q.evaluations <= budget
     return [q]
