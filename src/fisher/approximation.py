@@ -54,7 +54,7 @@ class Approximation:
 
     def sample(self, size: int = 1000, seed: int | None = 0) -> Array:
         """Independent draws, one a row."""
-        _require("size", size, at_least(0))
+        at_least(0).require("size", size)
         _check_options(seed=seed)
         return self._q.points(generator(seed).standard_normal((size, len(self.mean))))
 
@@ -80,7 +80,7 @@ def approximate(
     """
     counted = Score(score)
     _check_family(family)
-    _require("method", method, one_of("irls", "direct", "stochastic"))
+    one_of("irls", "direct", "stochastic").require("method", method)
     options = solving.Options(expectation, points, rho, tolerance, max_iterations)
     _check_options(**options._asdict(), seed=seed)
     if expectation == "taylor" and not (method == "irls" and has_closed_form(family)):
@@ -89,7 +89,7 @@ def approximate(
         if expectation is not None:
             raise ValueError("method='stochastic' makes its own draws: leave expectation out")
         if max_iterations is not None:
-            _require("max_iterations", max_iterations, at_least(stochastic.SEGMENTS))
+            at_least(stochastic.SEGMENTS).require("max_iterations", max_iterations)
     # The searches go too far on purpose, and look for the NaN or infinity that says so.
     with np.errstate(all="ignore"):
         outcome = solving.solve(counted, family, method, start, generator(seed), options)
@@ -121,15 +121,10 @@ def divergence(
     return float(rule.weights @ (residuals**2).sum(axis=1))
 
 
-def _require(name: str, value: Any, check: Check) -> None:
-    if not check.accepts(value):
-        raise ValueError(f"{name} must be {check.wanted}, not {value!r}")
-
-
 def _check_options(**options: Any) -> None:
     for name, value in options.items():
         if value is not None:
-            _require(name, value, _CHECKS[name])
+            _CHECKS[name].require(name, value)
 
 
 def _check_family(family: Any) -> None:

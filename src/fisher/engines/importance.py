@@ -112,7 +112,7 @@ class Sampler:
         self._model, self._centre, self._root = model, centre, np.ascontiguousarray(root)
         self._shifts = sobol.random_shifts(rng, REPLICATES, model.d)
         self._screen = None if exact else screen_for(model, centre, root)
-        self._work = tiles.aligned_empty(2, tiles.TILES_PER_BLOCK * LANES)
+        self._work = tiles.block_scratch(2)
 
     def draw(self, first: int, count: int) -> Batch:
         points, half_squares = sobol.widened_points(self._shifts, first, count)

@@ -35,6 +35,11 @@ def aligned_empty(*shape: int) -> Array:
     return buffer[start : start + size].reshape(shape)
 
 
+def block_scratch(rows: int) -> Array:
+    """Work space for a kernel: rows as long as a block."""
+    return aligned_empty(rows, TILES_PER_BLOCK * LANES)
+
+
 @kernel
 def _misalignment(buffer: Array) -> np.int64:
     return (-(np.int64(buffer.ctypes.data) // 8)) % 8

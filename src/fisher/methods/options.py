@@ -12,6 +12,10 @@ class Check(NamedTuple):
     wanted: str
     accepts: Callable[[Any], bool]
 
+    def require(self, name: str, value: Any) -> None:
+        if not self.accepts(value):
+            raise ValueError(f"{name} must be {self.wanted}, not {value!r}")
+
 
 def _is_number(value: Any, kind: type = Real) -> bool:
     return isinstance(value, kind) and not isinstance(value, bool)

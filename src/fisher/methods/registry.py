@@ -55,6 +55,5 @@ def check_options(method: Method, options: Mapping[str, Any], prefix: str) -> No
     for name, value in options.items():
         if name not in defaults:
             raise ValueError(f"{prefix}{name} is unknown. {suggestion(name, defaults)}")
-        check = _annotations(method)[name].__metadata__[0]
-        if not (value is None and defaults[name] is None) and not check.accepts(value):
-            raise ValueError(f"{prefix}{name} must be {check.wanted}, not {value!r}")
+        if not (value is None and defaults[name] is None):
+            _annotations(method)[name].__metadata__[0].require(f"{prefix}{name}", value)

@@ -9,7 +9,6 @@ import numpy as np
 
 from fisher.arrays import Array
 from fisher.kernels import expectations, tiles
-from fisher.kernels.simd import LANES
 from fisher.kernels.sweep import CURVATURE, FACTOR, GRADIENT, MEAN, VECTORS, sweep_tiles
 from fisher.models.logistic import LogisticModel
 
@@ -23,12 +22,8 @@ _BLAS_ROWS = 1024
 
 def make_sweep(model: LogisticModel, threads: int = 1) -> Sweep:
     if model.n <= model.piece_rows and model.d < BLAS_FROM:
-        return partial(sweep_tiles, model.tiles, _new_work())
+        return partial(sweep_tiles, model.tiles, tiles.block_scratch(3))
     return partial(_sweep_pieces, model, threads)
-
-
-def _new_work() -> Array:
-    return tiles.aligned_empty(3, tiles.TILES_PER_BLOCK * LANES)
 
 
 def _sweep_pieces(model: LogisticModel, threads: int, rule: int, iterate: Array) -> float:
@@ -65,7 +60,7 @@ def _mapper(threads: int) -> Iterator[Callable[..., Iterator[tuple[float, Array]
 def _sweep_by_tiles(
     model: LogisticModel, first: int, last: int, rule: int, iterate: Array
 ) -> float:
-    work = _new_work()
+    work = tiles.block_scratch(3)
     return sum(
         sweep_tiles(model.pack(start, start + model.piece_rows), work, rule, iterate)
         for start in range(first, last, model.piece_rows)

@@ -15,6 +15,7 @@ from fisher.study import store
 from fisher.study.plan import FIGURES, REPORT, TABLES, Plan, dataset_folder, plan_of
 from fisher.study.recipes import Recipe
 from fisher.study.specification import Dataset, Setting
+from fisher.study.staleness import summary_is_stale
 from fisher.study.summaries import averages, collecting, findings, layouts
 from fisher.study.summaries.dataset_results import DatasetResults
 from fisher.version import __version__
@@ -43,7 +44,7 @@ def make(recipe: Recipe) -> str:
 def _check_parts(plan: Plan, recipe: Recipe) -> None:
     for summary in plan.summaries.values():
         path = Path(summary.recipe.path)
-        if summary.recipe.path != recipe.path and path.read_bytes() != summary.recipe.text.encode():
+        if summary.recipe.path != recipe.path and (not path.exists() or summary_is_stale(summary)):
             raise StorageError(f"{path} does not match the config. Run the workflow again.")
 
 
