@@ -8,6 +8,6 @@ dependencies:
   - pip:
       - h5py==3.16.0
       - llvmlite==0.50.0
-      - numba==0.68.1
+      - numba==0.68.0
       - numpy==2.4.6
       - scipy==1.17.1

@@ -15,7 +15,7 @@ dependencies:
       - llvmlite==0.50.0
       - markupsafe==3.0.4
       - matplotlib==3.11.2
-      - numba==0.68.1
+      - numba==0.68.0
       - numpy==2.4.6
       - packaging==25.0
       - pandas==3.1.2
