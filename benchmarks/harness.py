@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fisher.arrays import Array
-from fisher.models.building import build_model
 from fisher.study import reference
 from fisher.study.seeds import stream
 from fisher.study.simulation import simulate
+from fisher.targets.building import build_model
 
 PRIOR_VARIANCE = 5.0
 # Each design's variance and correlation.

@@ -12,8 +12,8 @@ import numpy as np
 from harness import SETTINGS, print_table, study_data, with_reference
 
 import fisher
+from fisher.algorithms.verdict import MEAN_LIMIT, SD_LIMIT
 from fisher.arrays import Array
-from fisher.diagnosis import MEAN_LIMIT, SD_LIMIT
 
 METHODS = ("fisher", "fisher_taylor", "fisher_direct", "fisher_refined", "jj", "laplace", "ep")
 # Name, data and the posterior's means and sds.

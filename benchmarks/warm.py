@@ -21,7 +21,7 @@ from harness import (
 )
 
 import fisher
-from fisher.engines.chain_diagnostics import mixing
+from fisher.algorithms.chain_diagnostics import mixing
 
 CASES = [with_reference(*paper_data(seed), seed) for seed in range(8)]
 PRECISIONS = {"double": True, "single": False}

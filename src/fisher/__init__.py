@@ -9,14 +9,14 @@ from fisher.version import __version__ as __version__
 _HOMES = {
     "Approximation": "fisher.approximation",
     "ConvergenceWarning": "fisher.errors",
-    "Diagnosis": "fisher.diagnosis",
-    "FormulaPosterior": "fisher.formula.posterior",
+    "Diagnosis": "fisher.algorithms.verdict",
+    "FormulaPosterior": "fisher.formula_posterior",
     "Posterior": "fisher.posterior",
     "approximate": "fisher.approximation",
     "divergence": "fisher.approximation",
     "fit": "fisher.fitting",
-    "fit_formula": "fisher.formula.fitting",
-    "load": "fisher.formula.saving",
+    "fit_formula": "fisher.formula_fitting",
+    "load": "fisher.saving",
 }
 
 __all__ = sorted([*_HOMES, "__version__", "families"])

@@ -5,14 +5,14 @@ from typing import Any, get_args
 
 import numpy as np
 
+from fisher.algorithms.on_points import rules, solving, stochastic
+from fisher.algorithms.on_points.member import Member, Outcome
+from fisher.algorithms.on_points.normal import NormalMember
+from fisher.algorithms.on_points.score import Score, ScoreFunction
+from fisher.algorithms.on_points.start import has_closed_form, read_normal
 from fisher.arrays import Array
 from fisher.errors import ConvergenceWarning
 from fisher.families import Family, Normal
-from fisher.general import rules, solving, stochastic
-from fisher.general.member import Member, Outcome
-from fisher.general.normal import NormalMember
-from fisher.general.score import Score, ScoreFunction
-from fisher.general.start import has_closed_form, read_normal
 from fisher.methods.options import Check, Fraction, Positive, at_least, generator, one_of
 
 _CHECKS: dict[str, Check] = {

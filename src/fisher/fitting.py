@@ -4,13 +4,13 @@ import warnings
 from collections.abc import Mapping
 from typing import Any
 
-from fisher.engines.estimate import Estimate
+from fisher.algorithms.estimate import Estimate
 from fisher.errors import ConvergenceWarning
 from fisher.methods.options import checked_seed
 from fisher.methods.registry import check_options, find_method
-from fisher.models.building import build_model
-from fisher.models.logistic import LogisticModel
 from fisher.posterior import Posterior
+from fisher.targets.building import build_model
+from fisher.targets.logistic import LogisticModel
 
 
 def fit(

@@ -8,16 +8,16 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from fisher.algorithms.estimate import Estimate
 from fisher.arrays import Array, as_floats, require_finite
-from fisher.engines.estimate import Estimate
 from fisher.methods.options import checked_seed
-from fisher.models import prediction
-from fisher.models.logistic import LogisticModel
+from fisher.targets import prediction
+from fisher.targets.logistic import LogisticModel
 
 if TYPE_CHECKING:
     import pandas as pd
 
-    from fisher.diagnosis import Diagnosis
+    from fisher.algorithms.verdict import Diagnosis
 
 # Fewer give worse intervals than the normal with the same moments.
 _FEWEST_DRAWS = 400
@@ -113,7 +113,7 @@ class Posterior:
 
     def diagnose(self, seed: int | None = 0) -> "Diagnosis":
         """Check the fit against the exact posterior by importance sampling."""
-        from fisher.diagnosis import diagnose
+        from fisher.algorithms.verdict import diagnose
 
         return diagnose(self._model, self._estimate, checked_seed(seed))
 

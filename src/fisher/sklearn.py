@@ -19,8 +19,8 @@ except ImportError as error:
 from fisher.arrays import Array
 from fisher.fitting import run_method
 from fisher.formula.scaling import learn_scaling
-from fisher.models.building import build_model
 from fisher.posterior import Posterior
+from fisher.targets.building import build_model
 
 __all__ = ["BayesianLogisticRegression"]
 

@@ -6,8 +6,7 @@ from oracles import grid_posterior, logistic_data
 from scipy.signal import lfilter
 
 import fisher
-from fisher.engines import chain
-from fisher.engines.chain_diagnostics import mixing
+from fisher.algorithms.chain_diagnostics import mixing
 
 
 @pytest.mark.parametrize("proposal", ["mixture", "random_walk"])
@@ -26,13 +25,13 @@ def test_errors_against_quadrature_are_as_large_as_reported(proposal):
 def test_screening_changes_no_draw(n, monkeypatch):
     X, y = logistic_data(n, 4)
     screens = []
-    original = chain.screen_for
+    original = metropolis.screen_for
     monkeypatch.setattr(
-        chain, "screen_for", lambda *given: screens.append(original(*given)) or screens[-1]
+        metropolis, "screen_for", lambda *given: screens.append(original(*given)) or screens[-1]
     )
     screened = fisher.fit(X, y, "mcmc", iterations=20_000)
     assert screens[-1] is not None
-    monkeypatch.setattr(chain, "screen_for", lambda *given: None)
+    monkeypatch.setattr(metropolis, "screen_for", lambda *given: None)
     assert_array_equal(fisher.fit(X, y, "mcmc", iterations=20_000).cov, screened.cov)
 
 

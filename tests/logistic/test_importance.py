@@ -11,10 +11,10 @@ from oracles import grid_posterior, log_joint, logistic_data
 from scipy.special import expit
 
 import fisher
-from fisher.engines.pareto import pareto_k
-from fisher.models.building import build_model
+from fisher.algorithms.pareto import pareto_k
 from fisher.study import reference
 from fisher.study.simulation import simulate
+from fisher.targets.building import build_model
 
 SHARED = Path(__file__).parents[3] / "shared" / "data"
 X, Y = logistic_data(25, 2, seed=4, scale=2)

@@ -5,10 +5,10 @@ from oracles import log_joint, logistic_data, normal_expectation
 from scipy import stats
 from scipy.special import expit, log_expit
 
-from fisher.engines import sobol
+from fisher.algorithms import sobol
 from fisher.kernels import chains, expectations, tiles
-from fisher.models.building import build_model
-from fisher.models.screening import Screen, screen_for
+from fisher.targets.building import build_model
+from fisher.targets.logistic_screen import Screen, screen_for
 
 
 @pytest.mark.parametrize(("n", "d"), [(1, 1), (17, 3), (200, 5), (1500, 45), (100_000, 5)])

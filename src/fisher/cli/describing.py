@@ -3,13 +3,13 @@
 from dataclasses import asdict
 from typing import Any
 
+from fisher.algorithms.verdict import Diagnosis
 from fisher.arrays import Array
 from fisher.cli.formats import as_records, as_table
-from fisher.diagnosis import Diagnosis
 from fisher.escaping import printable
 from fisher.formula.coding import INTERCEPT
-from fisher.formula.posterior import FormulaPosterior
-from fisher.formula.record import Record
+from fisher.formula_posterior import FormulaPosterior
+from fisher.record import Record
 from fisher.tables.cells import quote
 
 

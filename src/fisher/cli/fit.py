@@ -8,10 +8,10 @@ from fisher.cli import describing
 from fisher.cli.arguments import reading_options
 from fisher.cli.formats import as_csv, as_json
 from fisher.cli.terminal import say, stage
-from fisher.formula.fitting import fit_formula
-from fisher.formula.posterior import FormulaPosterior
-from fisher.formula.saving import FILE_NAME, is_saved_fit
+from fisher.formula_fitting import fit_formula
+from fisher.formula_posterior import FormulaPosterior
 from fisher.methods.registry import check_options, find_method
+from fisher.saving import FILE_NAME, is_saved_fit
 from fisher.storage import write_atomically
 from fisher.tables import read_table
 

@@ -9,7 +9,7 @@ from fisher.cli import describing
 from fisher.cli.arguments import reading_options
 from fisher.cli.formats import as_csv, as_json, as_records, as_table
 from fisher.cli.terminal import say, stage
-from fisher.formula.saving import load
+from fisher.saving import load
 from fisher.tables import read_table
 
 

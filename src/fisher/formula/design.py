@@ -16,7 +16,7 @@ from fisher.formula.expressions import columns_in, evaluate, freeze
 from fisher.formula.parsing import ParsedFormula, full_rank_blocks, parse_formula
 from fisher.formula.response import code_response
 from fisher.formula.scaling import Scaling, learn_scaling
-from fisher.formula.screening import (
+from fisher.formula.suspect_columns import (
     screen_collinear,
     screen_levels,
     screen_swept_numbers,

@@ -5,7 +5,7 @@ import math
 from fisher.arrays import Array
 from fisher.kernels import simd
 from fisher.kernels.compiling import kernel
-from fisher.kernels.likelihood import residual_and_weight
+from fisher.kernels.logistic import residual_and_weight
 from fisher.kernels.loops import add_multiple, dot
 from fisher.kernels.simd import LANES
 from fisher.kernels.tiles import margins

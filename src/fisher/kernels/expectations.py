@@ -8,7 +8,7 @@ from fisher.arrays import Array
 from fisher.kernels import simd
 from fisher.kernels.compiling import inlined, kernel
 from fisher.kernels.elementary import LOG2E, exp2, scaled_normal_tail
-from fisher.kernels.likelihood import residual_and_weight
+from fisher.kernels.logistic import residual_and_weight
 from fisher.kernels.simd import LANES, Vector
 from fisher.kernels.tiles import TILES_PER_BLOCK
 

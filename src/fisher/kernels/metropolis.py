@@ -12,7 +12,7 @@ from fisher.arrays import Array, Words
 from fisher.kernels import simd
 from fisher.kernels.compiling import inlined, kernel
 from fisher.kernels.elementary import log, normal_quantile
-from fisher.kernels.likelihood import block_log_likelihood, log_prior
+from fisher.kernels.logistic import block_log_likelihood, log_prior
 from fisher.kernels.loops import dot
 from fisher.kernels.simd import LANES
 from fisher.kernels.tiles import TILES_PER_BLOCK, margins

@@ -10,14 +10,14 @@ from typing import Annotated
 import numpy as np
 
 from fisher import progress
+from fisher.algorithms import irls
+from fisher.algorithms.estimate import Estimate
 from fisher.arrays import Array
-from fisher.engines import irls
-from fisher.engines.estimate import Estimate
 from fisher.kernels.ascent import ascend
 from fisher.kernels.expectations import AT_MEAN
 from fisher.kernels.tiles import padded
 from fisher.methods.options import Positive, Seed, at_least, generator
-from fisher.models.logistic import LogisticModel
+from fisher.targets.logistic import LogisticModel
 
 # The first segment is left out of the average; the spread of the others is its noise.
 _SEGMENTS = 10

@@ -3,13 +3,13 @@
 import numpy as np
 
 from fisher import progress
+from fisher.algorithms import irls
+from fisher.algorithms.estimate import Estimate
 from fisher.arrays import Array
-from fisher.engines import irls
-from fisher.engines.estimate import Estimate
 from fisher.kernels.expectations import AT_MEAN
 from fisher.kernels.sites import update_sites
 from fisher.methods.options import Count, Fraction, Positive, Seed
-from fisher.models.logistic import LogisticModel
+from fisher.targets.logistic import LogisticModel
 
 
 def fit(

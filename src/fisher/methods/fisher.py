@@ -1,10 +1,10 @@
 """The paper's IRLS with exact expectations. Its fixed point is the best normal in KL."""
 
-from fisher.engines import irls
-from fisher.engines.estimate import Estimate
+from fisher.algorithms import irls
+from fisher.algorithms.estimate import Estimate
 from fisher.kernels.expectations import EXACT
 from fisher.methods.options import AutomaticFraction, Count, Positive, Seed
-from fisher.models.logistic import LogisticModel
+from fisher.targets.logistic import LogisticModel
 
 
 def fit(

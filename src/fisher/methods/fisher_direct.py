@@ -11,12 +11,12 @@ from scipy.linalg import solve_triangular
 from scipy.optimize import minimize
 
 from fisher import progress
+from fisher.algorithms import irls, sobol
+from fisher.algorithms.estimate import Estimate
 from fisher.arrays import Array
-from fisher.engines import irls, sobol
-from fisher.engines.estimate import Estimate
 from fisher.kernels.expectations import EXACT
 from fisher.methods.options import Count, Positive, Seed, at_least, generator
-from fisher.models.logistic import LogisticModel
+from fisher.targets.logistic import LogisticModel
 
 _FURTHEST_SDS = 2.0
 

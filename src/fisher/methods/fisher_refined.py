@@ -5,11 +5,11 @@ from typing import Annotated
 
 import numpy as np
 
-from fisher.engines import adaptation, importance, irls
-from fisher.engines.estimate import Estimate
+from fisher.algorithms import adaptation, importance, irls
+from fisher.algorithms.estimate import Estimate
 from fisher.kernels.expectations import EXACT
 from fisher.methods.options import AutomaticPositive, Seed, at_least, generator
-from fisher.models.logistic import LogisticModel
+from fisher.targets.logistic import LogisticModel
 
 _USEFUL_ERROR = 0.02
 

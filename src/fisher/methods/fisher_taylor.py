@@ -3,11 +3,11 @@
 They reduce to weights σ′(m) and probabilities σ(m) + σ″(m) v / 2, with m = xᵀμ and v = xᵀΣx.
 """
 
-from fisher.engines import irls
-from fisher.engines.estimate import Estimate
+from fisher.algorithms import irls
+from fisher.algorithms.estimate import Estimate
 from fisher.kernels.expectations import TAYLOR
 from fisher.methods.options import AutomaticFraction, Count, Positive, Seed
-from fisher.models.logistic import LogisticModel
+from fisher.targets.logistic import LogisticModel
 
 
 def fit(

@@ -4,11 +4,11 @@ Setting ξ² = E_q (xᵀθ)² and then updating q is an undamped IRLS step with 
 It converges slowly, so a short step leaves more of the way to go: hence the tighter tolerance.
 """
 
-from fisher.engines import irls
-from fisher.engines.estimate import Estimate
+from fisher.algorithms import irls
+from fisher.algorithms.estimate import Estimate
 from fisher.kernels.expectations import JJ_BOUND
 from fisher.methods.options import Count, Positive, Seed
-from fisher.models.logistic import LogisticModel
+from fisher.targets.logistic import LogisticModel
 
 
 def fit(

@@ -1,10 +1,10 @@
 """The normal at the posterior mode, with the curvature there. The steps are Newton's."""
 
-from fisher.engines import irls
-from fisher.engines.estimate import Estimate
+from fisher.algorithms import irls
+from fisher.algorithms.estimate import Estimate
 from fisher.kernels.expectations import AT_MEAN
 from fisher.methods.options import Count, Positive, Seed
-from fisher.models.logistic import LogisticModel
+from fisher.targets.logistic import LogisticModel
 
 
 def fit(

@@ -5,15 +5,15 @@ from typing import Annotated, Any
 
 import numpy as np
 
+from fisher.algorithms import irls, metropolis
+from fisher.algorithms.chain_diagnostics import mixing
+from fisher.algorithms.estimate import Draws, Estimate
 from fisher.arrays import Array
-from fisher.engines import chain, irls
-from fisher.engines.chain_diagnostics import mixing
-from fisher.engines.estimate import Draws, Estimate
 from fisher.kernels.chains import cross_products
 from fisher.kernels.expectations import AT_MEAN
 from fisher.limits import MAX_CELLS
 from fisher.methods.options import Count, Seed, at_least, generator, one_of
-from fisher.models.logistic import LogisticModel
+from fisher.targets.logistic import LogisticModel
 
 BATCHES = 50
 SMALLEST_ESS = 400
@@ -35,10 +35,10 @@ def fit(
     rng = generator(seed)
     mode = irls.solve(model, AT_MEAN, tolerance=0.01)
     pilot_steps = pilot * max(1, model.d // 5)
-    tuned, state = chain.tune(
+    tuned, state = metropolis.tune(
         model, mode.mean, mode.root @ mode.root.T, proposal == "mixture", pilot_steps, rng
     )
-    run = chain.run(model, tuned, state, iterations, rng)
+    run = metropolis.run(model, tuned, state, iterations, rng)
     kept = np.ascontiguousarray(run.draws[:, ::thin].T)
     mean, deviations = run.draws.mean(axis=1), run.draws
     deviations -= mean[:, None]

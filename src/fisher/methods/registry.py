@@ -6,7 +6,7 @@ from functools import cache
 from importlib import import_module
 from typing import Any, get_type_hints
 
-from fisher.engines.estimate import Estimate
+from fisher.algorithms.estimate import Estimate
 
 METHODS = (
     "fisher",

@@ -10,8 +10,8 @@ from typing import Any
 import h5py
 import numpy as np
 
+from fisher.algorithms.estimate import Estimate
 from fisher.arrays import Array, require_finite
-from fisher.engines.estimate import Estimate
 from fisher.study import store, users_methods
 from fisher.study.coverage import coverage_noise, squared_radii
 from fisher.study.recipes import Recipe
@@ -60,7 +60,7 @@ def _bind(method: Method, prior_variance: float) -> Fit:
 
         return fit_users
 
-    from fisher.models.building import build_model
+    from fisher.targets.building import build_model
 
     function = import_module(method.function.partition(":")[0]).fit
 

@@ -5,10 +5,10 @@ from typing import Annotated
 
 import numpy as np
 
-from fisher.engines import adaptation, importance
-from fisher.engines.estimate import Estimate
+from fisher.algorithms import adaptation, importance
+from fisher.algorithms.estimate import Estimate
 from fisher.methods.options import AutomaticPositive, Seed, at_least, generator
-from fisher.models.logistic import LogisticModel
+from fisher.targets.logistic import LogisticModel
 
 
 def fit(

@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
+from fisher.algorithms.estimate import Estimate
 from fisher.arrays import Array, as_floats, require_finite
-from fisher.engines.estimate import Estimate
 
 
 def load_function(function: str, options: Mapping[str, Any]) -> Callable[..., Any]:

@@ -11,8 +11,8 @@ from fisher.kernels import metropolis
 from fisher.kernels.chains import fill_random
 from fisher.kernels.simd import LANES
 from fisher.kernels.tiles import aligned_empty, padded
-from fisher.models.logistic import LogisticModel
-from fisher.models.screening import screen_for
+from fisher.targets.logistic import LogisticModel
+from fisher.targets.logistic_screen import screen_for
 
 # The t's scale matrix is this share of the posterior's covariance. Its own is then a little larger.
 _T_SCALE = 0.85

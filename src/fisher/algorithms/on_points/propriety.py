@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from fisher.algorithms.on_points.member import Member, Outcome
+from fisher.algorithms.on_points.normal import DiagonalMember, NormalMember
+from fisher.algorithms.on_points.score import Score
 from fisher.families import Family
-from fisher.general.member import Member, Outcome
-from fisher.general.normal import DiagonalMember, NormalMember
-from fisher.general.score import Score
 
 # In sds. There are two, because a line can meet a curved ridge again at one distance.
 _DISTANCES = (1e4, 1e7)

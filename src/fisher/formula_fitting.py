@@ -6,12 +6,12 @@ from fisher.arrays import Array, as_floats
 from fisher.fitting import run_method
 from fisher.formula.columns import Table, as_frame
 from fisher.formula.design import build_design
-from fisher.formula.posterior import FormulaPosterior
-from fisher.formula.record import Record
 from fisher.formula.scaling import column_sds
+from fisher.formula_posterior import FormulaPosterior
 from fisher.methods.registry import find_method
-from fisher.models.building import build_model
+from fisher.record import Record
 from fisher.tables.cells import quote_some
+from fisher.targets.building import build_model
 
 
 def fit_formula(

@@ -10,7 +10,7 @@ import numpy as np
 from fisher.arrays import Array
 from fisher.kernels import expectations, tiles
 from fisher.kernels.sweep import CURVATURE, FACTOR, GRADIENT, MEAN, VECTORS, sweep_tiles
-from fisher.models.logistic import LogisticModel
+from fisher.targets.logistic import LogisticModel
 
 # Given a rule and an iterate, adds the data's gradient and curvature and returns their value.
 Sweep = Callable[[int, Array], float]

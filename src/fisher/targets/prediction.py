@@ -3,7 +3,7 @@
 import numpy as np
 
 from fisher.arrays import Array
-from fisher.kernels import expectations, likelihood
+from fisher.kernels import expectations, logistic
 from fisher.kernels.tiles import padded
 
 _CHUNK_CELLS = 2**17
@@ -28,6 +28,6 @@ def under_draws(X: Array, draws: Array, weights: Array) -> Array:
     step = max(1, _CHUNK_CELLS // len(weights))
     for first in range(0, len(X), step):
         values = X[first : first + step] @ columns
-        likelihood.to_residuals(values.ravel(), np.empty(values.size))
+        logistic.to_residuals(values.ravel(), np.empty(values.size))
         probabilities[first : first + step] = values @ weights
     return np.minimum(probabilities, 1.0)

@@ -5,13 +5,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from fisher.algorithms.on_points import propriety, rules, stochastic
+from fisher.algorithms.on_points.iteration import distance_left, iterate
+from fisher.algorithms.on_points.member import Member, Outcome
+from fisher.algorithms.on_points.normal import DiagonalMember
+from fisher.algorithms.on_points.score import NonFiniteScoreError, Score
+from fisher.algorithms.on_points.start import find_start, given_start, has_closed_form
 from fisher.families import Family
-from fisher.general import propriety, rules, stochastic
-from fisher.general.iteration import distance_left, iterate
-from fisher.general.member import Member, Outcome
-from fisher.general.normal import DiagonalMember
-from fisher.general.score import NonFiniteScoreError, Score
-from fisher.general.start import find_start, given_start, has_closed_form
 
 # The most, in sds, by which a fit that counts as converged may be uncertain.
 _LARGEST_ERROR = 0.05

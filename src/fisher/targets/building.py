@@ -8,7 +8,7 @@ import numpy as np
 from fisher.arrays import Array, as_floats, require_finite
 from fisher.kernels import tiles
 from fisher.limits import check_size
-from fisher.models.logistic import LogisticModel
+from fisher.targets.logistic import LogisticModel
 
 # Above this bound on the precision's condition number, rounding could make it singular.
 _ROTATE_ABOVE = 1e9

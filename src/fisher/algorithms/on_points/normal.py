@@ -11,10 +11,10 @@ from typing import Self
 
 import numpy as np
 
+from fisher.algorithms.on_points.rules import Rule
+from fisher.algorithms.on_points.score import Score
 from fisher.arrays import Array
 from fisher.families import FixedVarianceNormal, Normal
-from fisher.general.rules import Rule
-from fisher.general.score import Score
 
 _ROOT_TWO = math.sqrt(2.0)
 

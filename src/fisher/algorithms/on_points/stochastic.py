@@ -12,11 +12,11 @@ import numpy as np
 from scipy import special
 
 from fisher import progress
+from fisher.algorithms.on_points.iteration import MARGIN, advance
+from fisher.algorithms.on_points.member import Member, Outcome
+from fisher.algorithms.on_points.rules import Rule
+from fisher.algorithms.on_points.score import NonFiniteScoreError, Score
 from fisher.arrays import Array
-from fisher.general.iteration import MARGIN, advance
-from fisher.general.member import Member, Outcome
-from fisher.general.rules import Rule
-from fisher.general.score import NonFiniteScoreError, Score
 
 # The first segments are left out of the average; the spread of the others is its noise.
 SEGMENTS = 10

@@ -7,10 +7,10 @@ from typing import Self
 import numpy as np
 from scipy.linalg import solve_triangular
 
+from fisher.algorithms.on_points.rules import Rule
+from fisher.algorithms.on_points.score import Score
 from fisher.arrays import Array
 from fisher.families import Family
-from fisher.general.rules import Rule
-from fisher.general.score import Score
 
 
 @dataclass(frozen=True)

@@ -14,14 +14,14 @@ from typing import NamedTuple
 import numpy as np
 
 from fisher import progress
+from fisher.algorithms import sobol
+from fisher.algorithms.estimate import Draws
+from fisher.algorithms.pareto import USABLE_K, pareto_k
 from fisher.arrays import Array
-from fisher.engines import sobol
-from fisher.engines.estimate import Draws
-from fisher.engines.pareto import USABLE_K, pareto_k
 from fisher.kernels import tiles, weighing
 from fisher.kernels.simd import LANES
-from fisher.models.logistic import LogisticModel
-from fisher.models.screening import screen_for
+from fisher.targets.logistic import LogisticModel
+from fisher.targets.logistic_screen import screen_for
 
 REPLICATES = 8
 # Single precision can move a moment by some 1e-5 sds, which replicates would not show.

@@ -9,7 +9,7 @@ import numpy as np
 
 from fisher import progress
 from fisher.arrays import Array
-from fisher.kernels import likelihood, tiles
+from fisher.kernels import logistic, tiles
 from fisher.kernels.elementary import LN2
 from fisher.kernels.simd import LANES
 
@@ -73,11 +73,11 @@ class LogisticModel:
         """log p(y, u) for each row u of ``points``, with every constant."""
         points = np.ascontiguousarray(points)
         totals = np.full(len(points), self.log_density_constant)
-        likelihood.add_log_priors(points, self.prior_mean, self.prior_variance, totals)
+        logistic.add_log_priors(points, self.prior_mean, self.prior_variance, totals)
         for done, piece in enumerate(self.pieces()):
             if done:
                 progress.report("rows", done * self.piece_rows, self.n)
-            likelihood.add_log_likelihoods(piece, points, totals)
+            logistic.add_log_likelihoods(piece, points, totals)
         return totals
 
     def score(self, points: Array) -> Array:
@@ -105,5 +105,5 @@ class LogisticModel:
                 chosen = slice(start, start + step)
                 residuals = points[chosen] @ columns
                 weights = np.empty_like(residuals)
-                likelihood.to_residuals(residuals.ravel(), weights.ravel())
+                logistic.to_residuals(residuals.ravel(), weights.ravel())
                 yield chosen, rows, residuals, weights

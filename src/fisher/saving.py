@@ -8,17 +8,17 @@ from typing import Any
 import h5py
 import numpy as np
 
+from fisher.algorithms.estimate import Draws, Estimate
+from fisher.algorithms.verdict import Diagnosis
 from fisher.arrays import Array, require_finite
-from fisher.diagnosis import Diagnosis
-from fisher.engines.estimate import Draws, Estimate
 from fisher.errors import StorageError
 from fisher.escaping import printable
 from fisher.formula.coding import Coding
-from fisher.formula.posterior import FormulaPosterior
-from fisher.formula.record import Record
+from fisher.formula_posterior import FormulaPosterior
 from fisher.limits import check_size
-from fisher.models.logistic import LogisticModel
+from fisher.record import Record
 from fisher.storage import create_hdf5, open_hdf5, put
+from fisher.targets.logistic import LogisticModel
 
 FILE_NAME = "fit.h5"
 

@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 
 from fisher import progress
+from fisher.algorithms import importance
+from fisher.algorithms.importance import POOR_EFFICIENCY, Batch, Integral, Moments
+from fisher.algorithms.pareto import effective_size
 from fisher.arrays import Array
-from fisher.engines import importance
-from fisher.engines.importance import POOR_EFFICIENCY, Batch, Integral, Moments
-from fisher.engines.pareto import effective_size
-from fisher.models.logistic import LogisticModel
+from fisher.targets.logistic import LogisticModel
 
 
 def adapt(

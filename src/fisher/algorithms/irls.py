@@ -13,12 +13,12 @@ import math
 import numpy as np
 
 from fisher import progress
-from fisher.engines.estimate import Estimate
+from fisher.algorithms.estimate import Estimate
 from fisher.kernels import step
 from fisher.kernels.expectations import AT_MEAN
 from fisher.kernels.sweep import FACTOR, MEAN, VECTORS, new_iterates
-from fisher.models.logistic import LogisticModel
-from fisher.models.sweeping import make_sweep
+from fisher.targets.logistic import LogisticModel
+from fisher.targets.sweeping import make_sweep
 
 # Newton's steps for the mode cost a third as much, and lead the way until they are this short.
 _WARM_START_SDS, _WARM_START_STEPS = 2.0, 8

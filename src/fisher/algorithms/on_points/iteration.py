@@ -6,9 +6,9 @@ from collections.abc import Callable
 import numpy as np
 
 from fisher import progress
+from fisher.algorithms.on_points.member import Member, Outcome
+from fisher.algorithms.on_points.score import NonFiniteScoreError
 from fisher.arrays import Array
-from fisher.general.member import Member, Outcome
-from fisher.general.score import NonFiniteScoreError
 
 _SMALLEST_RHO = 1e-14
 _LARGEST_RHO = 50.0

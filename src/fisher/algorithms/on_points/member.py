@@ -2,9 +2,9 @@
 
 from typing import NamedTuple, Protocol, Self
 
+from fisher.algorithms.on_points.rules import Rule
+from fisher.algorithms.on_points.score import Score
 from fisher.arrays import Array
-from fisher.general.rules import Rule
-from fisher.general.score import Score
 
 
 class Member(Protocol):

@@ -3,12 +3,12 @@
 import numpy as np
 
 from fisher.arrays import Array
-from fisher.kernels import screening
+from fisher.kernels import rough_density
 from fisher.kernels.elementary import LN2
-from fisher.kernels.screening import ROWS_AT_ONCE
+from fisher.kernels.rough_density import ROWS_AT_ONCE
 from fisher.kernels.simd import LANES
 from fisher.kernels.tiles import aligned_empty
-from fisher.models.logistic import LogisticModel
+from fisher.targets.logistic import LogisticModel
 
 # The largest bound on the log density's error at which single precision is used. The error itself
 # is a few hundred times smaller, since rounding errors do not all point one way.
@@ -34,15 +34,15 @@ class Screen:
     def __call__(self, points: Array) -> Array:
         """The log densities and their error bounds, for tiles whose first d rows are points."""
         results = np.empty((2, len(points) * LANES))
-        screening.screen(*self._arguments, points, self._scratch, results)
+        rough_density.screen(*self._arguments, points, self._scratch, results)
         return results
 
 
 def screen_for(model: LogisticModel, centre: Array, root: Array) -> Screen | None:
     """None unless single precision is accurate around N(centre, root rootᵀ)."""
-    if screening.error_bound.py_func(0.0, model.n, model.d) > LARGEST_BOUND:
+    if rough_density.error_bound.py_func(0.0, model.n, model.d) > LARGEST_BOUND:
         return None
     scales = np.abs(model.X).sum(axis=0)
     size = scales @ (np.abs(centre) + 2.0 * np.sqrt((root * root).sum(axis=1)))
-    accurate = screening.error_bound.py_func(size, model.n, model.d) <= LARGEST_BOUND
+    accurate = rough_density.error_bound.py_func(size, model.n, model.d) <= LARGEST_BOUND
     return Screen(model, scales) if accurate else None

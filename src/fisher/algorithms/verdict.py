@@ -5,12 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from fisher.algorithms.adaptation import integrate_adaptively
+from fisher.algorithms.estimate import Estimate
+from fisher.algorithms.importance import Integral
+from fisher.algorithms.pareto import USABLE_K, effective_size, pareto_k
 from fisher.arrays import Array
-from fisher.engines.adaptation import integrate_adaptively
-from fisher.engines.estimate import Estimate
-from fisher.engines.importance import Integral
-from fisher.engines.pareto import USABLE_K, effective_size, pareto_k
-from fisher.models.logistic import LogisticModel
+from fisher.targets.logistic import LogisticModel
 
 # A fit is reliable if every coefficient's mean and sd are this close, in posterior sds.
 MEAN_LIMIT = 0.1

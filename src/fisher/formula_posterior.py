@@ -6,14 +6,14 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from fisher.algorithms.estimate import Estimate
+from fisher.algorithms.verdict import Diagnosis
 from fisher.arrays import Array
-from fisher.diagnosis import Diagnosis
-from fisher.engines.estimate import Estimate
 from fisher.formula.columns import Table, as_frame, select
-from fisher.formula.record import Record
-from fisher.models.logistic import LogisticModel
 from fisher.posterior import Posterior
+from fisher.record import Record
 from fisher.tables.cells import quote_some
+from fisher.targets.logistic import LogisticModel
 
 
 class FormulaPosterior(Posterior):
@@ -76,7 +76,7 @@ class FormulaPosterior(Posterior):
 
         The only file that this replaces is another saved fit.
         """
-        from fisher.formula.saving import write_fit  # which imports this class
+        from fisher.saving import write_fit  # which imports this class
 
         reported = self._estimate.transformed(self._model.basis)
         write_fit(path, self.method, reported, self.record, self._diagnosis or self.diagnose())

@@ -5,14 +5,14 @@ from typing import Any
 import numpy as np
 from scipy import linalg
 
+from fisher.algorithms.on_points import mode
+from fisher.algorithms.on_points.literal import LiteralMember
+from fisher.algorithms.on_points.member import Member
+from fisher.algorithms.on_points.normal import DiagonalMember, NormalMember
+from fisher.algorithms.on_points.rules import Rule
+from fisher.algorithms.on_points.score import NonFiniteScoreError, Score
 from fisher.arrays import Array, as_floats, require_finite
 from fisher.families import DiagonalNormal, Family, FixedVarianceNormal, Normal
-from fisher.general import mode
-from fisher.general.literal import LiteralMember
-from fisher.general.member import Member
-from fisher.general.normal import DiagonalMember, NormalMember
-from fisher.general.rules import Rule
-from fisher.general.score import NonFiniteScoreError, Score
 
 
 def has_closed_form(family: Family) -> bool:
