@@ -6,7 +6,7 @@ import numpy as np
 from harness import print_table
 
 import fisher
-from fisher.study.simulation import simulate
+from fisher.study.jobs.simulation import simulate
 
 
 def main() -> None:

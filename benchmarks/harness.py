@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fisher.arrays import Array
-from fisher.study import reference
-from fisher.study.seeds import stream
-from fisher.study.simulation import simulate
+from fisher.study.jobs import importance_reference
+from fisher.study.jobs.seeds import stream
+from fisher.study.jobs.simulation import simulate
 from fisher.targets.building import build_model
 
 PRIOR_VARIANCE = 5.0
@@ -46,7 +46,7 @@ def study_data(design: str, n: int) -> list[tuple[Array, Array]]:
 
 
 def with_reference(X: Array, y: Array, seed: int) -> Case:
-    exact = reference.fit(build_model(X, y, PRIOR_VARIANCE), seed)
+    exact = importance_reference.fit(build_model(X, y, PRIOR_VARIANCE), seed)
     return Case(X, y, exact.mean, exact.root @ exact.root.T)
 
 

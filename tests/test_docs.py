@@ -15,7 +15,7 @@ from running import ACCURACY, ROOT, Workflow
 
 import fisher
 from fisher.methods.registry import METHODS, default_options, find_method
-from fisher.study import reference
+from fisher.study.jobs import importance_reference
 from fisher.study.summaries.averages import ACCURACY_COLUMNS
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -91,7 +91,9 @@ def test_the_options_and_columns_are_those_listed():
     for names, options in re.findall(r"^\| (`.+?) \| (.+) \|$", section, re.M):
         defaults = {name: eval(value) for name, value in re.findall(r"`(\w+)=([^`]+)`", options)}
         listed |= dict.fromkeys(re.findall(r"`(\w+)`", names), defaults)
-    functions = {name: find_method(name) for name in METHODS} | {"importance": reference.fit}
+    functions = {name: find_method(name) for name in METHODS} | {
+        "importance": importance_reference.fit
+    }
     assert listed == {name: default_options(function) for name, function in functions.items()}
     assert set(ACCURACY_COLUMNS) <= set(re.findall(r"`(\w+)`", text_of("file-format.md")))
 

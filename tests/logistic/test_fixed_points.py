@@ -8,8 +8,8 @@ from scipy.special import expit
 from sklearn.linear_model import LogisticRegression
 
 import fisher
-from fisher.study.seeds import stream
-from fisher.study.simulation import simulate
+from fisher.study.jobs.seeds import stream
+from fisher.study.jobs.simulation import simulate
 
 X, Y = logistic_data(60, 3, seed=1, scale=1.7)
 

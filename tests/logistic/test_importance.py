@@ -12,8 +12,8 @@ from scipy.special import expit
 
 import fisher
 from fisher.algorithms.pareto import pareto_k
-from fisher.study import reference
-from fisher.study.simulation import simulate
+from fisher.study.jobs import importance_reference
+from fisher.study.jobs.simulation import simulate
 from fisher.targets.building import build_model
 
 SHARED = Path(__file__).parents[3] / "shared" / "data"
@@ -66,7 +66,7 @@ def test_refined_reproduces_german_credit():
 
 
 def test_the_reference_equals_quadrature():
-    result = reference.fit(build_model(X, Y, 5.0), 0)
+    result = importance_reference.fit(build_model(X, Y, 5.0), 0)
     assert result.failure is None
     assert np.abs((result.mean - EXACT.mean) / EXACT.sd).max() < 3e-4
     assert_allclose(result.root @ result.root.T, EXACT.cov, atol=6e-4 * EXACT.cov.max())

@@ -2,7 +2,7 @@ import pytest
 import yaml
 from running import ROOT
 
-from fisher.study.config import load_study
+from fisher.study.planning.config import load_study
 
 
 @pytest.fixture

@@ -1,8 +1,8 @@
 import pytest
 
 from fisher.methods.registry import METHODS
-from fisher.study import resources
-from fisher.study.plan import Plan
+from fisher.study.planning import resources
+from fisher.study.planning.plan import Plan
 
 EXAMPLE = {"path": "config/example.csv", "formula": "recovered ~ ."}
 

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 
 import fisher
 from fisher.study import store
-from fisher.study.metrics import measure_block
+from fisher.study.jobs.metrics import measure_block
 from fisher.study.recipes import Recipe
 
 FIXTURE = Path(__file__).parents[1] / "fixtures" / "format1"

@@ -7,10 +7,11 @@ from scipy import stats
 from scipy.special import expit
 
 from fisher.errors import StorageError
-from fisher.study import coverage, store, users_methods
-from fisher.study.fitting import fit_block
-from fisher.study.plan import Plan
-from fisher.study.simulation import simulate, simulate_block
+from fisher.study import store
+from fisher.study.jobs import coverage, users_methods
+from fisher.study.jobs.fits import fit_block
+from fisher.study.jobs.simulation import simulate, simulate_block
+from fisher.study.planning.plan import Plan
 from fisher.study.summaries import collecting, findings, typesetting
 
 

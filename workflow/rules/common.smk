@@ -11,10 +11,10 @@ from snakemake.exceptions import WorkflowError
 SCRIPTS = Path(workflow.basedir, "workflow", "scripts")
 runpy.run_path(str(SCRIPTS / "_job.py"))
 
-from fisher.study import resources as requests
-from fisher.study.config import load_study
-from fisher.study.plan import REPORT, Plan
-from fisher.study.staleness import block_is_stale, summary_is_stale
+from fisher.study.planning import resources as requests
+from fisher.study.planning.config import load_study
+from fisher.study.planning.plan import REPORT, Plan
+from fisher.study.planning.staleness import block_is_stale, summary_is_stale
 
 # Under conda the interpreter is the rule's own. These two are not params, because then moving the
 # project or its environment would run everything again.

@@ -2,6 +2,6 @@
 
 from _job import run
 
-from fisher.study.fitting import fit_block
+from fisher.study.jobs.fits import fit_block
 
 run(fit_block)

@@ -2,6 +2,6 @@
 
 from _job import run
 
-from fisher.study.own_data import load_dataset
+from fisher.study.jobs.own_data import load_dataset
 
 run(load_dataset)

@@ -2,6 +2,6 @@
 
 from _job import run
 
-from fisher.study.metrics import measure_block
+from fisher.study.jobs.metrics import measure_block
 
 run(measure_block)

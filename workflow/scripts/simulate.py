@@ -2,6 +2,6 @@
 
 from _job import run
 
-from fisher.study.simulation import simulate_block
+from fisher.study.jobs.simulation import simulate_block
 
 run(simulate_block)

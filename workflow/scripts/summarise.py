@@ -2,6 +2,6 @@
 
 from _job import run
 
-from fisher.study.summaries.jobs import summarise
+from fisher.study.summaries.dispatch import summarise
 
 run(summarise)

@@ -1,1 +1,1 @@
-"""The simulation study: designs, seeds, stored blocks, metrics, tables, figures and report."""
+"""The simulation study, in three stages: planning, jobs and summaries. Here is what they share."""

@@ -9,8 +9,8 @@ from scipy.special import stdtr
 
 from fisher.arrays import Array
 from fisher.study import store
-from fisher.study.metrics import ERRORS, STATUS
-from fisher.study.plan import Block, Plan
+from fisher.study.jobs.metrics import ERRORS, STATUS
+from fisher.study.planning.plan import Block, Plan
 from fisher.study.specification import REFERENCES
 
 SETTING = ["design", "n", "d"]

@@ -11,7 +11,7 @@ from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator
 
 from fisher.escaping import for_plot
 from fisher.plotting.style import journal_style, save_figure
-from fisher.study.plan import FIGURES, plan_of
+from fisher.study.planning.plan import FIGURES, plan_of
 from fisher.study.recipes import Recipe
 from fisher.study.specification import Setting, Study
 from fisher.study.summaries import averages, collecting

@@ -11,7 +11,7 @@ from scipy.ndimage import gaussian_filter
 from fisher.arrays import Array
 from fisher.escaping import for_plot
 from fisher.study import store
-from fisher.study.plan import Block
+from fisher.study.planning.plan import Block
 from fisher.study.summaries.palette import Look, new_grid
 
 MASSES = (0.5, 0.8, 0.95)

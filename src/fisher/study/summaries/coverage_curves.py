@@ -2,8 +2,8 @@
 
 from typing import Any
 
-from fisher.study.coverage import LEVELS, STORED
-from fisher.study.plan import Block
+from fisher.study.jobs.coverage import LEVELS, STORED
+from fisher.study.planning.plan import Block
 from fisher.study.summaries.collecting import coverage_curves
 from fisher.study.summaries.palette import Look
 

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from fisher.study import store
-from fisher.study.plan import Plan
+from fisher.study.planning.plan import Plan
 from fisher.study.specification import Dataset
 from fisher.study.summaries import collecting
 from fisher.study.summaries.findings import main_reference

@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from fisher.plotting.style import journal_style, save_figure
-from fisher.study.plan import FIGURES, Plan, plan_of
+from fisher.study.planning.plan import FIGURES, Plan, plan_of
 from fisher.study.recipes import Recipe
 from fisher.study.specification import Setting
 from fisher.study.summaries import collecting

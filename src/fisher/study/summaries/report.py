@@ -12,10 +12,10 @@ import pandas as pd
 from fisher.errors import StorageError
 from fisher.storage import write_atomically
 from fisher.study import store
-from fisher.study.plan import FIGURES, REPORT, TABLES, Plan, dataset_folder, plan_of
+from fisher.study.planning.plan import FIGURES, REPORT, TABLES, Plan, dataset_folder, plan_of
+from fisher.study.planning.staleness import summary_is_stale
 from fisher.study.recipes import Recipe
 from fisher.study.specification import Dataset, Setting
-from fisher.study.staleness import summary_is_stale
 from fisher.study.summaries import averages, collecting, findings, layouts
 from fisher.study.summaries.dataset_results import DatasetResults
 from fisher.version import __version__

@@ -6,7 +6,7 @@ import numpy as np
 
 from fisher.arrays import Array
 from fisher.study import store
-from fisher.study.coverage import LEVELS, STORED, coverage
+from fisher.study.jobs.coverage import LEVELS, STORED, coverage
 from fisher.study.recipes import Link, Recipe
 from fisher.study.specification import REFERENCES
 

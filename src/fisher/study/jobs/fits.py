@@ -12,10 +12,11 @@ import numpy as np
 
 from fisher.algorithms.estimate import Estimate
 from fisher.arrays import Array, require_finite
-from fisher.study import store, users_methods
-from fisher.study.coverage import coverage_noise, squared_radii
+from fisher.study import store
+from fisher.study.jobs import users_methods
+from fisher.study.jobs.coverage import coverage_noise, squared_radii
+from fisher.study.jobs.seeds import stream
 from fisher.study.recipes import Recipe
-from fisher.study.seeds import stream
 from fisher.study.specification import Method
 
 Fit = Callable[[Array, Array, np.random.SeedSequence], Estimate]

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from fisher.errors import StorageError
 from fisher.storage import NewerFormatError
-from fisher.study.plan import Summary
+from fisher.study.planning.plan import Summary
 from fisher.study.recipes import Recipe
 from fisher.study.store import recorded_digest
 

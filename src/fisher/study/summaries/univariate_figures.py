@@ -8,9 +8,9 @@ import pandas as pd
 from scipy.stats import norm
 
 from fisher.plotting.style import journal_style, save_figure
-from fisher.study import targets
-from fisher.study.plan import FIGURES, TABLES
+from fisher.study.planning.plan import FIGURES, TABLES
 from fisher.study.recipes import Recipe
+from fisher.study.summaries import univariate_targets
 from fisher.study.summaries.layouts import TARGET_NAMES, targets_table
 from fisher.study.summaries.palette import LOOKS, Look, add_legend, new_grid
 from fisher.study.summaries.typesetting import write_csv, write_typeset
@@ -26,10 +26,10 @@ _LOOKS = {
 def make(recipe: Recipe) -> str:
     rows = []
     with journal_style():
-        for name, family in targets.FIGURES.items():
+        for name, family in univariate_targets.FIGURES.items():
             figure, axes = new_grid(1, len(family), 1.9, sharey=True)
             for panel, target in zip(axes.flat, family, strict=True):
-                fit = targets.fit_target(target)
+                fit = univariate_targets.fit_target(target)
                 _draw(panel, target, fit)
                 rows.append(
                     {"target": TARGET_NAMES[name], "parameter": target.label, **fit._asdict()}
@@ -43,7 +43,7 @@ def make(recipe: Recipe) -> str:
     return f"{frame['converged'].sum()} of {len(frame)} targets' fits converged"
 
 
-def _draw(panel: Any, target: targets.Target, fit: Any) -> None:
+def _draw(panel: Any, target: univariate_targets.Target, fit: Any) -> None:
     x = np.linspace(*target.limits, 400)
     curves = (
         target.density(x),

@@ -6,8 +6,8 @@ import numpy as np
 
 from fisher.arrays import Array
 from fisher.study import store
+from fisher.study.jobs.seeds import stream
 from fisher.study.recipes import Recipe
-from fisher.study.seeds import stream
 
 
 def simulate(

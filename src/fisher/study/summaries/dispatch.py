@@ -8,9 +8,9 @@ def summarise(recipe: Recipe) -> str:
     # Imported on demand: the tables need no plotting library, which takes a second to load.
     match recipe.parameters["name"]:
         case "tables":
-            from fisher.study.summaries.tables import make
+            from fisher.study.summaries.simulation_tables import make
         case "target_figures":
-            from fisher.study.summaries.target_figures import make
+            from fisher.study.summaries.univariate_figures import make
         case "paper_figures":
             from fisher.study.summaries.paper_figures import make
         case "comparison_figures":
@@ -18,7 +18,7 @@ def summarise(recipe: Recipe) -> str:
         case "report":
             from fisher.study.summaries.report import make
         case _:
-            from fisher.study.summaries.dataset import make
+            from fisher.study.summaries.dataset_outputs import make
     outcome = make(recipe)
     write_atomically(recipe.path, recipe.text)
     return outcome

@@ -8,11 +8,11 @@ from typing import Any
 
 from fisher.limits import MAX_CELLS, check_size
 from fisher.methods.registry import METHODS, check_options, default_options, suggestion
-from fisher.study.sources import file_digest, project_digest, users_digest
+from fisher.study.digests import file_digest, project_digest, users_digest
+from fisher.study.planning.validation import ConfigError, validated, whole_if_possible
 from fisher.study.specification import REFERENCES, Dataset, Method, Setting, Study
-from fisher.study.validation import ConfigError, validated, whole_if_possible
 
-_SUMMARIES = Path(__file__).with_name("summaries")
+_SUMMARIES = Path(__file__).parents[1] / "summaries"
 _READING_KEYS = ("sheet", "header_row", "delimiter", "decimal", "encoding", "missing")
 
 
@@ -51,10 +51,10 @@ def load_study(config: Mapping[str, Any], folders: Sequence[str | Path] = ()) ->
 def _sources() -> dict[str, str]:
     summaries = [f"fisher.study.summaries.{file.stem}" for file in _SUMMARIES.glob("*.py")]
     return {
-        "simulation": project_digest("fisher.study.simulation"),
-        "own_data": project_digest("fisher.study.own_data"),
-        "metrics": project_digest("fisher.study.metrics"),
-        "targets": project_digest("fisher.study.summaries.target_figures"),
+        "simulation": project_digest("fisher.study.jobs.simulation"),
+        "own_data": project_digest("fisher.study.jobs.own_data"),
+        "metrics": project_digest("fisher.study.jobs.metrics"),
+        "targets": project_digest("fisher.study.summaries.univariate_figures"),
         "summaries": project_digest(*summaries, data=[_SUMMARIES / "report.html"]),
     }
 
@@ -145,13 +145,17 @@ def _method(key: str, entry: Any, options: dict[str, Any], folders: Sequence[str
 
 def _built_in(label: str, name: str, options: dict[str, Any], key: str | None = None) -> Method:
     key = key or f"options.{label}"
-    module = "fisher.study.reference" if name == "importance" else f"fisher.methods.{name}"
+    module = (
+        "fisher.study.jobs.importance_reference"
+        if name == "importance"
+        else f"fisher.methods.{name}"
+    )
     function = import_module(module).fit
     options = {name: whole_if_possible(value) for name, value in options.items()}
     check_options(function, options, f"config key {key}.")
     if options.get("threads", 1) != 1:
         raise ConfigError(f"{key}.threads", "must be 1: a study runs many jobs, on one core each")
-    source = project_digest(module, "fisher.study.fitting")
+    source = project_digest(module, "fisher.study.jobs.fits")
     return Method(label, f"{module}:fit", True, default_options(function) | options, source)
 
 
@@ -162,7 +166,7 @@ def _users_method(
     if where.endswith(".py"):
         where = _find_file(key, where, folders)
     try:
-        source = users_digest(where) + project_digest("fisher.study.fitting")
+        source = users_digest(where) + project_digest("fisher.study.jobs.fits")
     except (SyntaxError, ImportError, ValueError) as error:
         raise ConfigError(key, f"cannot be loaded: {error}") from None
     return Method(label, f"{where}:{name}", False, options, source)

@@ -7,7 +7,7 @@ from matplotlib.ticker import MaxNLocator
 
 from fisher.escaping import for_plot
 from fisher.plotting.style import journal_style, save_figure
-from fisher.study.plan import dataset_folder, plan_of
+from fisher.study.planning.plan import dataset_folder, plan_of
 from fisher.study.recipes import Recipe
 from fisher.study.summaries.contours import contour_figure, default_pairs
 from fisher.study.summaries.coverage_curves import draw_coverage

@@ -2,7 +2,7 @@
 
 import pandas as pd
 
-from fisher.study.plan import TABLES, plan_of
+from fisher.study.planning.plan import TABLES, plan_of
 from fisher.study.recipes import Recipe
 from fisher.study.summaries import averages, collecting, layouts
 from fisher.study.summaries.findings import warnings_about

@@ -1,0 +1,1 @@
+"""Before any job: check the config, and give each file its recipe and its resources."""
