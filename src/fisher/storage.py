@@ -13,9 +13,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fisher.errors import StorageError
+from fisher.escaping import printable
+from fisher.integrity import CheckedReader, seal
 from fisher.version import __version__
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 class NewerFormatError(StorageError):
@@ -56,6 +58,7 @@ def create_hdf5(path: str | Path, kind: str) -> Iterator[h5py.File]:
     with h5py.File(image, "w", libver=("v110", "v110")) as file:
         file.attrs.update(format_version=FORMAT_VERSION, kind=kind, package_version=__version__)
         yield file
+    seal(image)
     write_atomically(path, image.getbuffer())
 
 
@@ -77,7 +80,7 @@ def open_hdf5(path: str | Path, kind: str | None, cure: str) -> Iterator[h5py.Fi
     if not Path(path).is_file():
         raise StorageError(f"{path} does not exist. {cure}")
     try:
-        with h5py.File(path, "r", locking=False) as file:
+        with open(path, "rb") as stream, h5py.File(CheckedReader(stream), "r") as file:
             version = int(file.attrs["format_version"])
             if version > FORMAT_VERSION:
                 raise NewerFormatError(
@@ -87,7 +90,8 @@ def open_hdf5(path: str | Path, kind: str | None, cure: str) -> Iterator[h5py.Fi
             if kind not in (None, file.attrs["kind"]):
                 raise StorageError(f"{path} holds '{file.attrs['kind']}', not '{kind}'. {cure}")
             yield file
-    except (OSError, KeyError) as error:
+    # h5py reports some damage as a RuntimeError, and some as text that cannot be decoded.
+    except (OSError, KeyError, RuntimeError, UnicodeError, OverflowError) as error:
         raise StorageError(
-            f"{path} is damaged, or is not a fisher-vi file ({error}). {cure}"
+            f"{path} is damaged, or is not a fisher-vi file ({printable(str(error))}). {cure}"
         ) from None
