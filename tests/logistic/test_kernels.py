@@ -5,8 +5,7 @@ from oracles import log_joint, logistic_data, normal_expectation
 from scipy import stats
 from scipy.special import expit, log_expit
 
-from fisher.algorithms import sobol
-from fisher.kernels import chains, expectations, tiles
+from fisher.kernels import chains, expectations, sobol, tiles
 from fisher.targets.building import build_model
 from fisher.targets.logistic_screen import Screen, screen_for
 

@@ -14,11 +14,10 @@ from typing import NamedTuple
 import numpy as np
 
 from fisher import progress
-from fisher.algorithms import sobol
 from fisher.algorithms.estimate import Draws
 from fisher.algorithms.pareto import USABLE_K, pareto_k
 from fisher.arrays import Array
-from fisher.kernels import tiles, weighing
+from fisher.kernels import sobol, tiles, weighing
 from fisher.kernels.simd import LANES
 from fisher.targets.logistic import LogisticModel
 from fisher.targets.logistic_screen import screen_for

@@ -11,9 +11,10 @@ from scipy.linalg import solve_triangular
 from scipy.optimize import minimize
 
 from fisher import progress
-from fisher.algorithms import irls, sobol
+from fisher.algorithms import irls
 from fisher.algorithms.estimate import Estimate
 from fisher.arrays import Array
+from fisher.kernels import sobol
 from fisher.kernels.expectations import EXACT
 from fisher.methods.options import Count, Positive, Seed, at_least, generator
 from fisher.targets.logistic import LogisticModel

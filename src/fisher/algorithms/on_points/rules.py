@@ -58,7 +58,7 @@ def _grid(d: int, side: int, reach: float) -> Rule:
 def sobol_rule(d: int, points: int, rng: np.random.Generator) -> Rule:
     """Antithetic, widened and weighted Sobol points: ``points``, rounded up to a power of two."""
     # These load numba, which a grid can do without.
-    from fisher.algorithms import sobol
+    from fisher.kernels import sobol
     from fisher.kernels.simd import LANES
 
     # The compiled quantile function takes whole vectors of LANES numbers.
