@@ -1,5 +1,6 @@
 """The array types used in annotations, and the conversion of users' numbers."""
 
+import warnings
 from typing import Any
 
 import numpy as np
@@ -37,3 +38,31 @@ def require_finite(array: Array, name: str) -> None:
         where = tuple(int(index) for index in np.argwhere(~finite)[0])
         what = "NaN" if np.isnan(array[where]) else "infinity"
         raise ValueError(f"{name} contains {what}" + (f" at index {list(where)}" if where else ""))
+
+
+def check_aligned(**named: Any) -> None:
+    """Rows are paired by position, so object if pandas' indexes would pair them otherwise."""
+    # A list has an index too, but that is a method.
+    indexes = [
+        (name, values.index)
+        for name, values in named.items()
+        if hasattr(getattr(values, "index", None), "equals")
+    ]
+    for name, index in indexes[1:]:
+        first, labels = indexes[0]
+        if len(index) != len(labels) or index.equals(labels):
+            continue
+        if (
+            index.value_counts(dropna=False).to_dict()
+            == labels.value_counts(dropna=False).to_dict()
+        ):
+            raise ValueError(
+                f"{first} and {name} have the same index labels in different orders. Pass "
+                f"{name}.loc[{first}.index] to pair rows by label, or {name}.to_numpy() to pair "
+                "them by position."
+            )
+        warnings.warn(
+            f"{first} and {name} have different indexes, and their rows are paired by position. "
+            f"If that is meant, pass {name}.to_numpy().",
+            stacklevel=3,
+        )

@@ -247,8 +247,6 @@ def test_names_and_cells_are_never_evaluated(frame, tmp_path):
         ("y ~ 0", "no terms"),
         ("y ~ x + y", "also among the predictors"),
         ("y ~ 2:x", r"inside I\(\)"),
-        ("y ~ x + (1 | g)", "random effects"),
-        ("cbind(y, k) ~ x", "one row per trial"),
         ("y ~ . - wieght", "no column 'wieght'. Did you mean 'weight'"),
         ("y ~ blood pressure", "Did you mean 'blood pressure'.*backticks"),
         ("y ~ log(k - 2)", r"not a finite number in row \d+, where 'k' is '2'"),

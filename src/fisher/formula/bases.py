@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from fisher.arrays import Array
+from fisher.formula import weighted
 
 MAX_DEGREE = 20
 MAX_DF = 100
@@ -13,17 +14,19 @@ MAX_DF = 100
 State = dict[str, list[float]]
 
 
-def learn_basis(transform: str, x: Array, options: dict[str, Any]) -> tuple[str, State]:
+def learn_basis(
+    transform: str, x: Array, repeats: Array | None, options: dict[str, Any]
+) -> tuple[str, State]:
     """Return the kind of basis that ``transform`` asks for, and its state."""
     if transform == "poly":
         degree = _whole(options, "degree", 1, 1, MAX_DEGREE)
         if options.get("raw"):
             return "powers", {"powers": [float(power) for power in range(1, degree + 1)]}
-        return "orthogonal", _learn_recurrence(x, degree)
+        return "orthogonal", _learn_recurrence(x, repeats, degree)
     if transform == "ns":
-        return "natural_spline", {"knots": _learn_knots(x, options, least_df=1)}
+        return "natural_spline", {"knots": _learn_knots(x, repeats, options, least_df=1)}
     degree = _whole(options, "degree", 3, 1, MAX_DEGREE)
-    knots = _learn_knots(x, options, least_df=degree)
+    knots = _learn_knots(x, repeats, options, least_df=degree)
     return "b_spline", {"knots": knots, "degree": [float(degree)]}
 
 
@@ -34,21 +37,24 @@ def _whole(options: dict[str, Any], name: str, default: int, least: int, most: i
     return int(value)
 
 
-def _learn_recurrence(x: Array, degree: int) -> State:
+def _learn_recurrence(x: Array, repeats: Array | None, degree: int) -> State:
     """Stieltjes's procedure for the polynomials that are orthonormal over ``x``."""
     if len(np.unique(x)) <= degree:
         raise ValueError("the degree must be less than the number of different values")
-    shifts, norms = [], [float(np.sqrt(len(x)))]
+    repeats = np.ones(len(x)) if repeats is None else repeats
+    shifts, norms = [], [float(np.sqrt(repeats.sum()))]
     previous, current = np.zeros_like(x), np.full_like(x, 1 / norms[0])
     for _ in range(degree):
-        shifts.append(float(x @ current**2))
+        shifts.append(float((repeats * x) @ current**2))
         following = (x - shifts[-1]) * current - norms[-1] * previous
-        norms.append(float(np.linalg.norm(following)))
+        norms.append(float(np.sqrt(repeats @ following**2)))
         previous, current = current, following / norms[-1]
     return {"shifts": shifts, "norms": norms}
 
 
-def _learn_knots(x: Array, options: dict[str, Any], least_df: int) -> list[float]:
+def _learn_knots(
+    x: Array, repeats: Array | None, options: dict[str, Any], least_df: int
+) -> list[float]:
     """The range of ``x``, and between its ends the given knots or evenly spaced quantiles."""
     if "knots" in options:
         inner = np.atleast_1d(options["knots"])
@@ -56,7 +62,7 @@ def _learn_knots(x: Array, options: dict[str, Any], least_df: int) -> list[float
             raise ValueError("give either df or a list of numbers as knots")
     else:
         count = _whole(options, "df", least_df, least_df, MAX_DF) - least_df
-        inner = np.quantile(x, np.arange(1, count + 1) / (count + 1))
+        inner = weighted.quantiles(x, np.arange(1, count + 1) / (count + 1), repeats)
     knots = np.r_[x.min(), np.sort(inner), x.max()]
     if (np.diff(knots) <= 0).any():
         raise ValueError("the knots must differ and lie inside the data's range; try a lower df")

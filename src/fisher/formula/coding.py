@@ -9,15 +9,16 @@ from collections.abc import Iterator, Sequence
 from dataclasses import asdict, dataclass, field
 from functools import reduce
 from itertools import product
-from typing import Self, TypeVar
+from typing import Any, Self, TypeVar
 
 import numpy as np
 import pandas as pd
 
 from fisher.arrays import Array
 from fisher.formula.bases import State, apply_basis, basis_size
-from fisher.formula.columns import as_labels, as_numbers, level_key
+from fisher.formula.columns import Header, as_numbers, match_levels, select
 from fisher.formula.expressions import Expression, columns_in, evaluate, from_lists
+from fisher.formula.missing import mark_missing, plainly_missing
 from fisher.limits import check_size
 from fisher.tables.cells import quote, quote_some
 
@@ -45,8 +46,11 @@ class CodedVariable:
             return [f"{self.label}[T.{level}]" for level in self.levels[1:]]
         return [f"{self.label}[{level}]" for level in self.levels]
 
+    def values(self, table: pd.DataFrame) -> pd.Series:
+        return evaluate(self.expression, table, self.label)
+
     def columns(self, table: pd.DataFrame) -> list[np.ndarray]:
-        values = evaluate(self.expression, table, self.label)
+        values = self.values(table)
         if self.kind == "factor":
             codes = self._codes(values)
             return [codes == code for code in range(len(self.levels))]
@@ -54,18 +58,58 @@ class CodedVariable:
         return [x] if self.kind == "number" else apply_basis(self.kind, self.state, x)
 
     def _codes(self, values: pd.Series) -> np.ndarray:
-        labels = as_labels(values)
-        exact = {level: code for code, level in enumerate(self.levels)}
-        alike = {level_key(level): code for level, code in exact.items()}
-        known = [exact.get(text, alike.get(level_key(text), -1)) for text in labels.categories]
-        codes = np.array(known, dtype=int)[labels.codes]
+        codes = match_levels(values, self.levels)
         if (codes < 0).any():
             at = int(codes.argmin())
             raise ValueError(
-                f"{quote(self.label)} is {quote(labels[at])} in row {values.index[at]}, a level "
-                f"that the model has not seen. Its levels are {quote_some(self.levels)}."
+                f"{quote(self.label)} is {quote(values.iloc[at])} in row {values.index[at]}, a "
+                f"level that the model has not seen. Its levels are {quote_some(self.levels)}."
             )
         return codes
+
+
+@dataclass(frozen=True)
+class Grouping:
+    """The columns of ``effects`` at ``positions`` have a coefficient for each level.
+
+    A level is a combination of the ``factors``: level k has the label ``levels[k]`` in each.
+    """
+
+    factors: list[CodedVariable]
+    effects: "Coding"
+    positions: list[int]
+
+    @property
+    def name(self) -> str:
+        return ":".join(factor.label for factor in self.factors)
+
+    @property
+    def levels(self) -> list[str]:
+        return list(map(":".join, zip(*(factor.levels for factor in self.factors), strict=True)))
+
+    @property
+    def terms(self) -> list[str]:
+        return [self.effects.terms[at] for at in self.positions]
+
+    @property
+    def has_intercept(self) -> bool:
+        return self.effects.has_intercept and self.positions[0] == 0
+
+    def matrix(self, table: pd.DataFrame) -> Array:
+        return self.effects.matrix(table).take(self.positions, axis=1)
+
+    def codes(self, table: pd.DataFrame) -> np.ndarray:
+        """Each row's level; -1 if that is new or missing, or if the table lacks its column."""
+        if not all(name in table for name in _columns_of(self.factors)):
+            return np.full(len(table), -1, dtype=np.intp)
+        known, found = [], []
+        for factor in self.factors:
+            codes, labels = pd.factorize(np.array(factor.levels, dtype=object))
+            known.append(codes)
+            found.append(match_levels(factor.values(table), list(labels)))
+        if len(found) == 1:
+            return found[0]
+        return pd.MultiIndex.from_arrays(known).get_indexer(pd.MultiIndex.from_arrays(found))
 
 
 @dataclass(frozen=True)
@@ -74,10 +118,27 @@ class Coding:
 
     variables: list[CodedVariable]
     blocks: list[tuple[tuple[int, bool], ...]]
+    offsets: list[CodedVariable] = field(default_factory=list)
+    groups: list[Grouping] = field(default_factory=list)
+    trial_count: CodedVariable | None = None
+
+    @property
+    def _predictors(self) -> list[CodedVariable]:
+        return self.variables + [each for group in self.groups for each in group.effects.variables]
+
+    @property
+    def predictor_columns(self) -> list[str]:
+        """The columns behind the terms, with those of effects that vary by group."""
+        return _columns_of(self._predictors)
 
     @property
     def source_columns(self) -> list[str]:
-        return [name for variable in self.variables for name in columns_in(variable.expression)]
+        """The columns that new rows must have."""
+        return _columns_of(self._predictors + self.offsets)
+
+    @property
+    def has_intercept(self) -> bool:
+        return () in self.blocks
 
     @property
     def width(self) -> int:
@@ -112,17 +173,65 @@ class Coding:
             raise ValueError(f"{quote(self.terms[position])} overflows in row {table.index[row]}")
         return X
 
+    def offset(self, table: pd.DataFrame) -> Array | None:
+        parts = [as_numbers(each.values(table)) for each in self.offsets]
+        return np.sum(parts, axis=0) if parts else None
+
+    def trials(self, table: pd.DataFrame) -> Array | None:
+        """NaN where a value is missing; None if the model or the table has no trials."""
+        count = self.trial_count
+        if count is None or not all(name in table for name in _columns_of([count])):
+            return None
+        return as_numbers(count.values(table))
+
+    def select(self, frame: pd.DataFrame) -> pd.DataFrame:
+        """The source columns of new rows, and those of trials and groups if they are there."""
+        header = Header(frame)
+        trials = _columns_of([self.trial_count] if self.trial_count else [])
+        groups = _columns_of([factor for group in self.groups for factor in group.factors])
+        return select(
+            frame,
+            self.source_columns + [name for name in trials if name in header],
+            [name for name in groups if name in header],
+        )
+
+    def missing(self, table: pd.DataFrame) -> pd.DataFrame:
+        """Mark the missing cells for lack of which a row cannot be coded."""
+        needed = [(each.expression, each.label) for each in self._predictors + self.offsets]
+        absent = plainly_missing((expression for expression, _ in needed), table)
+        return mark_missing(absent, needed, table)
+
     def to_json(self) -> str:
         return json.dumps(asdict(self))
 
     @classmethod
     def from_json(cls, text: str) -> Self:
-        stored = json.loads(text)
-        variables = [
-            CodedVariable(**variable | {"expression": from_lists(variable["expression"])})
-            for variable in stored["variables"]
+        return cls._from_data(json.loads(text))
+
+    @classmethod
+    def _from_data(cls, stored: dict[str, Any]) -> Self:
+        def variable(data: dict[str, Any]) -> CodedVariable:
+            return CodedVariable(**data | {"expression": from_lists(data["expression"])})
+
+        groups = [
+            Grouping(
+                list(map(variable, group["factors"])),
+                cls._from_data(group["effects"]),
+                group["positions"],
+            )
+            for group in stored.get("groups", ())
         ]
-        return cls(variables, [tuple(map(tuple, block)) for block in stored["blocks"]])
+        return cls(
+            list(map(variable, stored["variables"])),
+            [tuple(map(tuple, block)) for block in stored["blocks"]],
+            list(map(variable, stored.get("offsets", ()))),
+            groups,
+            variable(stored["trial_count"]) if stored.get("trial_count") else None,
+        )
+
+
+def _columns_of(variables: list[CodedVariable]) -> list[str]:
+    return list(dict.fromkeys(name for each in variables for name in columns_in(each.expression)))
 
 
 def _combine(parts: Sequence[Sequence[T]]) -> Iterator[tuple[T, ...]]:

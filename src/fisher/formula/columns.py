@@ -15,7 +15,7 @@ import pandas as pd
 
 from fisher.arrays import Array
 from fisher.tables import read_table
-from fisher.tables.cells import Notation, as_text, is_numeral, quote, quote_some
+from fisher.tables.cells import MAX_EXACT, Notation, as_text, is_numeral, quote, quote_some
 
 Table: TypeAlias = pd.DataFrame | Mapping[str, Any] | str | Path
 
@@ -47,6 +47,9 @@ class Header:
         self._alike = defaultdict(list)
         for position, name in enumerate(self.names):
             self._alike[_fold(name)].append(position)
+
+    def __contains__(self, name: str) -> bool:
+        return _fold(name) in self._alike
 
     def find(self, name: str) -> str:
         return self.names[self.position(name)]
@@ -80,13 +83,21 @@ def _as_typed(text: str) -> str:
     return " ".join(text.translate(_TYPOGRAPHY).split())
 
 
-def select(frame: pd.DataFrame, names: Iterable[str]) -> pd.DataFrame:
-    """The named columns, each as float64 or as a categorical of trimmed text."""
+def select(frame: pd.DataFrame, names: Iterable[str], groups: Iterable[str] = ()) -> pd.DataFrame:
+    """The named columns, each as float64 or as a categorical of trimmed text.
+
+    Those that are only among ``groups`` are labels, so their whole numbers lose no digit.
+    """
     header = Header(frame)
-    columns = {
-        name: _tidy(frame.iloc[:, header.position(name)].rename(name))
-        for name in dict.fromkeys(names)
-    }
+
+    def column(name: str) -> pd.Series:
+        return frame.iloc[:, header.position(name)].rename(name)
+
+    columns = {name: _tidy(column(name)) for name in dict.fromkeys(names)}
+    for name in groups:
+        if name not in columns:
+            found = column(name)
+            columns[name] = as_labels(found) if _has_long_integers(found) else _tidy(found)
     return pd.DataFrame(columns, index=frame.index, copy=False)
 
 
@@ -102,6 +113,11 @@ def _tidy(column: pd.Series) -> Array | pd.Categorical:
             raise ValueError(f"column {quote(column.name)} is infinite in row {row}")
         return values
     return as_labels(column)
+
+
+def _has_long_integers(column: pd.Series) -> bool:
+    is_whole = pd.api.types.infer_dtype(column) == "integer"
+    return is_whole and bool((column.dropna().abs() >= MAX_EXACT).any())
 
 
 def _is_number(cell: object) -> bool:
@@ -133,11 +149,22 @@ def as_labels(column: pd.Series) -> pd.Categorical:
 def level_key(label: str) -> str | float:
     """What stays the same when a spreadsheet saves a label again: 01 as 1, true as TRUE."""
     number = _POINT.read(label)
-    if number is not None:
+    if number is not None and not (label.isdigit() and number >= MAX_EXACT):
         return number
     if label.lower() in _ANSWERS:
         return _TRUTH.get(label.lower(), label.lower())
     return _as_typed(label)
+
+
+def match_levels(column: pd.Series, levels: list[str]) -> np.ndarray:
+    """Each row's position in ``levels``, or -1 if its label is missing or not among them."""
+    labels = as_labels(column)
+    exact = {level: code for code, level in enumerate(levels)}
+    known = [exact.get(text, -1) for text in labels.categories]
+    if -1 in known:
+        alike = {level_key(level): code for level, code in exact.items()}
+        known = [exact.get(text, alike.get(level_key(text), -1)) for text in labels.categories]
+    return np.array([*known, -1], dtype=np.intp)[labels.codes]
 
 
 def is_logical(column: pd.Series) -> bool:
@@ -150,7 +177,7 @@ def as_numbers(column: pd.Series) -> Array:
         return column.to_numpy()
     levels, codes = column.cat.categories, column.cat.codes.to_numpy()
     if is_logical(column):
-        return np.array([_TRUTH[level.lower()] for level in levels])[codes]
+        return np.array([*(_TRUTH[level.lower()] for level in levels), np.nan])[codes]
     raise ValueError(describe_text(column))
 
 

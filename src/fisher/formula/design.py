@@ -2,29 +2,25 @@
 
 import warnings
 from collections import Counter
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 
 from fisher.arrays import Array
-from fisher.formula.bases import learn_basis
-from fisher.formula.coding import CodedVariable, Coding
-from fisher.formula.columns import Header, as_labels, as_numbers, is_logical, level_key, select
-from fisher.formula.expressions import columns_in, evaluate, freeze
-from fisher.formula.parsing import ParsedFormula, full_rank_blocks, parse_formula
-from fisher.formula.response import code_response
-from fisher.formula.scaling import Scaling, learn_scaling
-from fisher.formula.suspect_columns import (
-    screen_collinear,
-    screen_levels,
-    screen_swept_numbers,
-    screen_text,
-)
-from fisher.formula.syntax import Variable
+from fisher.formula.coding import CodedVariable, Coding, Grouping
+from fisher.formula.columns import Header, as_numbers, is_logical
+from fisher.formula.grouping import GroupColumns, learn_groups
+from fisher.formula.learning import learn_coding
+from fisher.formula.missing import any_in_row
+from fisher.formula.parsing import Bar, ParsedFormula, parse_formula
+from fisher.formula.response import are_proportions, code_labels, code_proportions
+from fisher.formula.rows import Rows, choose_rows
+from fisher.formula.scaling import Scaling, column_sds, learn_scaling
+from fisher.formula.suspect_columns import screen_collinear, screen_swept_numbers, screen_text
 from fisher.limits import check_size
-from fisher.tables.cells import as_text, quote, quote_some
+from fisher.tables.cells import quote, quote_some
 
 # A coefficient's variance goes as the inverse square of its column, and must stay a float.
 _LARGEST, _SMALLEST = 1e100, 1e-100
@@ -32,7 +28,12 @@ _LARGEST, _SMALLEST = 1e100, 1e-100
 
 @dataclass(frozen=True)
 class Design:
-    """``X`` is the matrix that the prior is put on. ``missing`` counts by column."""
+    """``X`` is the matrix that the prior is put on, and ``y`` successes if there are ``trials``.
+
+    A row stands for ``repeats`` rows: its weight times its trials. ``table`` has the rows' own
+    columns. Of the rest, ``rows_dropped`` lack a value, which ``missing`` counts by column, and
+    ``rows_empty`` have no weight or no trials. ``term_sds`` are in the data's units.
+    """
 
     X: Array
     y: Array
@@ -43,6 +44,14 @@ class Design:
     missing: dict[str, int]
     coding: Coding
     scaling: Scaling
+    trials: Array | None
+    weights: Array | None
+    repeats: Array | None
+    offset: Array | None
+    groups: list[GroupColumns]
+    table: pd.DataFrame
+    rows_empty: int
+    term_sds: Array
 
     @property
     def rows_used(self) -> int:
@@ -55,48 +64,138 @@ class Design:
 
 
 def build_design(
-    formula: str, frame: pd.DataFrame, success: object = None, standardize: bool = True
+    formula: str,
+    frame: pd.DataFrame,
+    success: object = None,
+    standardize: bool = True,
+    *,
+    response: Literal["successes", "number"] = "successes",
+    weights: Any = None,
 ) -> Design:
-    """Code ``frame``, leaving out the rows that lack a value which the formula uses."""
-    parsed = parse_formula(formula, Header(frame))
+    """Code ``frame``, leaving out the rows that lack a value which the formula uses.
+
+    ``weights`` are frequencies, or the trials of proportions: a column's name, or one a row.
+    """
+    header, counts = Header(frame), response == "successes"
+    if isinstance(weights, str):
+        weights = header.find(weights)
+    named_weights = [weights] if isinstance(weights, str) else []
+    parsed = parse_formula(formula, header, counts, named_weights)
     check_size(len(frame), len(parsed.terms), "the model")
-    expressions = [variable.expression for variable in (parsed.response, *parsed.variables)]
-    table = select(frame, [name for each in expressions for name in columns_in(each)])
-    missing = {str(name): int(count) for name, count in table.isna().sum().items() if count}
-    complete = table.dropna() if missing else table
-    if len(complete) == 0:
-        raise ValueError(_describe_no_rows(missing, len(table)))
+    rows = choose_rows(parsed, frame, weights)
+    y, trials, success = _code_response(parsed, rows, counts, success)
+    _screen(parsed, rows.whole, frame)
 
-    label = parsed.response.label
-    outcome = evaluate(freeze(parsed.response.expression, complete, label), complete, label)
-    y, success = code_response(outcome, success)
-    _screen(parsed, table, frame)
-    variables = [_learn(variable, complete) for variable in parsed.variables]
-    is_factor = [variable.kind == "factor" for variable in variables]
-    coding = Coding(variables, full_rank_blocks(parsed.terms, is_factor))
-    X, terms = coding.matrix(complete), coding.terms
-    has_intercept = () in coding.blocks
-    _check_columns(X, terms, has_intercept)
-    screen_collinear(X, terms, has_intercept)
+    grouped = [each for bar in parsed.bars for each in _code_bar(bar, rows, standardize)]
+    groups = [columns for _, columns in grouped]
+    _check_groups(groups)
+    trial_count = None
+    if parsed.trials is not None:
+        trial_count = CodedVariable(parsed.trials.label, rows.frozen[parsed.trials], "number")
+    elif trials is not None and named_weights:
+        trial_count = CodedVariable(weights, ("column", weights), "number")
+    coding = replace(
+        learn_coding(parsed.terms, rows),
+        offsets=[CodedVariable(each.label, rows.frozen[each], "number") for each in parsed.offsets],
+        groups=[grouping for grouping, _ in grouped],
+        trial_count=trial_count,
+    )
+    X, terms = coding.matrix(rows.table), coding.terms
+    _check_columns(X, terms, coding.has_intercept)
+    screen_collinear(X, terms, coding.has_intercept)
+    term_sds = column_sds(X, rows.repeats)
+    scaling = _scaling(X, coding.has_intercept, rows, standardize)
+    dropped = int(any_in_row(rows.absent).sum())
+    return Design(
+        X=scaling.apply(X),
+        y=y,
+        terms=terms,
+        response=parsed.response.label,
+        success=success,
+        rows_dropped=dropped,
+        missing=rows.missing,
+        coding=coding,
+        scaling=scaling,
+        trials=trials,
+        weights=None if trials is not None and parsed.trials is None else rows.weights,
+        repeats=rows.repeats,
+        offset=coding.offset(rows.table),
+        groups=groups,
+        table=rows.table,
+        rows_empty=len(frame) - dropped - len(y),
+        term_sds=term_sds,
+    )
+
+
+def _code_response(
+    parsed: ParsedFormula, rows: Rows, counts: bool, success: object
+) -> tuple[Array, Array | None, str]:
+    """The response, its trials, and what a success is called."""
+    outcome, label = rows.values(parsed.response), parsed.response.label
+    if counts and parsed.trials is None and (rows.weights is None or not are_proportions(outcome)):
+        y, success = code_labels(outcome, success, lambda: rows.explain_one_class(parsed.response))
+        return y, None, success
+    if success is not None:
+        raise ValueError(
+            f"--success (success= in Python) chooses one of two labels, but {quote(label)} is "
+            "read as numbers here"
+        )
+    if parsed.trials is not None:
+        return np.rint(as_numbers(outcome)), np.rint(as_numbers(rows.values(parsed.trials))), label
+    if counts and rows.weights is not None:
+        return code_proportions(outcome, rows.weights), rows.weights, label
+    if outcome.dtype != float and outcome.nunique() == 2 and not is_logical(outcome):
+        raise ValueError(
+            f"the response {quote(label)} has two labels, {quote_some(outcome.unique())}, where "
+            "numbers are needed. For labels, use the family 'binomial'."
+        )
+    return np.array(as_numbers(outcome)), None, ""
+
+
+def _code_bar(bar: Bar, rows: Rows, standardize: bool) -> list[tuple[Grouping, GroupColumns]]:
+    """One block of correlated effects, or for a double bar a block for each column."""
+    labels, codes = learn_groups([rows.values(factor) for factor in bar.factors])
+    factors = [
+        CodedVariable(factor.label, rows.frozen[factor], "factor", levels)
+        for factor, levels in zip(bar.factors, labels, strict=True)
+    ]
+    effects = learn_coding(list(bar.effects), rows)
+    every = list(range(effects.width))
+    blocks = []
+    for positions in [every] if bar.correlated else [[at] for at in every]:
+        group = Grouping(factors, effects, positions)
+        if len(labels[0]) == 1 or not positions:
+            what = "one level" if positions else "no effect that varies"
+            raise ValueError(f"the group {quote(group.name)} has only {what} in the rows used")
+        Z, terms, has_intercept = group.matrix(rows.table), group.terms, group.has_intercept
+        _check_columns(Z, terms, has_intercept)
+        scaling = _scaling(Z, has_intercept, rows, standardize)
+        columns = GroupColumns(group.name, group.levels, codes, terms, Z, has_intercept, scaling)
+        blocks.append((group, columns))
+    return blocks
+
+
+def _check_groups(groups: list[GroupColumns]) -> None:
+    seen = set()
+    for group in groups:
+        for term in group.terms:
+            if (key := (term, *sorted(group.name.split(":")))) in seen:
+                raise ValueError(
+                    f"{quote(term)} varies by {quote(group.name)} in two terms of the formula. A "
+                    "term such as (x | g) includes an intercept; (0 + x | g) does not."
+                )
+            seen.add(key)
+
+
+def _scaling(X: Array, has_intercept: bool, rows: Rows, standardize: bool) -> Scaling:
     if standardize:
-        scaling = learn_scaling(X, has_intercept)
-    else:
-        scaling = Scaling(np.zeros(len(terms)), np.ones(len(terms)))
-    dropped = len(table) - len(complete)
-    return Design(scaling.apply(X), y, terms, label, success, dropped, missing, coding, scaling)
-
-
-def _describe_no_rows(missing: dict[str, int], rows: int) -> str:
-    if rows == 0:
-        return "the data have no rows"
-    if empty := [name for name, count in missing.items() if count == rows]:
-        return f"there are no values in {quote_some(empty)}. Fill in or leave out each such column."
-    return f"every row has a missing value in one of {quote_some(missing)}"
+        return learn_scaling(X, has_intercept, rows.repeats)
+    return Scaling(np.zeros(X.shape[1]), np.ones(X.shape[1]))
 
 
 def _screen(parsed: ParsedFormula, table: pd.DataFrame, frame: pd.DataFrame) -> None:
     header, dtypes = Header(frame), list(frame.dtypes)
-    for variable in parsed.variables:
+    for variable in parsed.predictors:
         operation, name, *_ = variable.expression
         if operation != "column" or variable.transform is not None:
             continue
@@ -105,42 +204,6 @@ def _screen(parsed: ParsedFormula, table: pd.DataFrame, frame: pd.DataFrame) -> 
                 screen_text(table[name])
         elif variable in parsed.swept:
             screen_swept_numbers(table[name])
-
-
-def _learn(variable: Variable, table: pd.DataFrame) -> CodedVariable:
-    label, options = variable.label, dict(variable.options)
-    expression = freeze(variable.expression, table, label)
-    values = evaluate(expression, table, label)
-    is_text = values.dtype != float and not is_logical(values)
-    if variable.transform == "C" or (variable.transform is None and is_text):
-        return CodedVariable(label, expression, "factor", _learn_levels(values, options, label))
-    if variable.transform is None:
-        return CodedVariable(label, expression, "number")
-    x = as_numbers(values)
-    try:
-        kind, state = learn_basis(variable.transform, x, options)
-    except ValueError as error:
-        raise ValueError(f"{quote(label)}: {error}") from None
-    return CodedVariable(label, expression, kind, state=state)
-
-
-def _learn_levels(values: pd.Series, options: dict[str, Any], label: str) -> list[str]:
-    """The levels in the data, with those that the formula names first."""
-    levels = list(as_labels(values).categories)
-    check_size(1, len(levels), quote(label))
-    listed = options.get("levels", ())
-    named = [options["ref"]] if "ref" in options else []
-    named += listed if isinstance(listed, tuple) else [listed]
-    alike = {level_key(level): level for level in levels}
-    first = []
-    for text in map(as_text, named):
-        if level_key(text) not in alike:
-            raise ValueError(
-                f"{quote(label)}: there is no level {quote(text)} among {quote_some(levels)}"
-            )
-        first.append(text if text in levels else alike[level_key(text)])
-    screen_levels(levels, label)
-    return list(dict.fromkeys(first + levels))
 
 
 def _check_columns(X: Array, terms: list[str], has_intercept: bool) -> None:

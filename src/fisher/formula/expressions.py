@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from fisher.arrays import Array
+from fisher.formula import weighted
 from fisher.formula.columns import as_labels, as_numbers, level_key
 from fisher.tables.cells import quote
 
@@ -33,12 +34,12 @@ FUNCTIONS: dict[str, np.ufunc] = {
     "pmax": np.maximum,
 }
 # These become constants of the rows that are fitted, so that new rows do not change them.
-SUMMARIES: dict[str, Callable[[Array], Any]] = {
-    "mean": np.mean,
-    "median": np.median,
-    "sd": lambda values: np.std(values, ddof=1),
-    "min": np.min,
-    "max": np.max,
+SUMMARIES: dict[str, Callable[[Array, Array | None], Any]] = {
+    "mean": weighted.mean,
+    "median": lambda x, repeats: weighted.quantiles(x, np.array([0.5]), repeats)[0],
+    "sd": weighted.sd,
+    "min": lambda x, _: x.min(),
+    "max": lambda x, _: x.max(),
 }
 _OPERATIONS: dict[str, np.ufunc] = FUNCTIONS | {
     "+": np.add,
@@ -84,27 +85,35 @@ def _accepts(operation: str, count: int) -> bool:
     return (operation == "ifelse" and count == 3) or (operation == "cut" and count >= 3)
 
 
-def freeze(expression: Expression, table: pd.DataFrame, label: str) -> Expression:
+def freeze(
+    expression: Expression, table: pd.DataFrame, label: str, repeats: Array | None = None
+) -> Expression:
     """Replace center(), scale() and each summary by arithmetic with this table's figures."""
     operation, *operands = expression
     if operation in ("column", "value"):
         return expression
-    frozen = [freeze(operand, table, label) for operand in operands]
+    frozen = [freeze(operand, table, label, repeats) for operand in operands]
     if operation not in ("center", "scale", *SUMMARIES):
         return (operation, *frozen)
     values = as_numbers(evaluate(frozen[0], table, label))
+    if not (present := ~np.isnan(values)).any():
+        raise ValueError(f"{quote(label)}: there are no values to summarise")
+    values, repeats = values[present], None if repeats is None else repeats[present]
     if operation in SUMMARIES:
-        return ("value", float(SUMMARIES[operation](values)))
-    centred = ("-", frozen[0], ("value", float(values.mean())))
+        return ("value", float(SUMMARIES[operation](values, repeats)))
+    centred = ("-", frozen[0], ("value", weighted.mean(values, repeats)))
     if operation == "center":
         return centred
     if np.ptp(values) == 0:
         raise ValueError(f"{quote(label)}: a constant cannot be scaled")
-    return ("/", centred, ("value", float(values.std(ddof=1))))
+    return ("/", centred, ("value", weighted.sd(values, repeats)))
 
 
 def evaluate(expression: Expression, table: pd.DataFrame, label: str) -> pd.Series:
-    """Evaluate on a table without missing values. ``label`` names the variable in errors."""
+    """Evaluate on a table from ``select``. Missing values spread as they do in R.
+
+    ``label`` names the variable in errors.
+    """
     operation, *operands = expression
     if operation == "column":
         return table[operands[0]]
@@ -120,12 +129,16 @@ def evaluate(expression: Expression, table: pd.DataFrame, label: str) -> pd.Seri
         for side, (kind, text, *_) in zip(operands, operands[::-1], strict=True):
             if kind == "value" and isinstance(text, str):
                 equal = _equals(evaluate(side, table, label), text)
-                return pd.Series(equal == (operation == "=="), table.index, float, label)
+                return pd.Series(equal if operation == "==" else 1 - equal, table.index, name=label)
     arguments = [as_numbers(evaluate(operand, table, label)) for operand in operands]
     with np.errstate(all="ignore"):
-        values = _OPERATIONS[operation](*arguments)
-    if not (finite := np.isfinite(values)).all():
-        at = int(finite.argmin())
+        values = _OPERATIONS[operation](*arguments).astype(float, copy=False)
+    unknown = np.logical_or.reduce([np.isnan(argument) for argument in arguments])
+    if operation in ("&", "|"):
+        for argument in arguments:
+            unknown &= ~(np.abs(argument) > 0 if operation == "|" else argument == 0)
+    if not (fine := np.isfinite(values) | unknown).all():
+        at = int(fine.argmin())
         cells = ", ".join(
             f"{quote(name)} is {quote(table[name].iloc[at])}"
             for name in dict.fromkeys(columns_in(expression))
@@ -134,15 +147,16 @@ def evaluate(expression: Expression, table: pd.DataFrame, label: str) -> pd.Seri
             f"{quote(label)} is not a finite number in row {table.index[at]}"
             + (f", where {cells}" if cells else "")
         )
-    return pd.Series(values, table.index, float, label)
+    values[unknown] = np.nan
+    return pd.Series(values, table.index, name=label, copy=False)
 
 
 def _choose(operands: list[Expression], table: pd.DataFrame, label: str) -> pd.Series:
     """Each branch sees only its own rows, so that ifelse(x > 0, log(x), 0) is finite."""
     condition, *branches = operands
-    holds = as_numbers(evaluate(condition, table, label)) != 0
-    values = np.empty(len(table))
-    for branch, rows in zip(branches, (holds, ~holds), strict=True):
+    test = as_numbers(evaluate(condition, table, label))
+    values = np.full(len(table), np.nan)
+    for branch, rows in zip(branches, (np.abs(test) > 0, test == 0), strict=True):
         values[rows] = as_numbers(evaluate(branch, table[rows], label))
     return pd.Series(values, table.index, float, label)
 
@@ -151,7 +165,8 @@ def _cut(column: pd.Series, breaks: list[str], label: str) -> pd.Series:
     """Intervals closed on the right, as in R. The breaks are text, since JSON has no infinity."""
     values = as_numbers(column)
     codes = np.searchsorted([float(end) for end in breaks], values) - 1
-    if (outside := (codes < 0) | (codes == len(breaks) - 1)).any():
+    codes[np.isnan(values)] = -1
+    if (outside := ((codes < 0) | (codes == len(breaks) - 1)) & ~np.isnan(values)).any():
         at = int(outside.argmax())
         raise ValueError(
             f"{quote(label)}: {values[at]:g} in row {column.index[at]} is not in "
@@ -163,5 +178,5 @@ def _cut(column: pd.Series, breaks: list[str], label: str) -> pd.Series:
 
 def _equals(column: pd.Series, text: str) -> np.ndarray:
     labels = as_labels(column)
-    matches = np.array([level_key(level) == level_key(text) for level in labels.categories], bool)
-    return matches[labels.codes]
+    matches = [level_key(level) == level_key(text) for level in labels.categories]
+    return np.array([*matches, np.nan])[labels.codes]

@@ -6,8 +6,9 @@ names v0, v1, ...: never a function call, a column's name or a cell.
 
 import math
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any
 
 import pandas as pd
@@ -17,71 +18,147 @@ from formulaic.parser import DefaultFormulaParser
 
 from fisher.formula.columns import Header
 from fisher.formula.expressions import columns_in
-from fisher.formula.syntax import Token, Variable, read_variable, tokenize
+from fisher.formula.response_syntax import read_response
+from fisher.formula.syntax import (
+    COMPARISONS,
+    Token,
+    Variable,
+    as_typed,
+    outermost,
+    read_variable,
+    tokenize,
+)
 from fisher.limits import check_size
 from fisher.tables.cells import clean, quote
 
 MAX_PRODUCTS = 200_000
 MAX_FACTORS_IN_TERM = 8
 
+Term = tuple[Variable, ...]
 # The variables multiplied in some columns, each with whether its first level is left out.
 Block = tuple[tuple[int, bool], ...]
 
 _ALGEBRA = {"+", "-", "*", ":", "/", "^", "**", "%in%", "(", ")", "."}
-_COMPARISONS = {"<", "<=", ">", ">=", "==", "!="}
+_BARS = {"|", "||"}
 _PARSER = DefaultFormulaParser()
 
 
 @dataclass(frozen=True)
+class Bar:
+    """(effects | factors). The effects of a double bar are not ``correlated``."""
+
+    effects: tuple[Term, ...]
+    factors: Term
+    correlated: bool
+
+
+@dataclass(frozen=True)
 class ParsedFormula:
-    """``terms`` hold positions in ``variables``; ``swept`` are there only through the dot."""
+    """The empty term is the intercept. ``swept`` are there only through the dot."""
 
     response: Variable
-    variables: list[Variable]
-    terms: list[tuple[int, ...]]
+    trials: Variable | None
+    terms: list[Term]
+    offsets: list[Variable]
+    bars: list[Bar]
     swept: set[Variable]
 
+    @property
+    def predictors(self) -> list[Variable]:
+        return variables_in([*self.terms, *(term for bar in self.bars for term in bar.effects)])
 
-def parse_formula(formula: str, header: Header) -> ParsedFormula:
+    @property
+    def grouping_factors(self) -> list[Variable]:
+        return variables_in(bar.factors for bar in self.bars)
+
+
+def variables_in(terms: Iterable[Term]) -> list[Variable]:
+    return list(dict.fromkeys(variable for term in terms for variable in term))
+
+
+def parse_formula(
+    formula: str, header: Header, counts: bool, reserved: Iterable[str] = ()
+) -> ParsedFormula:
+    """With ``counts``, the response may be successes out of trials. The dot skips ``reserved``."""
     formula = clean(formula) if isinstance(formula, str) else ""
     tokens = tokenize(formula)
     tildes = [at for at, token in enumerate(tokens) if token.text == "~"]
     if len(tildes) != 1 or tildes[0] in (0, len(tokens) - 1):
         raise ValueError("a formula is a response, one ~ and predictors, as in 'y ~ x + z'")
-    response = _read_response(formula, tokens[: tildes[0]], header)
-    numbers: dict[Variable, int] = {}
+    response, trials = read_response(formula, tokens[: tildes[0]], header.find, counts)
+    reader = _TermReader(formula, header)
+    words = reader.words(tokens[tildes[0] + 1 :])
+    named = list(reader.numbers)
+    offsets = [each for each in named if isinstance(each, Variable) and each.transform == "offset"]
+    bars = list(dict.fromkeys(bar for each in named if isinstance(each, tuple) for bar in each))
 
-    def stand_in(variable: Variable) -> str:
-        return f"v{numbers.setdefault(variable, len(numbers))}"
-
-    words = [
-        part if isinstance(part, str) else stand_in(read_variable(formula, part, header.find))
-        for part in _split(tokens[tildes[0] + 1 :])
-    ]
-    _refuse_arithmetic(words)
-    named, explained = len(numbers), columns_in(response.expression)
-    others = [name for name in header.names if name not in explained] if "." in words else []
-    dot = [stand_in(Variable(name, ("column", name))) for name in others]
-    terms, everything = _expand(words, dot, formula), list(numbers)
-    used = {old: new for new, old in enumerate(dict.fromkeys(at for term in terms for at in term))}
-    variables = [everything[at] for at in used]
-    if response in variables:
+    others = [response, *filter(None, [trials]), *offsets, *variables_in(b.factors for b in bars)]
+    taken = {*reserved, *(name for each in others for name in columns_in(each.expression))}
+    dot = [Variable(name, ("column", name)) for name in header.names if name not in taken]
+    terms = reader.expand(words, dot if "." in words else [])
+    for each in named:
+        is_added = isinstance(each, tuple) or each in offsets
+        if is_added and [term for term in terms if each in term] != [(each,)]:
+            raise ValueError("an offset, or a term such as (1 | g), can only be added with +")
+        if is_added:
+            terms.remove((each,))
+    if not terms:
+        raise ValueError("the formula has no terms, not even an intercept")
+    parsed = ParsedFormula(response, trials, terms, offsets, bars, set(dot) - set(named))
+    if response in parsed.predictors + parsed.grouping_factors:
         raise ValueError(f"the response {quote(response.label)} is also among the predictors")
-    terms = [tuple(used[at] for at in term) for term in terms]
-    return ParsedFormula(response, variables, terms, set(everything[named:]))
+    return parsed
 
 
-def _read_response(formula: str, tokens: list[Token], header: Header) -> Variable:
-    if tokens[0].text == "cbind" or (len(tokens) > 1 and tokens[1].text == "+"):
-        raise ValueError("the response must be one column with two values, one row per trial")
-    if len(tokens) > 1 and tokens[1].text == "[":
-        raise ValueError(
-            "name the value that counts as success with --success (success= in Python)"
-        )
-    response = read_variable(formula, tokens, header.find)
-    if response.transform not in (None, "C") or response.options:
-        raise ValueError(f"{quote(response.label)} cannot be a response")
-    return response
+class _TermReader:
+    """Numbers each variable, and each bracket with a bar, so that the algebra sees only those."""
+
+    def __init__(self, formula: str, header: Header) -> None:
+        self.formula, self.header = formula, header
+        self.numbers: dict[Variable | tuple[Bar, ...], int] = {}
+
+    def words(self, tokens: list[Token]) -> list[str]:
+        words = [
+            part if isinstance(part, str) else self._stand_in(self._read(part))
+            for part in _split(tokens)
+        ]
+        _refuse_arithmetic(words)
+        return words
+
+    def expand(self, words: list[str], dot: list[Variable]) -> list[Any]:
+        terms = _expand(words, [self._stand_in(variable) for variable in dot], self.formula)
+        everything = list(self.numbers)
+        return [tuple(everything[at] for at in term) for term in terms]
+
+    def _stand_in(self, item: Variable | tuple[Bar, ...]) -> str:
+        return f"v{self.numbers.setdefault(item, len(self.numbers))}"
+
+    def _read(self, tokens: list[Token]) -> Variable | tuple[Bar, ...]:
+        if tokens[0].text != "(" or outermost(tokens[1:-1], COMPARISONS):
+            return read_variable(self.formula, tokens, self.header.find)
+        typed, inside = quote(as_typed(self.formula, tokens)), tokens[1:-1]
+        at, *more = outermost(inside, _BARS)
+        if more or at in (0, len(inside) - 1) or outermost(inside, {"."}):
+            raise ValueError(f"cannot read {typed}. Write effects, one bar and a group: (x | g).")
+        effects = self._plain_terms(inside[:at], typed)
+        groups = [term for term in self._plain_terms(inside[at + 1 :], typed) if term]
+        if not effects or not groups:
+            raise ValueError(f"{typed} needs an effect before the bar, and a column after it")
+        for factor in variables_in(groups):
+            if factor.transform not in (None, "C") or factor.expression[0] in COMPARISONS:
+                raise ValueError(
+                    f"{quote(factor.label)} cannot name groups. Put a condition with | inside I()."
+                )
+        return tuple(Bar(tuple(effects), group, inside[at].text == "|") for group in groups)
+
+    def _plain_terms(self, tokens: list[Token], typed: str) -> list[Term]:
+        if any(token.text == "offset" and after.text == "(" for token, after in pairwise(tokens)):
+            raise ValueError(f"{typed} cannot hold an offset")
+        reader = _TermReader(self.formula, self.header)
+        terms = reader.expand(reader.words(tokens), [])
+        if any(isinstance(each, tuple) for each in reader.numbers):
+            raise ValueError(f"{typed} cannot hold another bar. Nest groups as in (1 | a/b).")
+        return terms
 
 
 def _split(tokens: list[Token]) -> Iterator[str | list[Token]]:
@@ -89,7 +166,7 @@ def _split(tokens: list[Token]) -> Iterator[str | list[Token]]:
     at = 0
     while at < len(tokens):
         token, end = tokens[at], at + 1
-        if token.text == "{" or (token.text == "(" and _opens_comparison(tokens, at)):
+        if token.text == "{" or (token.text == "(" and _is_one_term(tokens, at)):
             end = _after_bracket(tokens, at)
             yield tokens[at:end]
         elif token.text in _ALGEBRA or re.fullmatch("[0-9]{1,3}", token.text):
@@ -98,8 +175,8 @@ def _split(tokens: list[Token]) -> Iterator[str | list[Token]]:
             if token.kind == "name" and end < len(tokens) and tokens[end].text == "(":
                 end = _after_bracket(tokens, end)
             yield tokens[at:end]
-        elif token.text == "|":
-            raise ValueError("random effects, as in (1 | group), are not supported: try C(group)")
+        elif token.text in _BARS:
+            raise ValueError("put brackets around a term with a bar, as in y ~ x + (1 | group)")
         else:
             raise ValueError(
                 f"unexpected {quote(token.text)} in the formula. Put arithmetic inside I(), and "
@@ -108,14 +185,10 @@ def _split(tokens: list[Token]) -> Iterator[str | list[Token]]:
         at = end
 
 
-def _opens_comparison(tokens: list[Token], opening: int) -> bool:
-    """Whether the bracket holds a term such as (age > 50), which R accepts without I()."""
-    depth = 0
-    for token in tokens[opening : _after_bracket(tokens, opening)]:
-        depth += (token.text in ("(", "{")) - (token.text in (")", "}"))
-        if depth == 1 and token.text in _COMPARISONS:
-            return True
-    return False
+def _is_one_term(tokens: list[Token], opening: int) -> bool:
+    """Whether the bracket holds a bar, or a term such as (age > 50), which R takes without I()."""
+    inside = tokens[opening + 1 : _after_bracket(tokens, opening) - 1]
+    return bool(outermost(inside, COMPARISONS | _BARS))
 
 
 def _refuse_arithmetic(words: list[str]) -> None:
@@ -147,8 +220,6 @@ def _expand(words: list[str], dot: list[str], formula: str) -> list[tuple[int, .
             f"cannot read the formula {quote(formula)}. Check its brackets, and that an operator "
             "such as + stands between each two terms."
         ) from None
-    if not terms:
-        raise ValueError("the formula has no terms, not even an intercept")
     if any(name.isdigit() for term in terms for name in term):
         raise ValueError("put arithmetic in a formula inside I(), as in I(2 * x)")
     check_size(1, len(terms), "the model")

@@ -1,18 +1,61 @@
-"""Code a response of two labels as 0 and 1."""
+"""Code a response as successes: two labels as 0 and 1, counts, or proportions of trials."""
+
+from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
 
 from fisher.arrays import Array
-from fisher.formula.columns import as_labels, level_key
+from fisher.formula.columns import as_labels, as_numbers, level_key
 from fisher.tables.cells import as_text, quote, quote_some
 
 _FAILURES = {0.0, "no", "n", "f"}
 _SUCCESSES = {1.0, "yes", "y", "t"}
 
 
-def code_response(column: pd.Series, success: object) -> tuple[Array, str]:
-    """Return the 0/1 response and the label that counts as 1. Letter case is ignored."""
+def check_counts(successes: pd.Series, trials: Array) -> None:
+    counts = as_numbers(successes)
+    both = np.array([counts, trials - counts])
+    whole = np.rint(both)
+    # Counts may be products of decimals, such as 0.07 * 100.
+    if not (fine := ((whole >= 0) & (np.abs(both - whole) < 1e-7)).all(axis=0)).all():
+        at = int(fine.argmin())
+        raise ValueError(
+            f"row {successes.index[at]} has {both[0, at]:g} successes and {both[1, at]:g} "
+            "failures. Both must be whole numbers, and neither negative."
+        )
+
+
+def are_proportions(column: pd.Series) -> bool:
+    if column.dtype != float:
+        return False
+    values = column.to_numpy()
+    return bool(values.min() >= 0 and values.max() <= 1 and (values % 1).any())
+
+
+def code_proportions(column: pd.Series, trials: Array) -> Array:
+    """The successes behind proportions, which may have been rounded to two decimals or more."""
+    shares = column.to_numpy()
+    digits = next((k for k in range(2, 7) if np.abs(shares.round(k) - shares).max() < 1e-12), 6)
+    counts = np.rint(shares * trials)
+    fine = (np.abs(counts / trials - shares) <= 0.501 * 10.0**-digits) & (trials % 1 == 0)
+    if not fine.all():
+        at = int(fine.argmin())
+        raise ValueError(
+            f"the response {quote(column.name)} is {shares[at]:g} in row {column.index[at]}, which "
+            f"is no whole number out of {trials[at]:g}. The weights of proportions must be their "
+            "numbers of trials."
+        )
+    return counts
+
+
+def code_labels(
+    column: pd.Series, success: object, explain: Callable[[], str]
+) -> tuple[Array, str]:
+    """Return the 0/1 response and the label that counts as 1. Letter case is ignored.
+
+    ``explain`` says where the other label went, if there is only one.
+    """
     name, labels = quote(column.name), as_labels(column)
     keys = [level_key(level.lower()) for level in labels.categories]
     if len(set(keys)) > 2 and set(keys) <= _FAILURES | _SUCCESSES:
@@ -20,16 +63,37 @@ def code_response(column: pd.Series, success: object) -> tuple[Array, str]:
     spelling = dict(zip(keys, labels.categories, strict=True))
     codes = pd.factorize(np.array(keys, dtype=object))[0][labels.codes]
     if len(spelling) == 1:
-        raise ValueError(f"the response {name} is {quote(labels[0])} in every row that is used")
+        raise ValueError(
+            f"the response {name} is {quote(labels[0])} in every row that is used{explain()}"
+        )
     if len(spelling) > 2:
         at = int(np.argmax(codes == np.bincount(codes).argmin()))
         raise ValueError(
             f"the response {name} must have two values, but has {len(spelling):,}: "
             f"{quote_some(spelling.values(), 6)}. The rarest is {quote(labels[at])}, in row "
-            f"{column.index[at]}. If that marks a missing value, name it with --missing."
+            f"{column.index[at]}. {_advise(column, len(spelling))}"
         )
     chosen = _choose(spelling, success, name)
     return (codes == list(spelling).index(chosen)).astype(float), spelling[chosen]
+
+
+def _advise(column: pd.Series, distinct: int) -> str:
+    stray = "If that marks a missing value, name it with --missing."
+    if column.dtype != float:
+        return stray
+    if are_proportions(column):
+        return (
+            "For proportions, give the numbers of trials with --weights (weights= in Python), or "
+            "write cbind(successes, failures)."
+        )
+    if ((column >= 0) & (column % 1 == 0)).all():
+        other = (
+            "For counts, use the family 'poisson' or 'negative_binomial', or write "
+            "cbind(successes, failures)."
+        )
+    else:
+        other = "For measurements, use the family 'gaussian'."
+    return f"{stray} {other}" if distinct < 5 else other
 
 
 def _choose(spelling: dict[str | float, str], success: object, name: str) -> str | float:

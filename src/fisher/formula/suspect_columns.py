@@ -1,6 +1,7 @@
 """Catch columns that are not what a formula would take them for."""
 
 import re
+import unicodedata
 import warnings
 from collections import Counter
 
@@ -54,11 +55,17 @@ def screen_text(column: pd.Series) -> None:
 def screen_levels(levels: list[str], label: str) -> None:
     if len(levels) == 1:
         warnings.warn(f"{quote(label)} has only one level, {quote(levels[0])}", stacklevel=2)
-    spellings = Counter(map(str.casefold, levels))
-    if alike := [level for level in levels if spellings[level.casefold()] > 1]:
+    screen_spellings(levels, label)
+
+
+def screen_spellings(levels: list[str], label: str) -> None:
+    """Warn of labels that are probably one label typed in two ways."""
+    keys = [unicodedata.normalize("NFKC", level).casefold().rstrip(".。 ") for level in levels]
+    spellings = Counter(keys)
+    if alike := [level for level, key in zip(levels, keys, strict=True) if spellings[key] > 1]:
         warnings.warn(
-            f"{quote(label)} has levels that differ only in letter case, and are kept "
-            f"apart: {quote_some(alike)}",
+            f"{quote(label)} has levels that differ only in letter case, letter width or a final "
+            f"full stop, and are kept apart: {quote_some(alike)}",
             stacklevel=2,
         )
 

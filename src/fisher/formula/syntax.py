@@ -7,7 +7,7 @@ Nothing here or downstream is run as Python. An expression is ``("column", name)
 import ast
 import math
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Container
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -15,6 +15,7 @@ from fisher.formula.expressions import FUNCTIONS, SUMMARIES, Expression
 from fisher.tables.cells import as_text, quote
 
 MAX_DEPTH = 100
+COMPARISONS = {"<", "<=", ">", ">=", "==", "!="}
 
 _WORD = r"""[^\s\-+*/:^~|&!=<>(){}\[\],`'"“”%$#@;\\]"""
 _TOKEN = re.compile(
@@ -68,12 +69,13 @@ _ARGUMENTS = (
 )
 # The one keyword that a function's second argument may have.
 _KEYWORDS = {"log": "base", "cut": "breaks"}
-# The transforms that give several columns, with their options in order.
+# What can only be a whole variable, with its options in order.
 _TRANSFORMS = {
     "C": ("ref", "levels"),
     "poly": ("degree", "raw"),
     "bs": ("df", "knots", "degree"),
     "ns": ("df", "knots"),
+    "offset": (),
 }
 
 
@@ -99,6 +101,20 @@ def tokenize(formula: str) -> list[Token]:
     return [Token(str(m.lastgroup), m[0], m.start(), m.end()) for m in _TOKEN.finditer(formula)]
 
 
+def outermost(tokens: list[Token], symbols: Container[str]) -> list[int]:
+    """The positions of those ``symbols`` that are inside no bracket."""
+    found, depth = [], 0
+    for at, token in enumerate(tokens):
+        depth += (token.text in ("(", "{", "[")) - (token.text in (")", "}", "]"))
+        if depth == 0 and token.text in symbols:
+            found.append(at)
+    return found
+
+
+def as_typed(formula: str, tokens: list[Token]) -> str:
+    return " ".join(formula[tokens[0].start : tokens[-1].end].split())
+
+
 def spell(column: str) -> str:
     """A column's name as it must be typed in a formula."""
     return column if [token.kind for token in tokenize(column)] == ["name"] else f"`{column}`"
@@ -109,7 +125,7 @@ def read_variable(formula: str, tokens: list[Token], find: Callable[[str], str])
     if len(tokens) == 1 and tokens[0].kind in ("name", "quoted"):
         name = tokens[0].text.strip("`")
         return Variable(name, ("column", find(name)))
-    label = " ".join(formula[tokens[0].start : tokens[-1].end].split())
+    label = as_typed(formula, tokens)
     # Python's parser sees only operators and numbered stand-ins for everything else.
     source = " ".join(
         _SYMBOLS.get(token.text, token.text if token.kind == "symbol" else f"_{at}")
@@ -158,9 +174,10 @@ class _Reader:
         options |= {self.token(keyword.arg).text: keyword.value for keyword in node.keywords}
         given = len(node.args) + len(node.keywords)
         if not node.args or given != len(options) + 1 or set(options) - set(_TRANSFORMS[name]):
+            offered = ", ".join(_TRANSFORMS[name])
             raise ValueError(
-                f"{quote(label)}: {name}() takes a column and the options "
-                + ", ".join(_TRANSFORMS[name])
+                f"{quote(label)}: {name}() takes a column and "
+                + (f"the options {offered}" if offered else "no options")
             )
         values = {option: self.constant(value) for option, value in options.items()}
         inner = self.variable(label, node.args[0])

@@ -10,6 +10,8 @@ import pandas as pd
 
 from fisher.escaping import printable
 
+# From here on, neighbouring whole numbers are one float.
+MAX_EXACT = 2**53
 MISSING = frozenset(
     {"", ".", "?", "na", "n/a", "n.a.", "nan", "null", "<na>", "#n/a", "#na", "#null!", "\\n"}
 )

@@ -1,0 +1,52 @@
+"""The grouping terms of a formula, such as (x | g). A row's level is a code, never a dummy."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from fisher.arrays import Array
+from fisher.formula.columns import as_labels
+from fisher.formula.scaling import Scaling
+from fisher.formula.suspect_columns import screen_spellings
+from fisher.tables.cells import MAX_EXACT, quote
+
+
+@dataclass(frozen=True)
+class GroupColumns:
+    """Effects that vary together by level. Row i has the effects of ``levels[codes[i]]``.
+
+    They multiply ``Z``, which is in the data's units, with a column for each of ``terms``.
+    """
+
+    name: str
+    levels: list[str]
+    codes: NDArray[np.intp]
+    terms: list[str]
+    Z: Array
+    has_intercept: bool
+    scaling: Scaling
+
+
+def learn_groups(columns: list[pd.Series]) -> tuple[list[list[str]], NDArray[np.intp]]:
+    """The combinations that occur, as each column's label in each, and the rows' codes."""
+    factors = [_as_groups(column) for column in columns]
+    codes = factors[0].codes.astype(np.intp)
+    for factor in factors[1:]:
+        codes = pd.factorize(codes * len(factor.categories) + factor.codes, sort=True)[0]
+    example = np.empty(codes.max() + 1, np.intp)
+    example[codes] = np.arange(len(codes))
+    return [factor.categories[factor.codes[example]].tolist() for factor in factors], codes
+
+
+def _as_groups(column: pd.Series) -> pd.Categorical:
+    if column.dtype == float and np.abs(column.to_numpy()).max() >= MAX_EXACT:
+        raise ValueError(
+            f"the labels in {quote(column.name)} are numbers too long to be told apart. "
+            "Make them text, as by a letter before each."
+        )
+    labels = as_labels(column)
+    if column.dtype != float:
+        screen_spellings(list(labels.categories), str(column.name))
+    return labels

@@ -1,0 +1,142 @@
+"""Choose the rows of a table that a formula can use, and say how much each one counts."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from fisher.arrays import Array, as_floats, check_aligned
+from fisher.formula.columns import as_labels, as_numbers, select
+from fisher.formula.expressions import Expression, columns_in, evaluate, freeze
+from fisher.formula.missing import any_in_row, mark_missing, plainly_missing
+from fisher.formula.parsing import ParsedFormula
+from fisher.formula.response import check_counts
+from fisher.formula.syntax import Variable
+from fisher.tables.cells import quote, quote_some
+
+
+@dataclass(frozen=True)
+class Rows:
+    """``table`` has the rows that are ``used`` of ``whole``; ``absent`` marks what others lack.
+
+    ``frozen`` holds each variable's expression, with its summaries of these rows worked out.
+    """
+
+    whole: pd.DataFrame
+    absent: pd.DataFrame
+    used: np.ndarray
+    table: pd.DataFrame
+    weights: Array | None
+    repeats: Array | None
+    frozen: dict[Variable, Expression]
+
+    @property
+    def missing(self) -> dict[str, int]:
+        return _count(self.absent)
+
+    def values(self, variable: Variable) -> pd.Series:
+        return evaluate(self.frozen[variable], self.table, variable.label)
+
+    def explain_one_class(self, response: Variable) -> str:
+        """Say what became of the rows in which the response has another value."""
+        labels = as_labels(evaluate(self.frozen[response], self.whole, response.label))
+        lost = (labels.codes >= 0) & (labels.codes != labels.codes[self.used.argmax()])
+        if not lost.any():
+            return ""
+        names = _count(self.absent[lost])
+        causes = [f"lack a value in {quote_some(names)}"] if names else []
+        if not any_in_row(self.absent)[lost].all():
+            causes.append("have a weight of zero")
+        return f". The {lost.sum():,} row(s) with another value {' or '.join(causes)}."
+
+
+def choose_rows(parsed: ParsedFormula, frame: pd.DataFrame, weights: Any) -> Rows:
+    """Leave out the rows that lack a needed value, or have no weight or no trials."""
+    numeric = [parsed.response, *parsed.predictors, *parsed.offsets, *filter(None, [parsed.trials])]
+    variables = numeric + parsed.grouping_factors
+    whole = select(frame, _columns(numeric), _columns(parsed.grouping_factors))
+    absent = plainly_missing((variable.expression for variable in variables), whole)
+    if weights is not None:
+        name, weights = _read_weights(weights, frame)
+        absent[name] = np.isnan(weights) | np.asarray(absent.get(name, False))
+    used = ~any_in_row(absent)
+    _require_rows(used, absent)
+    repeats = weights
+    if weights is not None:
+        used &= weights > 0
+    if parsed.trials is not None and used.any():
+        trials = np.zeros(len(whole))
+        trials[used] = _count_trials(parsed.response, parsed.trials, whole[used])
+        repeats = trials if weights is None else trials * weights
+        used &= trials != 0
+    _require_rows(used, absent)
+
+    table = whole if used.all() else whole[used]
+    counted = None if repeats is None else np.nan_to_num(repeats[used], nan=1.0)
+    frozen = {each: freeze(each.expression, table, each.label, counted) for each in variables}
+    absent = mark_missing(absent, [(frozen[each], each.label) for each in variables], whole)
+    if (used & (lacking := any_in_row(absent))).any():
+        used &= ~lacking
+        _require_rows(used, absent)
+        table = whole[used]
+    weights, repeats = (None if values is None else values[used] for values in (weights, repeats))
+    return Rows(whole, absent, used, table, weights, repeats, frozen)
+
+
+def _columns(variables: list[Variable]) -> list[str]:
+    return [name for variable in variables for name in columns_in(variable.expression)]
+
+
+def _count(absent: pd.DataFrame) -> dict[str, int]:
+    counts = {str(name): int(np.count_nonzero(marks.to_numpy())) for name, marks in absent.items()}
+    return {name: count for name, count in counts.items() if count}
+
+
+def _read_weights(weights: Any, frame: pd.DataFrame) -> tuple[str, Array]:
+    if isinstance(weights, str):
+        name, values = weights, as_numbers(select(frame, [weights])[weights])
+    else:
+        check_aligned(data=frame, weights=weights)
+        if isinstance(weights, pd.Series):
+            weights = weights.to_numpy(na_value=np.nan)
+        name, values = "weights", as_floats(weights, "weights")
+        if values.shape != (len(frame),):
+            raise ValueError(
+                f"weights must be a column's name, or a number for each of the {len(frame):,} "
+                f"rows, but has the shape {values.shape}"
+            )
+    if (wrong := (values < 0) | np.isinf(values)).any():
+        at = int(wrong.argmax())
+        raise ValueError(
+            f"{quote(name)} is {values[at]:g} in row {frame.index[at]}, but a weight must be "
+            "finite and not negative"
+        )
+    return name, values
+
+
+def _count_trials(successes: Variable, trials: Variable, table: pd.DataFrame) -> Array:
+    """Checked before rows without trials go, since a success in one of those is a mistake."""
+    hits, total = (
+        evaluate(freeze(each.expression, table, each.label), table, each.label)
+        for each in (successes, trials)
+    )
+    counts = as_numbers(total)
+    known = hits.notna().to_numpy() & ~np.isnan(counts)
+    check_counts(hits[known], counts[known])
+    return np.where(known, np.rint(counts), np.nan)
+
+
+def _require_rows(used: np.ndarray, absent: pd.DataFrame) -> None:
+    if used.any():
+        return
+    if len(used) == 0:
+        raise ValueError("the data have no rows")
+    missing = _count(absent)
+    if empty := [name for name, count in missing.items() if count == len(used)]:
+        raise ValueError(
+            f"there are no values in {quote_some(empty)}. Fill in or leave out each such column."
+        )
+    if any_in_row(absent).all():
+        raise ValueError(f"every row has a missing value in one of {quote_some(missing)}")
+    raise ValueError("every complete row has a weight of zero or no trials")
