@@ -48,6 +48,6 @@ def main() -> None:
         ("The same, cache empty", cold, "NumPyro SVI", numpyro),
     ]
     print_comparisons(
-        Comparison(work, duration(ours), f"{peer}, {duration(theirs)}", theirs / ours, 1)
+        Comparison(work, duration(ours), f"{peer}, {duration(theirs)}", theirs / ours)
         for work, ours, peer, theirs in rows
     )

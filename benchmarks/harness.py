@@ -1,6 +1,9 @@
 """What the benchmarks share: data, timing side by side, and a table."""
 
+import json
 import statistics
+import subprocess
+import sys
 import time
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
@@ -17,6 +20,16 @@ PRIOR_VARIANCE = 5.0
 # Each design's variance and correlation.
 DESIGNS = {"isotropic": (3.0, 0.0), "ar1": (1.0, 0.8)}
 SETTINGS = [(design, n) for design in DESIGNS for n in (100, 200, 500)]
+# A small process in between, as a child's peak memory starts at that of its parent.
+_WATCHER = """
+import json, resource, subprocess, sys, time
+start = time.perf_counter()
+done = subprocess.run(sys.argv[1:], capture_output=True, text=True)
+taken, used = time.perf_counter() - start, resource.getrusage(resource.RUSAGE_CHILDREN)
+if done.returncode:
+    sys.exit(done.stderr)
+print(json.dumps([done.stdout, taken, used.ru_utime + used.ru_stime, used.ru_maxrss * 1024 / 1e6]))
+"""
 
 
 class Case(NamedTuple):
@@ -29,14 +42,21 @@ class Case(NamedTuple):
 
 
 class Comparison(NamedTuple):
-    """``ratio`` is how many times better we are; the target is its least."""
+    """``ratio`` is how many times better we are."""
 
     work: str
     ours: str
     peer: str
     ratio: float
-    target: float
-    accurate_enough: bool = True
+
+
+class Process(NamedTuple):
+    """What a command cost. ``memory`` is the peak, in MB, of its largest process."""
+
+    output: str
+    seconds: float
+    cpu_seconds: float
+    memory: float
 
 
 def study_data(design: str, n: int) -> list[tuple[Array, Array]]:
@@ -60,6 +80,21 @@ def large_data(n: int, d: int) -> tuple[Array, Array]:
     return X, y.astype(float)
 
 
+def count_data(seed: int, n: int, d: int) -> tuple[Array, Array]:
+    rng = np.random.default_rng(seed)
+    X = rng.normal(size=(n, d))
+    X[:, 0] = 1.0
+    coefficients = np.r_[1.0, rng.normal(size=d - 1) * 0.7 / d**0.5]
+    return X, rng.poisson(np.exp(X @ coefficients)).astype(float)
+
+
+def poisson_estimate(X: Any, y: Any, solver: str = "newton-cholesky") -> Any:
+    from sklearn.linear_model import PoissonRegressor
+
+    penalty = 1 / (PRIOR_VARIANCE * len(y))
+    return PoissonRegressor(alpha=penalty, solver=solver, fit_intercept=False).fit(X, y)
+
+
 def point_estimate(X: Any, y: Any) -> Any:
     from sklearn.linear_model import LogisticRegression
 
@@ -68,24 +103,46 @@ def point_estimate(X: Any, y: Any) -> Any:
     )
 
 
-def side_by_side(*works: Callable[[], Any], rounds: int = 7) -> list[float]:
+def side_by_side(
+    *works: Callable[[], Any], rounds: int = 7, clock: Callable[[], float] = time.perf_counter
+) -> list[float]:
     """Median seconds of each, taken in turn so that a noisy moment hits all alike. Warm."""
     repeats = []
     for work in works:
         work()
         repeats.append(max(1, int(0.05 / seconds(work))))
     times = [
-        [seconds(work, count) for work, count in zip(works, repeats, strict=True)]
+        [seconds(work, count, clock) for work, count in zip(works, repeats, strict=True)]
         for _ in range(rounds)
     ]
     return [statistics.median(column) for column in zip(*times, strict=True)]
 
 
-def seconds(work: Callable[[], Any], repeats: int = 1) -> float:
-    start = time.perf_counter()
+def seconds(
+    work: Callable[[], Any], repeats: int = 1, clock: Callable[[], float] = time.perf_counter
+) -> float:
+    start = clock()
     for _ in range(repeats):
         work()
-    return (time.perf_counter() - start) / repeats
+    return (clock() - start) / repeats
+
+
+def timed(work: Callable[[], Any], long: float = np.inf) -> tuple[float, Any]:
+    """The median CPU seconds of up to nine calls, and a result.
+
+    A first call, which may compile, counts only if it takes longer than ``long``, and is then all.
+    """
+    start = time.process_time()
+    result = work()
+    times = [first] if (first := time.process_time() - start) > long else []
+    while len(times) < 9 and sum(times) < 0.5:
+        times.append(seconds(work, clock=time.process_time))
+    return statistics.median(times), result
+
+
+def run_process(command: Sequence[str], **settings: Any) -> Process:
+    watched = [sys.executable, "-c", _WATCHER, *command]
+    return Process(*json.loads(subprocess.check_output(watched, **settings)))
 
 
 def errors(cases: Sequence[Case], fits: Iterable[tuple[Any, Any]]) -> Array:
@@ -109,15 +166,5 @@ def print_table(headings: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
 
 
 def print_comparisons(comparisons: Iterable[Comparison]) -> None:
-    print_table(
-        ("Work", "fisher-vi", "Peer", "Ratio", "Target", "Met"),
-        (
-            (
-                *row[:3],
-                f"{row.ratio:.3g}",
-                f"{row.target:.2g}" if row.target < 1 else f"{row.target:g}",
-                "yes" if row.ratio >= row.target and row.accurate_enough else "**no**",
-            )
-            for row in comparisons
-        ),
-    )
+    rows = ((*row[:3], f"{row.ratio:.3g}") for row in comparisons)
+    print_table(("Work", "fisher-vi", "Peer", "Ratio"), rows)

@@ -1,7 +1,6 @@
 """The workflow on two cores: against the plain loop's chains alone, and at larger sizes."""
 
 import os
-import subprocess
 import sys
 import tempfile
 from concurrent.futures import ThreadPoolExecutor
@@ -16,6 +15,7 @@ from harness import (
     Comparison,
     duration,
     print_comparisons,
+    run_process,
     seconds,
     study_data,
 )
@@ -23,12 +23,6 @@ from harness import (
 import fisher
 
 SNAKEFILE = Path(__file__).absolute().parents[1] / "Snakefile"
-# Runs a command, then prints the peak memory in kB of the largest process that it started.
-_WATCHER = """
-import resource, subprocess, sys
-subprocess.run(sys.argv[1:], check=True, capture_output=True)
-print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
-"""
 
 
 def run_cold(*arguments: str) -> tuple[float, float, float]:
@@ -36,13 +30,9 @@ def run_cold(*arguments: str) -> tuple[float, float, float]:
     with tempfile.TemporaryDirectory() as folder:
         command = [sys.executable, "-m", "snakemake", "-s", str(SNAKEFILE), "-c", "2", *arguments]
         variables = os.environ | {"NUMBA_CACHE_DIR": f"{folder}/numba"}
-        output: list[bytes] = []
-        watched = [sys.executable, "-c", _WATCHER, *command]
-        time = seconds(
-            lambda: output.append(subprocess.check_output(watched, cwd=folder, env=variables))
-        )
+        run = run_process(command, cwd=folder, env=variables)
         size = sum(file.stat().st_size for file in Path(folder, "results").rglob("*.*"))
-    return time, int(output[0]) * 1024 / 1e6, size / 1e6
+    return run.seconds, run.memory, size / 1e6
 
 
 def plain_chains() -> float:
@@ -62,4 +52,4 @@ def main() -> None:
     time, memory, size = run_cold()
     ours = f"{duration(time)}; largest process {memory:.0f} MB; results {size:.0f} MB"
     peer = f"The plain loop's 600 chains, {duration(plain)}"
-    print_comparisons([Comparison("The default study, cold", ours, peer, plain / time, 2)])
+    print_comparisons([Comparison("The default study, cold", ours, peer, plain / time)])

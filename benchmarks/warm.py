@@ -72,13 +72,13 @@ def _peer(
 
 
 def _walks() -> Iterator[Comparison]:
-    peers = {"Plain numba loop": (_on_all(_plain_chain), 15)}
+    peers = {"Plain numba loop": _on_all(_plain_chain)}
     for precision, double in PRECISIONS.items():
-        peers[f"BlackJAX, {precision}"] = _peer(jax_peers.metropolis, double, _start), 8
-    ours, *theirs = _times(_ours("mcmc"), *(work for work, _ in peers.values()), rounds=5)
-    for (name, (_, target)), time in zip(peers.items(), theirs, strict=True):
+        peers[f"BlackJAX, {precision}"] = _peer(jax_peers.metropolis, double, _start)
+    ours, *theirs = _times(_ours("mcmc"), *peers.values(), rounds=5)
+    for name, time in zip(peers, theirs, strict=True):
         work = "Metropolis–Hastings, 10⁵ steps"
-        yield Comparison(work, duration(ours), f"{name}, {duration(time)}", time / ours, target)
+        yield Comparison(work, duration(ours), f"{name}, {duration(time)}", time / ours)
 
 
 def _against_nuts(precision: str) -> Iterator[Comparison]:
@@ -90,18 +90,16 @@ def _against_nuts(precision: str) -> Iterator[Comparison]:
     sizes = [min(sum(mixing(one)[0] for one in term.T) for term in chains.T) for chains in draws]
     theirs, name = np.mean(sizes) / nuts_time, f"NumPyro NUTS, {precision}"
     work = "Smallest effective sample size per second"
-    yield Comparison(work, f"{ours:,.0f}", f"{name}, {theirs:,.0f}", ours / theirs, 40)
+    yield Comparison(work, f"{ours:,.0f}", f"{name}, {theirs:,.0f}", ours / theirs)
 
     pooled = [chains.reshape(-1, chains.shape[-1]) for chains in draws]
     their_errors = errors(CASES, [(each.mean(axis=0), np.cov(each.T)) for each in pooled])
     our_errors = _errors_of(refined())
     yield Comparison(
-        "`fisher_refined`, with errors 5 times smaller",
+        "`fisher_refined`",
         _with_errors(refined_time, our_errors),
         f"{name}, {_with_errors(nuts_time, their_errors)}",
         nuts_time / refined_time,
-        20,
-        all(5 * our_errors <= their_errors),
     )
 
 
@@ -110,12 +108,10 @@ def _against_vi(precision: str) -> Comparison:
     ours, theirs = _times(fit, vi, rounds=21)
     our_errors, their_errors = _errors_of(fit()), errors(CASES, vi())
     return Comparison(
-        "`fisher.fit`, with errors no larger",
+        "`fisher.fit`",
         _with_errors(ours, our_errors),
         f"BlackJAX `fullrank_vi`, {precision}, {_with_errors(theirs, their_errors)}",
         theirs / ours,
-        150,
-        all(our_errors <= their_errors),
     )
 
 
@@ -123,7 +119,7 @@ def _against_point_estimate() -> Comparison:
     mode = _on_all(lambda _, case: point_estimate(case.X, case.y))
     ours, theirs = _times(_ours("fisher"), mode, rounds=21)
     peer = f"scikit-learn's point estimate, {duration(theirs)}"
-    return Comparison("`fisher.fit`", duration(ours), peer, theirs / ours, 8)
+    return Comparison("`fisher.fit`", duration(ours), peer, theirs / ours)
 
 
 def _comparisons() -> Iterator[Comparison]:

@@ -1,0 +1,136 @@
+"""Fit real models, and compare every row of ``summary()`` with a long NUTS run.
+
+As a program it times no peer: python benchmarks/accuracy.py epil brca --method hmc --rows
+"""
+
+import argparse
+import warnings
+from collections.abc import Iterable
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from harness import duration, print_table, timed
+from real_models import BINARY, MIXED, MODELS, REGRESSIONS, available
+from references import reference
+
+import fisher
+from fisher.algorithms.verdict import MEAN_LIMIT, SD_LIMIT
+
+HEADINGS = "Rung", "Reliable", "Mean error, sd", "sd error", "95% end error, sd", "Time"
+_COLUMNS = ["mean", "sd", "lower", "upper"]
+
+
+class Errors(NamedTuple):
+    """By row and column of the summary, in posterior sds, and the reference's standard errors."""
+
+    gaps: pd.DataFrame
+    noise: pd.DataFrame
+
+    @property
+    def excess(self) -> float:
+        """The worst error over the verdict's limit for it."""
+        return float((self.gaps[["mean", "sd"]].abs() / [MEAN_LIMIT, SD_LIMIT]).to_numpy().max())
+
+    def worst(self, *columns: str, style: str = ".3f") -> str:
+        gaps, noise = (table[list(columns)].abs().to_numpy().ravel() for table in self)
+        return f"{gaps.max():{style}} ± {noise[gaps.argmax()]:{style}}"
+
+
+class Outcome(NamedTuple):
+    """A fit that raised has no errors, and its exception in place of the rung."""
+
+    rung: str
+    reliable: bool = False
+    seconds: float = np.nan
+    errors: Errors | None = None
+
+    def cells(self) -> tuple[str, ...]:
+        if self.errors is None:
+            return self.rung, "**no**", "", "", "", ""
+        worst = self.errors.worst
+        errors = worst("mean"), worst("sd", style=".1%"), worst("lower", "upper", style=".2f")
+        return (
+            f"`{self.rung}`",
+            "yes" if self.reliable else "**no**",
+            *errors,
+            duration(self.seconds),
+        )
+
+
+def errors_of(name: str, summary: pd.DataFrame) -> Errors:
+    run = reference(name)
+    truth, noise = (pd.DataFrame(run[key], run["names"], _COLUMNS) for key in ("summary", "errors"))
+    if set(summary.index) != set(truth.index):
+        raise ValueError(f"{name} has the rows {list(summary.index)}, not {run['names']}")
+    gaps = summary.reindex(index=truth.index, columns=_COLUMNS) - truth
+    return Errors(gaps.div(truth.sd, axis=0), noise.div(truth.sd, axis=0))
+
+
+def checked_fit(name: str, frame: pd.DataFrame, **options: Any) -> tuple[Any, bool]:
+    """The whole default call, and its verdict."""
+    model = MODELS[name]
+    described = {"family": model.family, "link": model.link, "weights": model.weights}
+    with warnings.catch_warnings():
+        # Hard data draw warnings about themselves, and the tables show the verdict.
+        warnings.simplefilter("ignore", UserWarning)
+        warnings.simplefilter("ignore", fisher.ConvergenceWarning)
+        post = fisher.fit_formula(model.formula, frame, **described, **options)
+    return post, post.diagnose().reliable
+
+
+def measure(name: str, **options: Any) -> Outcome:
+    try:
+        seconds, (post, reliable) = timed(
+            partial(checked_fit, name, MODELS[name].frame(), **options)
+        )
+    except (ValueError, ArithmeticError) as error:
+        return Outcome(f"**{type(error).__name__}**: {error}".replace("|", "\\|"))
+    return Outcome(post.method, reliable, seconds, errors_of(name, post.summary()))
+
+
+def print_tally(outcomes: dict[str, Outcome]) -> None:
+    passed = {name: o.errors.excess for name, o in outcomes.items() if o.errors and o.reliable}
+    print(f"{len(passed)} of {len(outcomes)} fits are called reliable.", end=" ")
+    if passed:
+        worst = max(passed, key=passed.__getitem__)
+        over = [name for name, excess in passed.items() if excess > 1]
+        print(
+            f"Their worst error is {passed[worst]:.2f} of its limit ({worst}), the reference's own "
+            f"error included. Over a limit: {', '.join(over) or 'none'}.",
+            end="",
+        )
+    print("\n")
+
+
+def _expand(names: Iterable[str]) -> list[str]:
+    kinds = {"binary": BINARY, "regressions": REGRESSIONS, "mixed": MIXED}
+    return [
+        each for name in names for each in (available(kinds[name]) if name in kinds else [name])
+    ]
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    choices = ["binary", "regressions", "mixed", *MODELS]
+    parser.add_argument("names", nargs="+", metavar="NAME", choices=choices, help=" ".join(choices))
+    parser.add_argument("--method", default="auto")
+    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--rows", action="store_true", help="show each row's errors, in sds")
+    given = parser.parse_args()
+    outcomes: dict[str, Outcome] = {}
+
+    def row(name: str) -> tuple[str, ...]:
+        outcomes[name] = measure(name, method=given.method, seed=given.seed)
+        return name, *outcomes[name].cells()
+
+    print_table(("Model", *HEADINGS), map(row, _expand(given.names)))
+    print_tally(outcomes)
+    for name, outcome in outcomes.items():
+        if given.rows and outcome.errors:
+            print(name, outcome.errors.gaps.round(3).to_string(), sep="\n", end="\n\n")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,99 @@
+"""Random effects at scale: InstEval against lme4, and one factor of up to 100,000 levels."""
+
+import json
+import resource
+import sys
+import time
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from accuracy import HEADINGS, Outcome, errors_of
+from harness import duration, print_table, run_process
+from mixed_peers import has_lme4, lme4_seconds
+from real_models import LARGE
+
+import fisher
+
+_ROWS_A_GROUP = 5
+
+
+def _simulated(family: str, groups: int) -> pd.DataFrame:
+    rng = np.random.default_rng(groups)
+    g = rng.permutation(np.repeat(np.arange(groups), _ROWS_A_GROUP))
+    x = rng.normal(size=len(g))
+    a = 0.5 * x + rng.normal(size=groups)[g]
+    responses = {
+        "gaussian": rng.normal(a),
+        "poisson": rng.poisson(np.exp(a)),
+        "binomial": (rng.logistic(size=len(g)) < a).astype(int),
+    }
+    return pd.DataFrame({"y": responses[family], "x": x, "g": g})
+
+
+def _peak() -> float:
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e6
+
+
+def _fit_here(name: str, groups: int) -> dict[str, Any]:
+    """A fit to a few of the rows comes first, so that no loading is timed."""
+    if name in LARGE:
+        model = LARGE[name]
+        formula, frame, family = model.formula, model.frame(), model.family
+        few = frame.head(300)
+    else:
+        formula, frame, family = "y ~ x + (1 | g)", _simulated(name, groups), name
+        few = _simulated(name, 100)
+    fisher.fit_formula(formula, few, family=family).diagnose()
+    before, started = _peak(), time.process_time()
+    post = fisher.fit_formula(formula, frame, family=family)
+    return {
+        "reliable": bool(post.diagnose().reliable),
+        "seconds": time.process_time() - started,
+        "memory": _peak(),
+        "growth": _peak() - before,
+        "rung": post.method,
+        "summary": post.summary().to_dict(),
+    }
+
+
+def _fit(name: str, groups: int = 0) -> dict[str, Any]:
+    """In a process of its own, whose peak memory is then the fit's."""
+    return json.loads(run_process([sys.executable, __file__, name, str(groups)]).output)
+
+
+def _real(reuse_times: bool) -> Iterator[tuple[str, ...]]:
+    for name in LARGE:
+        fit, peer = _fit(name), ("not installed", "")
+        errors = errors_of(name, pd.DataFrame(fit["summary"]))
+        if has_lme4():
+            theirs = lme4_seconds(name, reuse_times)
+            peer = duration(theirs), f"{theirs / fit['seconds']:.2f}"
+        cells = Outcome(fit["rung"], fit["reliable"], fit["seconds"], errors).cells()
+        yield name, *cells, f"{fit['memory']:.0f} MB", *peer
+
+
+def _growth() -> Iterator[tuple[str, ...]]:
+    for family in ("gaussian", "poisson", "binomial"):
+        for groups in (10**3, 10**4, 10**5):
+            fit = _fit(family, groups)
+            yield (
+                family,
+                f"{groups:,}",
+                f"`{fit['rung']}`",
+                "yes" if fit["reliable"] else "**no**",
+                duration(fit["seconds"]),
+                f"{1e6 * fit['seconds'] / groups:.0f}",
+                f"{fit['growth']:.0f} MB",
+            )
+
+
+def main(reuse_times: bool) -> None:
+    print_table(("Model", *HEADINGS, "Peak memory", "lme4", "Ratio"), _real(reuse_times))
+    headings = "Rung", "Reliable", "Time", "Microseconds a group", "Rise in peak memory"
+    print_table(("Family", f"Groups of {_ROWS_A_GROUP} rows", *headings), _growth())
+
+
+if __name__ == "__main__":
+    print(json.dumps(_fit_here(sys.argv[1], int(sys.argv[2]))))

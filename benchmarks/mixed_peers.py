@@ -1,0 +1,99 @@
+"""lme4 and pylgm on the real models with random effects."""
+
+import math
+import shutil
+import subprocess
+import tempfile
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from harness import PRIOR_VARIANCE, timed
+from peer_design import PeerDesign, peer_design
+from real_models import MODELS
+from references import cached
+
+
+@cache
+def has_lme4() -> bool:
+    probe = ["Rscript", "-e", "library(lme4)"]
+    return (
+        bool(shutil.which("Rscript")) and not subprocess.run(probe, capture_output=True).returncode
+    )
+
+
+def lme4_seconds(name: str, reuse_time: bool) -> float:
+    model = MODELS[name]
+
+    def run() -> float:
+        frame = model.frame()
+        with tempfile.TemporaryDirectory() as folder:
+            frame.to_csv(file := Path(folder, "data.csv"), index=False)
+            given = file, model.formula, model.family, model.link or "logit"
+            script = Path(__file__).with_name("lme4.R")
+            factors = frame.select_dtypes("category").columns
+            return float(subprocess.check_output(["Rscript", script, *given, *factors]))
+
+    return cached(f"{name}-lme4", peer_design(model), model.formula, run, refresh=not reuse_time)
+
+
+def pylgm_fit(name: str, reuse_time: bool) -> dict[str, Any] | None:
+    """Seconds and the coefficients' means and sds, or why it failed; None if it lacks the model.
+
+    It has no slopes and no probit link, and reports a precision where we report an sd.
+    """
+    design = peer_design(MODELS[name])
+    if design.kind == "probit" or any(b.columns.names != ["Intercept"] for b in design.blocks):
+        return None
+
+    def run() -> dict[str, Any]:
+        from pylgm.exceptions import PyLGMError
+
+        try:
+            seconds, (mean, cov) = timed(lambda: _integrate(design), long=3.0)
+        except PyLGMError as error:
+            return {"failure": type(error).__name__}
+        mean = design.unit * mean + design.centre * (np.arange(len(mean)) == 0)
+        basis = design.fixed.to_original
+        sds = design.unit * np.sqrt(np.diag(basis @ cov @ basis.T))
+        return {"seconds": seconds, "mean": list(basis @ mean), "sd": list(sds)}
+
+    return cached(f"{name}-pylgm", design, None, run, refresh=not reuse_time)
+
+
+class _Exponential:
+    def logpdf(self, value: float) -> float:
+        return -value
+
+
+def _integrate(design: PeerDesign) -> tuple[Any, Any]:
+    """With our priors, and its skewness correction of the means."""
+    import pylgm
+
+    def precision(name: str) -> Any:
+        prior = pylgm.PCPrecision(1.0, math.exp(-1))  # which makes the sd Exponential(1)
+        return pylgm.Hyperparameter(name, 1.0, prior, upper=1e6)
+
+    p, gaussian = len(design.fixed.names), design.kind == "gaussian"
+    frame = pd.DataFrame(design.fixed.values.T).add_prefix("x")
+    predictor = pylgm.Fixed(" + ".join(["0", *frame.columns]), 1 / PRIOR_VARIANCE)
+    frame["y"] = (design.y - design.centre) / design.unit if gaussian else design.y
+    frame["offset"], frame["trials"] = 0.0 if gaussian else design.centre, design.trials
+    for at, block in enumerate(design.blocks):
+        frame[f"g{at}"] = block.codes
+        predictor += pylgm.IID(f"g{at}", f"g{at}", precision(f"precision{at}"))
+    likelihood = {
+        "gaussian": pylgm.Gaussian(pylgm.Hyperparameter("sigma", 0.5, _Exponential())),
+        "logit": pylgm.Bernoulli() if design.trials is None else pylgm.Binomial("trials"),
+        "poisson": pylgm.Poisson(),
+        "negative_binomial": pylgm.NegativeBinomial(precision("size")),
+    }[design.kind]
+    result = pylgm.LGM("y", likelihood, predictor, offset="offset").fit(
+        frame.dropna(axis=1),
+        "exact_gaussian" if gaussian else "laplace",
+        hyperparameters="integrate",
+        latent_strategy="gaussian" if gaussian else "simplified_laplace",
+    )
+    return result.latent_marginals("fixed").mean, result.covariance[:p, :p]

@@ -1,0 +1,108 @@
+"""A real model as arrays for the peers, coded by formulaic and not by fisher-vi."""
+
+import re
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import formulaic
+import numpy as np
+import pandas as pd
+from real_models import RealModel
+
+from fisher.arrays import Array
+
+_BAR = re.compile(r" \+ \((\w+) (\|\|?) ([\w/]+)\)")
+_OFFSET = re.compile(r" \+ offset\((.*)\)")
+
+
+class Columns(NamedTuple):
+    """Standardised columns, one a row, and the map from their coefficients to the data's units."""
+
+    names: list[str]
+    values: Array
+    to_original: Array
+
+
+class Block(NamedTuple):
+    """Effects that each level of one factor has, and that may be correlated."""
+
+    group: str
+    codes: Array
+    columns: Columns
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.columns.names), int(self.codes.max()) + 1
+
+
+class PeerDesign(NamedTuple):
+    """``centre`` is the intercept's prior mean, and ``unit`` multiplies every prior's scale."""
+
+    kind: str
+    y: Array
+    trials: Array | None
+    offset: Array | None
+    weights: Array | None
+    fixed: Columns
+    blocks: list[Block]
+    centre: float
+    unit: float
+
+    @property
+    def scale_names(self) -> list[str]:
+        return {"gaussian": ["sigma"], "negative_binomial": ["dispersion"]}.get(self.kind, [])
+
+    @property
+    def names(self) -> list[str]:
+        """The rows of ``summary()``."""
+        names = self.fixed.names + self.scale_names
+        for group, _, (terms, _, _) in self.blocks:
+            pairs = zip(*np.triu_indices(len(terms), 1), strict=True)
+            names += [f"sd({term}|{group})" for term in terms]
+            names += [f"cor({terms[j]},{terms[k]}|{group})" for j, k in pairs]
+        return names
+
+
+def peer_design(model: RealModel) -> PeerDesign:
+    frame = model.frame()
+    response, terms = model.formula.split(" ~ ")
+    counts = frame[re.findall(r"\w+", response.removeprefix("cbind"))]
+    y = counts.iloc[:, 0].to_numpy(float)
+    trials = counts.sum(axis=1).to_numpy(float) if counts.shape[1] == 2 else None
+    weights = frame[model.weights].to_numpy(float) if model.weights else None
+    offset = frame.eval(found[1]).to_numpy(float) if (found := _OFFSET.search(terms)) else None
+    fixed = _OFFSET.sub("", _BAR.sub("", terms))
+    if fixed == ".":
+        fixed = " + ".join(frame.columns.drop(response))
+    blocks = [
+        Block(group, frame.groupby(group.split(":")).ngroup().to_numpy(), _code(part, frame, None))
+        for part, group in _expand_bars(terms)
+    ]
+    centre, unit = 0.0, 1.0
+    if model.family == "gaussian":
+        centre, unit = y.mean(), y.std()
+    elif model.family != "binomial":
+        centre = np.log(y.sum() / (len(y) if offset is None else np.exp(offset).sum()))
+    kind = (model.link or "logit") if model.family == "binomial" else model.family
+    columns = _code(fixed, frame, weights)
+    return PeerDesign(kind, y, trials, offset, weights, columns, blocks, centre, unit)
+
+
+def _expand_bars(terms: str) -> Iterator[tuple[str, str]]:
+    for slope, bar, groups in _BAR.findall(terms):
+        nested = groups.split("/")
+        for depth in range(len(nested)):
+            for part in ["1", f"0 + {slope}"] if bar == "||" else [slope]:
+                yield part, ":".join(nested[: depth + 1])
+
+
+def _code(terms: str, frame: pd.DataFrame, weights: Array | None) -> Columns:
+    matrix = formulaic.model_matrix(terms, frame)
+    X, names = matrix.to_numpy(float), list(matrix.columns)
+    centres = np.zeros(len(names))
+    if names[0] == "Intercept":
+        centres[1:] = np.average(X, axis=0, weights=weights)[1:]
+    scales = np.sqrt(np.average((X - centres) ** 2, axis=0, weights=weights))
+    to_original = np.diag(1 / scales)
+    to_original[0] -= centres / scales
+    return Columns(names, np.ascontiguousarray(((X - centres) / scales).T), to_original)

@@ -1,0 +1,86 @@
+"""Long runs of an outside sampler, kept between runs of the benchmarks.
+
+Run this file to make the references of the models named, or of all.
+"""
+
+import hashlib
+import json
+import os
+import sys
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from peer_design import PeerDesign, peer_design
+from real_models import MODELS, available
+
+CACHE = Path(os.environ.get("XDG_CACHE_HOME", Path.home() / ".cache"), "fisher-vi", "benchmarks")
+
+
+def cached(
+    name: str, design: PeerDesign, settings: Any, make: Callable[[], Any], refresh: bool = False
+) -> Any:
+    """What ``make`` returned for the same model, data and settings, now or in an earlier run."""
+    arrays = [design.y, design.trials, design.offset, design.weights, design.fixed.values]
+    arrays += [array for block in design.blocks for array in (block.codes, block.columns.values)]
+    digest = hashlib.sha256(json.dumps([design.kind, design.names, settings]).encode())
+    for array in arrays:
+        if array is not None:  # Rounded, as the last bits depend on the processor.
+            digest.update(np.rint(1e4 * array).astype(np.int64).tobytes())
+    file = CACHE / f"{name}-{digest.hexdigest()[:12]}.json"
+    if refresh or not file.exists():
+        text = json.dumps(make())
+        CACHE.mkdir(parents=True, exist_ok=True)
+        (partial := file.with_suffix(f".{os.getpid()}")).write_text(text)
+        partial.replace(file)
+    return json.loads(file.read_text())
+
+
+def reference(name: str) -> dict[str, Any]:
+    """See ``long_nuts.run``."""
+    design, centred = peer_design(MODELS[name]), MODELS[name].centred
+    work = design.fixed.values.size + sum(10 * len(design.y) for _ in design.blocks)
+    settings = {
+        "ess": 40_000 if work < 10_000 else 10_000 if work < 250_000 else 4_000,
+        "acceptance": 0.95 if design.blocks and work < 10_000 else 0.85,
+        "double": bool(work < 70_000 or design.kind != "logit"),
+    }
+
+    def make() -> dict[str, Any]:
+        import long_nuts
+        from peer_density import PeerDensity
+
+        return long_nuts.run(PeerDensity(design, centred), **settings)
+
+    return cached(f"{name}-reference", design, [settings, centred], make)
+
+
+def nuts_run(name: str, reuse_time: bool) -> dict[str, Any]:
+    """The timed peer, with its best settings. See ``timed_nuts.Sampler.run``."""
+    design, centred = peer_design(MODELS[name]), MODELS[name].centred
+    search: dict[str, Any] = {}
+
+    def best_settings() -> dict[str, Any]:
+        import timed_nuts
+
+        search.update(timed_nuts.run_best(design, centred))
+        return search["settings"]
+
+    def run() -> dict[str, Any]:
+        import timed_nuts
+
+        return search or timed_nuts.Sampler(design, **settings).run()
+
+    settings = cached(f"{name}-settings", design, centred, best_settings)
+    return cached(f"{name}-nuts", design, settings, run, refresh=not reuse_time)
+
+
+if __name__ == "__main__":
+    for name in sys.argv[1:] or available(MODELS):
+        run = reference(name)
+        print(
+            f"{name}: {run['draws']:,} draws, effective size {run['ess']:,.0f}, R-hat "
+            f"{run['rhat']:.4f}, {run['divergences']} divergences, {run['seconds']:.0f} s",
+            flush=True,
+        )
