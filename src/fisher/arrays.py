@@ -1,10 +1,13 @@
 """The array types used in annotations, and the conversion of users' numbers."""
 
+import math
 import warnings
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+
+from fisher.limits import check_size
 
 # Always doubles, though NumPy's own annotations often say no more than "floating".
 Array = NDArray[np.floating[Any]]
@@ -17,7 +20,8 @@ def as_floats(values: Any, name: str) -> Array:
     if type(values) is np.ndarray and values.dtype == np.float64 and values.flags.c_contiguous:
         return values
     if hasattr(values, "toarray"):
-        raise ValueError(f"{name} is a sparse matrix: pass {name}.toarray()")
+        check_size(values.shape[0], math.prod(values.shape[1:]), f"the sparse {name}, made dense,")
+        values = values.toarray()
     if isinstance(values, np.ma.MaskedArray) and np.ma.is_masked(values):
         raise ValueError(f"{name} has masked (missing) values")
     try:
@@ -29,6 +33,13 @@ def as_floats(values: Any, name: str) -> Array:
         raise ValueError(
             f"{name} must be a rectangular array of real numbers, none missing: {error}"
         ) from None
+
+
+def column_names(table: Any) -> list[str] | None:
+    """The names in a pandas or Polars frame or an Arrow table, whose ``columns`` are its data."""
+    names = getattr(table, "column_names", None) if hasattr(type(table), "column_names") else None
+    names = getattr(table, "columns", None) if names is None else names
+    return None if names is None else list(map(str, names))
 
 
 def require_finite(array: Array, name: str) -> None:

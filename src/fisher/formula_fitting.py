@@ -6,7 +6,6 @@ from fisher.arrays import Array, as_floats
 from fisher.fitting import run_method
 from fisher.formula.columns import Table, as_frame
 from fisher.formula.design import build_design
-from fisher.formula.scaling import column_sds
 from fisher.formula_posterior import FormulaPosterior
 from fisher.methods.registry import find_method
 from fisher.record import Record
@@ -52,7 +51,7 @@ def fit_formula(
         standardized=bool(standardize),
         prior_mean=mean,
         prior_variance=variance,
-        term_sds=column_sds(design.X) * design.scaling.scale,
+        term_sds=design.term_sds,
         coding=design.coding,
     )
     return FormulaPosterior(model, run_method(model, method, seed, options), method, record)

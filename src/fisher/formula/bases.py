@@ -55,16 +55,22 @@ def _learn_recurrence(x: Array, repeats: Array | None, degree: int) -> State:
 def _learn_knots(
     x: Array, repeats: Array | None, options: dict[str, Any], least_df: int
 ) -> list[float]:
-    """The range of ``x``, and between its ends the given knots or evenly spaced quantiles."""
+    """The boundary, and between its ends the given knots or evenly spaced quantiles."""
+    boundary = sorted(options.get("Boundary.knots", (x.min(), x.max())))
+    if len(boundary) != 2 or not np.isfinite(boundary).all():
+        raise ValueError("Boundary.knots must be two finite numbers")
+    if not (inside := (x >= boundary[0]) & (x <= boundary[1])).any():
+        raise ValueError("no value lies between the Boundary.knots")
     if "knots" in options:
-        inner = np.atleast_1d(options["knots"])
-        if "df" in options or inner.dtype != float or inner.ndim != 1:
+        if "df" in options:
             raise ValueError("give either df or a list of numbers as knots")
+        inner = options["knots"]
     else:
         count = _whole(options, "df", least_df, least_df, MAX_DF) - least_df
-        inner = weighted.quantiles(x, np.arange(1, count + 1) / (count + 1), repeats)
-    knots = np.r_[x.min(), np.sort(inner), x.max()]
-    if (np.diff(knots) <= 0).any():
+        shares = np.arange(1, count + 1) / (count + 1)
+        inner = weighted.quantiles(x[inside], shares, None if repeats is None else repeats[inside])
+    knots = np.r_[boundary[0], np.sort(inner), boundary[1]]
+    if not (knots[1:] > knots[:-1]).all():
         raise ValueError("the knots must differ and lie inside the data's range; try a lower df")
     return knots.tolist()
 

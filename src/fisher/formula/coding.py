@@ -1,6 +1,6 @@
 """The coding of a table as a matrix: learnt once, then applied to any rows.
 
-It is plain data, and applying it needs no formula, so a saved fit outlives formulaic's versions.
+It is plain data, and applying it needs no formula, so a saved fit outlives changes to the parser.
 """
 
 import json
@@ -19,6 +19,7 @@ from fisher.formula.bases import State, apply_basis, basis_size
 from fisher.formula.columns import Header, as_numbers, match_levels, select
 from fisher.formula.expressions import Expression, columns_in, evaluate, from_lists
 from fisher.formula.missing import mark_missing, plainly_missing
+from fisher.formula.scaling import pieces
 from fisher.limits import check_size
 from fisher.tables.cells import quote, quote_some
 
@@ -29,7 +30,7 @@ T = TypeVar("T")
 
 @dataclass(frozen=True)
 class CodedVariable:
-    """``kind`` is "number", "factor" (with ``levels``) or a basis (with its ``state``)."""
+    """``kind`` is "number", "logical", "factor" (with ``levels``) or a basis (with ``state``)."""
 
     label: str
     expression: Expression
@@ -40,6 +41,8 @@ class CodedVariable:
     def names(self, reduced: bool) -> list[str]:
         if self.kind == "number":
             return [self.label]
+        if self.kind == "logical":
+            return [self.label] if reduced else [f"{self.label}[FALSE]", f"{self.label}[TRUE]"]
         if self.kind != "factor":
             return [f"{self.label}[{k + 1}]" for k in range(basis_size(self.kind, self.state))]
         if reduced:
@@ -55,6 +58,8 @@ class CodedVariable:
             codes = self._codes(values)
             return [codes == code for code in range(len(self.levels))]
         x = as_numbers(values)
+        if self.kind == "logical":
+            return [1 - x, x]
         return [x] if self.kind == "number" else apply_basis(self.kind, self.state, x)
 
     def _codes(self, values: pd.Series) -> np.ndarray:
@@ -161,16 +166,21 @@ class Coding:
         X = np.empty((len(table), self.width))
         with np.errstate(all="ignore"):
             columns = [variable.columns(table) for variable in self.variables]
-            products = (
+            products = [
                 factors
                 for block in self.blocks
                 for factors in _combine([columns[at][int(reduced) :] for at, reduced in block])
-            )
-            for position, factors in enumerate(products):
-                X[:, position] = reduce(np.multiply, factors) if factors else 1.0
-        if not np.isfinite(X).all():
-            row, position = np.argwhere(~np.isfinite(X))[0]
-            raise ValueError(f"{quote(self.terms[position])} overflows in row {table.index[row]}")
+            ]
+            for piece in pieces(*X.shape):
+                coded = np.empty(X[piece].T.shape)
+                for column, factors in zip(coded, products, strict=True):
+                    column[:] = reduce(np.multiply, [f[piece] for f in factors]) if factors else 1.0
+                if not np.isfinite(coded).all():
+                    row, position = np.argwhere(~np.isfinite(coded.T))[0]
+                    raise ValueError(
+                        f"{quote(self.terms[position])} overflows in row {table.index[piece][row]}"
+                    )
+                X[piece] = coded.T
         return X
 
     def offset(self, table: pd.DataFrame) -> Array | None:
@@ -199,7 +209,9 @@ class Coding:
         """Mark the missing cells for lack of which a row cannot be coded."""
         needed = [(each.expression, each.label) for each in self._predictors + self.offsets]
         absent = plainly_missing((expression for expression, _ in needed), table)
-        return mark_missing(absent, needed, table)
+        absent = mark_missing(absent, needed, table)
+        none = np.zeros(len(table), bool)
+        return pd.DataFrame({name: absent.get(name, none) for name in table}, table.index)
 
     def to_json(self) -> str:
         return json.dumps(asdict(self))
@@ -210,7 +222,7 @@ class Coding:
 
     @classmethod
     def _from_data(cls, stored: dict[str, Any]) -> Self:
-        def variable(data: dict[str, Any]) -> CodedVariable:
+        def variable(data: Any) -> CodedVariable:
             return CodedVariable(**data | {"expression": from_lists(data["expression"])})
 
         groups = [

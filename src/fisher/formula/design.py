@@ -17,7 +17,7 @@ from fisher.formula.missing import any_in_row
 from fisher.formula.parsing import Bar, ParsedFormula, parse_formula
 from fisher.formula.response import are_proportions, code_labels, code_proportions
 from fisher.formula.rows import Rows, choose_rows
-from fisher.formula.scaling import Scaling, column_sds, learn_scaling
+from fisher.formula.scaling import Scaling, Spread, measure_spread
 from fisher.formula.suspect_columns import screen_collinear, screen_swept_numbers, screen_text
 from fisher.limits import check_size
 from fisher.tables.cells import quote, quote_some
@@ -84,7 +84,7 @@ def build_design(
     check_size(len(frame), len(parsed.terms), "the model")
     rows = choose_rows(parsed, frame, weights)
     y, trials, success = _code_response(parsed, rows, counts, success)
-    _screen(parsed, rows.whole, frame)
+    _screen(parsed, rows.whole, header)
 
     grouped = [each for bar in parsed.bars for each in _code_bar(bar, rows, standardize)]
     groups = [columns for _, columns in grouped]
@@ -101,13 +101,13 @@ def build_design(
         trial_count=trial_count,
     )
     X, terms = coding.matrix(rows.table), coding.terms
-    _check_columns(X, terms, coding.has_intercept)
-    screen_collinear(X, terms, coding.has_intercept)
-    term_sds = column_sds(X, rows.repeats)
-    scaling = _scaling(X, coding.has_intercept, rows, standardize)
-    dropped = int(any_in_row(rows.absent).sum())
+    spread = measure_spread(X, rows.repeats)
+    _check_columns(spread, terms, coding.has_intercept)
+    screen_collinear(spread, terms, coding.has_intercept)
+    scaling = _scaling(spread, coding.has_intercept, standardize)
+    dropped = int(any_in_row(rows.absent, len(frame)).sum())
     return Design(
-        X=scaling.apply(X),
+        X=scaling.apply(X) if standardize else X,
         y=y,
         terms=terms,
         response=parsed.response.label,
@@ -123,7 +123,7 @@ def build_design(
         groups=groups,
         table=rows.table,
         rows_empty=len(frame) - dropped - len(y),
-        term_sds=term_sds,
+        term_sds=spread.sds,
     )
 
 
@@ -168,8 +168,9 @@ def _code_bar(bar: Bar, rows: Rows, standardize: bool) -> list[tuple[Grouping, G
             what = "one level" if positions else "no effect that varies"
             raise ValueError(f"the group {quote(group.name)} has only {what} in the rows used")
         Z, terms, has_intercept = group.matrix(rows.table), group.terms, group.has_intercept
-        _check_columns(Z, terms, has_intercept)
-        scaling = _scaling(Z, has_intercept, rows, standardize)
+        spread = measure_spread(Z, rows.repeats)
+        _check_columns(spread, terms, has_intercept)
+        scaling = _scaling(spread, has_intercept, standardize)
         columns = GroupColumns(group.name, group.levels, codes, terms, Z, has_intercept, scaling)
         blocks.append((group, columns))
     return blocks
@@ -187,29 +188,28 @@ def _check_groups(groups: list[GroupColumns]) -> None:
             seen.add(key)
 
 
-def _scaling(X: Array, has_intercept: bool, rows: Rows, standardize: bool) -> Scaling:
+def _scaling(spread: Spread, has_intercept: bool, standardize: bool) -> Scaling:
     if standardize:
-        return learn_scaling(X, has_intercept, rows.repeats)
-    return Scaling(np.zeros(X.shape[1]), np.ones(X.shape[1]))
+        return spread.scaling(has_intercept)
+    return Scaling(np.zeros_like(spread.mean), np.ones_like(spread.mean))
 
 
-def _screen(parsed: ParsedFormula, table: pd.DataFrame, frame: pd.DataFrame) -> None:
-    header, dtypes = Header(frame), list(frame.dtypes)
+def _screen(parsed: ParsedFormula, table: pd.DataFrame, header: Header) -> None:
     for variable in parsed.predictors:
         operation, name, *_ = variable.expression
         if operation != "column" or variable.transform is not None:
             continue
         if table[name].dtype != float:
-            if not isinstance(dtypes[header.position(name)], pd.CategoricalDtype):
-                screen_text(table[name])
+            if not isinstance(header.column(name).dtype, pd.CategoricalDtype):
+                screen_text(table[name], variable in parsed.swept)
         elif variable in parsed.swept:
             screen_swept_numbers(table[name])
 
 
-def _check_columns(X: Array, terms: list[str], has_intercept: bool) -> None:
+def _check_columns(spread: Spread, terms: list[str], has_intercept: bool) -> None:
     if repeated := [term for term, count in Counter(terms).items() if count > 1]:
         raise ValueError(f"two terms would be called {quote(repeated[0])}. Rename the column.")
-    low, high = X.min(axis=0), X.max(axis=0)
+    low, high = spread.low, spread.high
     for term, size in zip(terms, np.maximum(-low, high), strict=True):
         if size > _LARGEST or 0 < size < _SMALLEST:
             raise ValueError(f"{quote(term)} reaches {size:.3g}. Change its units.")

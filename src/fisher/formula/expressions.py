@@ -1,21 +1,25 @@
-"""Evaluate expression trees on a table. Saved fits hold these trees, so no operation may change."""
+"""Evaluate expression trees on a table. Saved fits hold these trees, so no operation may change.
 
-from collections.abc import Callable
-from itertools import pairwise
+An expression is ``("column", name)``, ``("value", constant)``, ``("labels", *texts)`` or
+``(operation, *expressions)``.
+"""
+
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from fisher.arrays import Array
-from fisher.formula import weighted
-from fisher.formula.columns import as_labels, as_numbers, level_key
-from fisher.tables.cells import quote
+from fisher.formula import factors
+from fisher.formula.columns import as_labels, as_numbers, is_logical, level_key
+from fisher.tables.cells import as_text, quote
 
 Expression = tuple[Any, ...]
 
+LEAVES = ("column", "value", "labels")
 FUNCTIONS: dict[str, np.ufunc] = {
     "I": np.positive,
+    "as.numeric": np.positive,
     "abs": np.abs,
     "sqrt": np.sqrt,
     "exp": np.exp,
@@ -33,80 +37,67 @@ FUNCTIONS: dict[str, np.ufunc] = {
     "pmin": np.minimum,
     "pmax": np.maximum,
 }
-# These become constants of the rows that are fitted, so that new rows do not change them.
-SUMMARIES: dict[str, Callable[[Array, Array | None], Any]] = {
-    "mean": weighted.mean,
-    "median": lambda x, repeats: weighted.quantiles(x, np.array([0.5]), repeats)[0],
-    "sd": weighted.sd,
-    "min": lambda x, _: x.min(),
-    "max": lambda x, _: x.max(),
-}
-_OPERATIONS: dict[str, np.ufunc] = FUNCTIONS | {
-    "+": np.add,
-    "-": np.subtract,
-    "*": np.multiply,
-    "/": np.divide,
-    "^": np.power,
+COMPARISONS: dict[str, np.ufunc] = {
     "<": np.less,
     "<=": np.less_equal,
     ">": np.greater,
     ">=": np.greater_equal,
     "==": np.equal,
     "!=": np.not_equal,
-    "&": np.logical_and,
-    "|": np.logical_or,
-    "!": np.logical_not,
-    "negative": np.negative,
+}
+_CONDITIONS = COMPARISONS | {"&": np.logical_and, "|": np.logical_or, "!": np.logical_not}
+_ARITHMETIC = (
+    FUNCTIONS
+    | _CONDITIONS
+    | {"+": np.add, "-": np.subtract, "*": np.multiply, "/": np.divide, "^": np.power}
+    | {"%%": np.mod, "%/%": np.floor_divide, "negative": np.negative}
+)
+_OPERANDS = {name: function.nin for name, function in _ARITHMETIC.items()} | {
+    "is.na": 1,
+    "ifelse": 3,
+    "rank": 2,  # column, levels
+    "relabel": 3,  # column, levels, names
+    "intervals": 5,  # column, ends, names, right, include_lowest
 }
 
 
 def columns_in(expression: Expression) -> list[str]:
     operation, *operands = expression
-    if operation in ("column", "value"):
+    if operation in LEAVES:
         return operands if operation == "column" else []
     return [name for operand in operands for name in columns_in(operand)]
+
+
+def is_text(expression: Expression) -> bool:
+    return expression[0] == "value" and isinstance(expression[1], str)
+
+
+def is_condition(expression: Expression, table: pd.DataFrame) -> bool:
+    """Whether R would call the value logical."""
+    operation, *operands = expression
+    if operation == "column":
+        return table[operands[0]].dtype != float and is_logical(table[operands[0]])
+    if operation in ("I", "ifelse"):
+        return all(is_condition(operand, table) for operand in operands[-2:])
+    return operation in _CONDITIONS or operation == "is.na"
 
 
 def from_lists(tree: list[Any]) -> Expression:
     """Rebuild an expression from its JSON form, refusing any unknown operation."""
     operation, *operands = tree
-    if operation in ("column", "value"):
-        (leaf,) = operands
-        if isinstance(leaf, str if operation == "column" else str | float):
-            return (operation, leaf)
-    elif _accepts(operation, len(operands)):
+    if operation in LEAVES:
+        kind = str | float if operation == "value" else str
+        is_sized = operation == "labels" or len(operands) == 1
+        if is_sized and all(isinstance(leaf, kind) for leaf in operands):
+            return (operation, *operands)
+    elif operation == "cut" and len(operands) >= 3:  # as format 1 holds intervals
+        ends = [end for _, end in operands[1:]]
+        names = factors.name_intervals(ends, right=True, include_lowest=False)
+        closed = [("labels", *ends), ("labels", *names), ("value", 1.0), ("value", 0.0)]
+        return from_lists(["intervals", operands[0], *closed])
+    elif len(operands) == _OPERANDS.get(operation) or (operation == "interaction" and operands):
         return (operation, *map(from_lists, operands))
     raise ValueError(f"unknown operation {quote(operation)}")
-
-
-def _accepts(operation: str, count: int) -> bool:
-    if operation in _OPERATIONS:
-        return count == _OPERATIONS[operation].nin
-    return (operation == "ifelse" and count == 3) or (operation == "cut" and count >= 3)
-
-
-def freeze(
-    expression: Expression, table: pd.DataFrame, label: str, repeats: Array | None = None
-) -> Expression:
-    """Replace center(), scale() and each summary by arithmetic with this table's figures."""
-    operation, *operands = expression
-    if operation in ("column", "value"):
-        return expression
-    frozen = [freeze(operand, table, label, repeats) for operand in operands]
-    if operation not in ("center", "scale", *SUMMARIES):
-        return (operation, *frozen)
-    values = as_numbers(evaluate(frozen[0], table, label))
-    if not (present := ~np.isnan(values)).any():
-        raise ValueError(f"{quote(label)}: there are no values to summarise")
-    values, repeats = values[present], None if repeats is None else repeats[present]
-    if operation in SUMMARIES:
-        return ("value", float(SUMMARIES[operation](values, repeats)))
-    centred = ("-", frozen[0], ("value", weighted.mean(values, repeats)))
-    if operation == "center":
-        return centred
-    if np.ptp(values) == 0:
-        raise ValueError(f"{quote(label)}: a constant cannot be scaled")
-    return ("/", centred, ("value", weighted.sd(values, repeats)))
 
 
 def evaluate(expression: Expression, table: pd.DataFrame, label: str) -> pd.Series:
@@ -114,25 +105,47 @@ def evaluate(expression: Expression, table: pd.DataFrame, label: str) -> pd.Seri
 
     ``label`` names the variable in errors.
     """
-    operation, *operands = expression
-    if operation == "column":
-        return table[operands[0]]
-    if operation == "value":
-        if isinstance(operands[0], str):
-            raise ValueError(f"{quote(label)}: quoted text can only be compared, by == or !=")
-        return pd.Series(operands[0], table.index, dtype=float, name=label)
-    if operation == "ifelse":
-        return _choose(operands, table, label)
-    if operation == "cut":
-        return _cut(evaluate(operands[0], table, label), [end for _, end in operands[1:]], label)
-    if operation in ("==", "!="):
-        for side, (kind, text, *_) in zip(operands, operands[::-1], strict=True):
-            if kind == "value" and isinstance(text, str):
-                equal = _equals(evaluate(side, table, label), text)
-                return pd.Series(equal if operation == "==" else 1 - equal, table.index, name=label)
-    arguments = [as_numbers(evaluate(operand, table, label)) for operand in operands]
+    if expression[0] == "column":
+        return table[expression[1]]
+    return pd.Series(_compute(expression, table, label), table.index, name=label, copy=False)
+
+
+def _compute(expression: Expression, table: pd.DataFrame, label: str) -> Array | pd.Categorical:
+    def column(operand: Expression) -> pd.Series:
+        return evaluate(operand, table, label)
+
+    match expression:
+        case ("value", float(number)):
+            return np.full(len(table), number)
+        case ("==" | "!=" as operation, *sides) if any(map(is_text, sides)):
+            subject, (_, text) = sorted(sides, key=is_text)
+            equal = has_label(column(subject), text)
+            return equal if operation == "==" else 1 - equal
+        case (operation, *operands) if operation in _ARITHMETIC:
+            arguments = [as_numbers(column(operand)) for operand in operands]
+            return _calculate(expression, arguments, table, label)
+        case ("is.na", operand):
+            return column(operand).isna().to_numpy(dtype=float)
+        case ("ifelse", condition, *branches):
+            return _choose(as_numbers(column(condition)), branches, table, label)
+        case ("rank", operand, ("labels", *levels)):
+            codes = factors.relabel(column(operand), levels, levels, label).codes
+            return np.where(codes < 0, np.nan, codes)
+        case ("relabel", operand, ("labels", *levels), ("labels", *names)):
+            return factors.relabel(column(operand), levels, names, label)
+        case ("intervals", operand, ("labels", *ends), ("labels", *names), (_, right), (_, lowest)):
+            return factors.cut(column(operand), ends, names, right, lowest, label)
+        case ("interaction", *operands):
+            return factors.interact(list(map(column, operands)), label)
+    raise ValueError(f"{quote(label)}: quoted text can only be compared, or chosen by ifelse()")
+
+
+def _calculate(
+    expression: Expression, arguments: list[Array], table: pd.DataFrame, label: str
+) -> Array:
+    operation = expression[0]
     with np.errstate(all="ignore"):
-        values = _OPERATIONS[operation](*arguments).astype(float, copy=False)
+        values = _ARITHMETIC[operation](*arguments).astype(float, copy=False)
     unknown = np.logical_or.reduce([np.isnan(argument) for argument in arguments])
     if operation in ("&", "|"):
         for argument in arguments:
@@ -148,35 +161,29 @@ def evaluate(expression: Expression, table: pd.DataFrame, label: str) -> pd.Seri
             + (f", where {cells}" if cells else "")
         )
     values[unknown] = np.nan
-    return pd.Series(values, table.index, name=label, copy=False)
+    return values
 
 
-def _choose(operands: list[Expression], table: pd.DataFrame, label: str) -> pd.Series:
+def _choose(
+    test: Array, branches: list[Expression], table: pd.DataFrame, label: str
+) -> Array | pd.Categorical:
     """Each branch sees only its own rows, so that ifelse(x > 0, log(x), 0) is finite."""
-    condition, *branches = operands
-    test = as_numbers(evaluate(condition, table, label))
-    values = np.full(len(table), np.nan)
-    for branch, rows in zip(branches, (np.abs(test) > 0, test == 0), strict=True):
-        values[rows] = as_numbers(evaluate(branch, table[rows], label))
-    return pd.Series(values, table.index, float, label)
+    taken = np.abs(test) > 0, test == 0
+    parts = [
+        pd.Series(pd.Categorical([as_text(branch[1])]).repeat(rows.sum()))
+        if is_text(branch)
+        else evaluate(branch, table[rows], label)
+        for branch, rows in zip(branches, taken, strict=True)
+    ]
+    are_numbers = all(part.dtype == float or is_logical(part) for part in parts)
+    values = np.full(len(table), np.nan, dtype=float if are_numbers else object)
+    for part, rows in zip(parts, taken, strict=True):
+        values[rows] = as_numbers(part) if are_numbers else np.asarray(as_labels(part))
+    return values if are_numbers else as_labels(pd.Series(values, dtype=object))
 
 
-def _cut(column: pd.Series, breaks: list[str], label: str) -> pd.Series:
-    """Intervals closed on the right, as in R. The breaks are text, since JSON has no infinity."""
-    values = as_numbers(column)
-    codes = np.searchsorted([float(end) for end in breaks], values) - 1
-    codes[np.isnan(values)] = -1
-    if (outside := ((codes < 0) | (codes == len(breaks) - 1)) & ~np.isnan(values)).any():
-        at = int(outside.argmax())
-        raise ValueError(
-            f"{quote(label)}: {values[at]:g} in row {column.index[at]} is not in "
-            f"({breaks[0]},{breaks[-1]}]. The first break can be -Inf, and the last Inf."
-        )
-    names = pd.Index([f"({low},{high}]" for low, high in pairwise(breaks)], dtype=object)
-    return pd.Series(pd.Categorical.from_codes(codes, names), column.index, name=label)
-
-
-def _equals(column: pd.Series, text: str) -> np.ndarray:
+def has_label(column: pd.Series, text: str) -> Array:
+    """1 where the label is ``text``, 0 where it is another, and NaN where it is missing."""
     labels = as_labels(column)
     matches = [level_key(level) == level_key(text) for level in labels.categories]
     return np.array([*matches, np.nan])[labels.codes]

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from fisher.arrays import Array
 from fisher.formula.columns import as_labels
+from fisher.formula.factors import combinations
 from fisher.formula.scaling import Scaling
 from fisher.formula.suspect_columns import screen_spellings
 from fisher.tables.cells import MAX_EXACT, quote
@@ -31,13 +32,7 @@ class GroupColumns:
 
 def learn_groups(columns: list[pd.Series]) -> tuple[list[list[str]], NDArray[np.intp]]:
     """The combinations that occur, as each column's label in each, and the rows' codes."""
-    factors = [_as_groups(column) for column in columns]
-    codes = factors[0].codes.astype(np.intp)
-    for factor in factors[1:]:
-        codes = pd.factorize(codes * len(factor.categories) + factor.codes, sort=True)[0]
-    example = np.empty(codes.max() + 1, np.intp)
-    example[codes] = np.arange(len(codes))
-    return [factor.categories[factor.codes[example]].tolist() for factor in factors], codes
+    return combinations([_as_groups(column) for column in columns])
 
 
 def _as_groups(column: pd.Series) -> pd.Categorical:

@@ -1,16 +1,20 @@
 """Learn from the rows that are fitted how a formula's terms become columns."""
 
+from dataclasses import replace
 from typing import Any
 
 import pandas as pd
 
+from fisher.formula.algebra import full_rank_blocks
 from fisher.formula.bases import learn_basis
 from fisher.formula.coding import CodedVariable, Coding
 from fisher.formula.columns import as_labels, as_numbers, is_logical, level_key
-from fisher.formula.parsing import Term, full_rank_blocks, variables_in
+from fisher.formula.expressions import is_condition, is_text
+from fisher.formula.freezing import freeze
+from fisher.formula.parsing import Term, variables_in
 from fisher.formula.rows import Rows
 from fisher.formula.suspect_columns import screen_levels
-from fisher.formula.syntax import Variable
+from fisher.formula.syntax import KNOT_OPTIONS, Variable
 from fisher.limits import check_size
 from fisher.tables.cells import as_text, quote, quote_some
 
@@ -19,19 +23,39 @@ def learn_coding(terms: list[Term], rows: Rows) -> Coding:
     positions = {variable: at for at, variable in enumerate(variables_in(terms))}
     variables = [_learn(variable, rows) for variable in positions]
     numbered = [tuple(positions[variable] for variable in term) for term in terms]
-    is_factor = [variable.kind == "factor" for variable in variables]
-    return Coding(variables, full_rank_blocks(numbered, is_factor))
+
+    def code(coded: list[CodedVariable]) -> Coding:
+        is_factor = [variable.kind in ("factor", "logical") for variable in coded]
+        return Coding(coded, full_rank_blocks(numbered, is_factor))
+
+    plain = code(variables)
+    # In R, TRUE and FALSE are two levels. Where that is the same model, 0 and 1 have the
+    # shorter names.
+    as_in_r = [
+        replace(each, kind="logical")
+        if each.kind == "number" and is_condition(each.expression, rows.table)
+        else each
+        for each in variables
+    ]
+    if as_in_r == variables:
+        return plain
+    return max(plain, code(as_in_r), key=lambda coding: coding.width)
 
 
 def _learn(variable: Variable, rows: Rows) -> CodedVariable:
     label, options = variable.label, dict(variable.options)
     expression, values = rows.frozen[variable], rows.values(variable)
-    is_text = values.dtype != float and not is_logical(values)
-    if variable.transform == "C" or (variable.transform is None and is_text):
+    has_labels = values.dtype != float and not is_logical(values)
+    if variable.transform == "C" or (variable.transform is None and has_labels):
         return CodedVariable(label, expression, "factor", _learn_levels(values, options, label))
     if variable.transform is None:
         return CodedVariable(label, expression, "number")
     x = as_numbers(values)
+    for option in options.keys() & KNOT_OPTIONS:
+        knots = [freeze(each, rows.table, label, rows.repeats) for each in options[option]]
+        if any(map(is_text, knots)):
+            raise ValueError(f"{quote(label)}: {option} must be numbers")
+        options[option] = [number for _, number in knots]
     try:
         kind, state = learn_basis(variable.transform, x, rows.repeats, options)
     except ValueError as error:

@@ -5,7 +5,10 @@ from collections.abc import Iterable
 import numpy as np
 import pandas as pd
 
-from fisher.formula.expressions import Expression, columns_in, evaluate
+from fisher.formula.expressions import LEAVES, Expression, columns_in, evaluate
+
+# For each column that has missing cells which matter, where they are.
+Marks = dict[str, np.ndarray]
 
 # These can give a value though an operand has none, as FALSE & NA does in R.
 _TOLERANT = ("is.na", "ifelse", "&", "|")
@@ -14,45 +17,43 @@ _TOLERANT = ("is.na", "ifelse", "&", "|")
 def always_needed(expression: Expression) -> list[str]:
     """The columns without which ``expression`` has no value, whatever the others hold."""
     operation, *operands = expression
-    if operation in ("column", "value"):
+    if operation in LEAVES:
         return columns_in(expression)
     if operation in _TOLERANT:
         return always_needed(operands[0]) if operation == "ifelse" else []
     return [name for operand in operands for name in always_needed(operand)]
 
 
-def plainly_missing(expressions: Iterable[Expression], table: pd.DataFrame) -> pd.DataFrame:
+def plainly_missing(expressions: Iterable[Expression], table: pd.DataFrame) -> Marks:
     """Mark the missing cells of columns that are always needed. This evaluates nothing."""
     needed = {name for expression in expressions for name in always_needed(expression)}
-    return pd.DataFrame(
-        {
-            name: pd.isna(column.array) if name in needed else np.zeros(len(table), bool)
-            for name, column in table.items()
-        },
-        table.index,
-        copy=False,
-    )
+    marks = {name: pd.isna(table[name].array) for name in table.columns if name in needed}
+    return {name: marked for name, marked in marks.items() if marked.any()}
 
 
 def mark_missing(
-    absent: pd.DataFrame, variables: Iterable[tuple[Expression, str]], table: pd.DataFrame
-) -> pd.DataFrame:
+    absent: Marks,
+    variables: Iterable[tuple[Expression, str]],
+    table: pd.DataFrame,
+    among: np.ndarray | bool = True,
+) -> Marks:
     """Add to ``absent`` the cells that leave a labelled expression without a value in their row."""
     for expression, label in variables:
-        optional = set(columns_in(expression)) - set(always_needed(expression))
-        if not optional:
-            continue
-        gaps = table[list(optional)].isna()
-        rows = np.flatnonzero(any_in_row(gaps) & ~any_in_row(absent))
-        lost = np.zeros(len(table), bool)
-        lost[rows] = evaluate(expression, table.iloc[rows], label).isna()
-        for name in optional:
-            absent[name] = absent[name].to_numpy() | (gaps[name].to_numpy() & lost)
+        needed = always_needed(expression)
+        gaps = {n: pd.isna(table[n].array) for n in columns_in(expression) if n not in needed}
+        rows = any_in_row(gaps, len(table)) & ~any_in_row(absent, len(table)) & among
+        if rows.any():
+            rows[rows] = evaluate(expression, table[rows], label).isna().to_numpy()
+            absent = absent | {
+                name: absent.get(name, False) | (gap & rows)
+                for name, gap in gaps.items()
+                if (gap & rows).any()
+            }
     return absent
 
 
-def any_in_row(marks: pd.DataFrame) -> np.ndarray:
-    found = np.zeros(len(marks), bool)
-    for _, column in marks.items():
-        found |= column.to_numpy()
+def any_in_row(marks: Marks, rows: int) -> np.ndarray:
+    found = np.zeros(rows, bool)
+    for marked in marks.values():
+        found |= marked
     return found

@@ -1,46 +1,23 @@
-"""Expand a formula into terms, by formulaic's algebra.
+"""Read a formula into its response, terms, offsets and grouping terms."""
 
-formulaic evaluates the Python in a formula, so it is shown only operators and the stand-in
-names v0, v1, ...: never a function call, a column's name or a cell.
-"""
-
-import math
 import re
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any
 
-import pandas as pd
-from formulaic import Formula
-from formulaic.errors import FormulaicError
-from formulaic.parser import DefaultFormulaParser
-
+from fisher.formula import algebra
 from fisher.formula.columns import Header
-from fisher.formula.expressions import columns_in
+from fisher.formula.expressions import COMPARISONS, columns_in
 from fisher.formula.response_syntax import read_response
-from fisher.formula.syntax import (
-    COMPARISONS,
-    Token,
-    Variable,
-    as_typed,
-    outermost,
-    read_variable,
-    tokenize,
-)
+from fisher.formula.syntax import Token, Variable, as_typed, outermost, read_variable, tokenize
 from fisher.limits import check_size
 from fisher.tables.cells import clean, quote
 
-MAX_PRODUCTS = 200_000
-MAX_FACTORS_IN_TERM = 8
-
 Term = tuple[Variable, ...]
-# The variables multiplied in some columns, each with whether its first level is left out.
-Block = tuple[tuple[int, bool], ...]
 
-_ALGEBRA = {"+", "-", "*", ":", "/", "^", "**", "%in%", "(", ")", "."}
+_ALGEBRA = {*algebra.OPERATORS, "(", ")", "."}
 _BARS = {"|", "||"}
-_PARSER = DefaultFormulaParser()
 
 
 @dataclass(frozen=True)
@@ -117,24 +94,31 @@ class _TermReader:
         self.formula, self.header = formula, header
         self.numbers: dict[Variable | tuple[Bar, ...], int] = {}
 
-    def words(self, tokens: list[Token]) -> list[str]:
+    def words(self, tokens: list[Token]) -> list[str | int]:
         words = [
-            part if isinstance(part, str) else self._stand_in(self._read(part))
+            part if isinstance(part, str) else self._number(self._read(part))
             for part in _split(tokens)
         ]
         _refuse_arithmetic(words)
         return words
 
-    def expand(self, words: list[str], dot: list[Variable]) -> list[Any]:
-        terms = _expand(words, [self._stand_in(variable) for variable in dot], self.formula)
+    def expand(self, words: list[str | int], dot: list[Variable]) -> list[Any]:
+        try:
+            terms = algebra.expand(words, list(map(self._number, dot)))
+        except (SyntaxError, RecursionError):
+            raise ValueError(
+                f"cannot read the formula {quote(self.formula)}. Check its brackets, and that an "
+                "operator such as + stands between each two terms."
+            ) from None
+        check_size(1, len(terms), "the model")
         everything = list(self.numbers)
         return [tuple(everything[at] for at in term) for term in terms]
 
-    def _stand_in(self, item: Variable | tuple[Bar, ...]) -> str:
-        return f"v{self.numbers.setdefault(item, len(self.numbers))}"
+    def _number(self, item: Variable | tuple[Bar, ...]) -> int:
+        return self.numbers.setdefault(item, len(self.numbers))
 
     def _read(self, tokens: list[Token]) -> Variable | tuple[Bar, ...]:
-        if tokens[0].text != "(" or outermost(tokens[1:-1], COMPARISONS):
+        if not _is_bar(tokens):
             return read_variable(self.formula, tokens, self.header.find)
         typed, inside = quote(as_typed(self.formula, tokens)), tokens[1:-1]
         at, *more = outermost(inside, _BARS)
@@ -154,11 +138,10 @@ class _TermReader:
     def _plain_terms(self, tokens: list[Token], typed: str) -> list[Term]:
         if any(token.text == "offset" and after.text == "(" for token, after in pairwise(tokens)):
             raise ValueError(f"{typed} cannot hold an offset")
-        reader = _TermReader(self.formula, self.header)
-        terms = reader.expand(reader.words(tokens), [])
-        if any(isinstance(each, tuple) for each in reader.numbers):
+        if any(isinstance(part, list) and _is_bar(part) for part in _split(tokens)):
             raise ValueError(f"{typed} cannot hold another bar. Nest groups as in (1 | a/b).")
-        return terms
+        reader = _TermReader(self.formula, self.header)
+        return reader.expand(reader.words(tokens), [])
 
 
 def _split(tokens: list[Token]) -> Iterator[str | list[Token]]:
@@ -185,15 +168,21 @@ def _split(tokens: list[Token]) -> Iterator[str | list[Token]]:
         at = end
 
 
+def _is_bar(part: list[Token]) -> bool:
+    """With a comparison beside it, as in (x > 1 | z > 1), a bar means "or"."""
+    return part[0].text == "(" and not outermost(part[1:-1], COMPARISONS)
+
+
 def _is_one_term(tokens: list[Token], opening: int) -> bool:
     """Whether the bracket holds a bar, or a term such as (age > 50), which R takes without I()."""
     inside = tokens[opening + 1 : _after_bracket(tokens, opening) - 1]
-    return bool(outermost(inside, COMPARISONS | _BARS))
+    return bool(outermost(inside, {*COMPARISONS, *_BARS}))
 
 
-def _refuse_arithmetic(words: list[str]) -> None:
+def _refuse_arithmetic(words: list[str | int]) -> None:
     """The algebra of terms would read both x^2 and 1/x as x, without a word."""
-    if re.search(r"v\d+ (\^|\*\*) |(?<![\^*] )\b\d+ [*/:] | [*/:] \d", " ".join(words)):
+    shape = " ".join(word if isinstance(word, str) else "v" for word in words)
+    if re.search(r"v (\^|\*\*) |(?<![\^*] )\b\d+ [*/:] | [*/:] \d", shape):
         raise ValueError("put arithmetic in a formula inside I(), as in I(x^2) or I(x / 100)")
 
 
@@ -204,61 +193,3 @@ def _after_bracket(tokens: list[Token], opening: int) -> int:
         if depth == 0:
             return at + 1
     raise ValueError("a bracket in the formula is never closed")
-
-
-def _expand(words: list[str], dot: list[str], formula: str) -> list[tuple[int, ...]]:
-    algebra, context = " ".join(words), {"__formulaic_variables_available__": dot}
-    try:
-        if _count_products(_PARSER.get_ast(algebra), len(dot)) > MAX_PRODUCTS:
-            raise ValueError(f"the formula expands to more than {MAX_PRODUCTS:,} products")
-        terms = [
-            [factor.expr for factor in term.factors if factor.expr != "1"]
-            for term in Formula.from_spec(algebra, context=context)
-        ]
-    except (FormulaicError, SyntaxError, TypeError, StopIteration):
-        raise ValueError(
-            f"cannot read the formula {quote(formula)}. Check its brackets, and that an operator "
-            "such as + stands between each two terms."
-        ) from None
-    if any(name.isdigit() for term in terms for name in term):
-        raise ValueError("put arithmetic in a formula inside I(), as in I(2 * x)")
-    check_size(1, len(terms), "the model")
-    return [tuple(int(name[1:]) for name in term) for term in terms]
-
-
-def _count_products(node: Any, dot: int) -> float:
-    """Bound the work of expanding a node of formulaic's syntax tree."""
-    total = 0.0
-    # A long sum is a deep tree, so walk down its left side without recursion.
-    while hasattr(node, "operator") and node.operator.symbol in "+-":
-        total += sum(_count_products(operand, dot) for operand in node.args[1:])
-        node = node.args[0]
-    if not hasattr(node, "operator"):
-        return total + 1
-    if node.operator.symbol == ".":
-        return total + dot
-    left, right = (_count_products(operand, dot) for operand in node.args)
-    if node.operator.symbol in ("^", "**"):
-        power = str(node.args[1])
-        if not power.isdigit():
-            raise SyntaxError
-        return total + math.exp(min(int(power) * math.log(max(left, 1)), 100))
-    return total + left * right + (0 if node.operator.symbol == ":" else left + right)
-
-
-def full_rank_blocks(terms: list[tuple[int, ...]], is_factor: list[bool]) -> list[Block]:
-    """Decide where a factor's first level must be left out for the columns to be independent."""
-    if any(sum(is_factor[at] for at in term) > MAX_FACTORS_IN_TERM for term in terms):
-        raise ValueError(f"a term can multiply at most {MAX_FACTORS_IN_TERM} factors")
-    # The answer depends only on which variables are factors, so two made-up rows are enough.
-    factor, number = pd.Categorical(["a", "b"]), [0.0, 1.0]
-    probe = pd.DataFrame(
-        {f"v{at}": factor if flag else number for at, flag in enumerate(is_factor)}, index=[0, 1]
-    )
-    names = [":".join(f"v{at}" for at in term) or "1" for term in terms]
-    matrix: Any = Formula.from_spec(names).get_model_matrix(probe, output="numpy")
-    return [
-        tuple((int(part.factor.expr[1:]), part.reduced) for part in scoped.factors)
-        for encoded in matrix.model_spec.structure
-        for scoped in encoded.scoped_terms
-    ]

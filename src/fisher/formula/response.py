@@ -18,8 +18,8 @@ def check_counts(successes: pd.Series, trials: Array) -> None:
     both = np.array([counts, trials - counts])
     whole = np.rint(both)
     # Counts may be products of decimals, such as 0.07 * 100.
-    if not (fine := ((whole >= 0) & (np.abs(both - whole) < 1e-7)).all(axis=0)).all():
-        at = int(fine.argmin())
+    if (wrong := ((whole < 0) | (np.abs(both - whole) > 1e-7)).any(axis=0)).any():
+        at = int(wrong.argmax())
         raise ValueError(
             f"row {successes.index[at]} has {both[0, at]:g} successes and {both[1, at]:g} "
             "failures. Both must be whole numbers, and neither negative."

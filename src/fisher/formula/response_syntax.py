@@ -3,7 +3,8 @@
 from collections.abc import Callable
 from itertools import pairwise
 
-from fisher.formula.syntax import COMPARISONS, Token, Variable, as_typed, outermost, read_variable
+from fisher.formula.expressions import COMPARISONS
+from fisher.formula.syntax import Token, Variable, as_typed, outermost, read_variable
 from fisher.tables.cells import quote
 
 _WITH_FAILURES = ("cbind",)

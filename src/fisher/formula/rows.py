@@ -8,8 +8,9 @@ import pandas as pd
 
 from fisher.arrays import Array, as_floats, check_aligned
 from fisher.formula.columns import as_labels, as_numbers, select
-from fisher.formula.expressions import Expression, columns_in, evaluate, freeze
-from fisher.formula.missing import any_in_row, mark_missing, plainly_missing
+from fisher.formula.expressions import Expression, columns_in, evaluate
+from fisher.formula.freezing import freeze
+from fisher.formula.missing import Marks, any_in_row, mark_missing, plainly_missing
 from fisher.formula.parsing import ParsedFormula
 from fisher.formula.response import check_counts
 from fisher.formula.syntax import Variable
@@ -24,7 +25,7 @@ class Rows:
     """
 
     whole: pd.DataFrame
-    absent: pd.DataFrame
+    absent: Marks
     used: np.ndarray
     table: pd.DataFrame
     weights: Array | None
@@ -44,9 +45,9 @@ class Rows:
         lost = (labels.codes >= 0) & (labels.codes != labels.codes[self.used.argmax()])
         if not lost.any():
             return ""
-        names = _count(self.absent[lost])
+        names = [name for name, marked in self.absent.items() if marked[lost].any()]
         causes = [f"lack a value in {quote_some(names)}"] if names else []
-        if not any_in_row(self.absent)[lost].all():
+        if not any_in_row(self.absent, len(lost))[lost].all():
             causes.append("have a weight of zero")
         return f". The {lost.sum():,} row(s) with another value {' or '.join(causes)}."
 
@@ -59,24 +60,25 @@ def choose_rows(parsed: ParsedFormula, frame: pd.DataFrame, weights: Any) -> Row
     absent = plainly_missing((variable.expression for variable in variables), whole)
     if weights is not None:
         name, weights = _read_weights(weights, frame)
-        absent[name] = np.isnan(weights) | np.asarray(absent.get(name, False))
-    used = ~any_in_row(absent)
+        if (unknown := np.isnan(weights)).any():
+            absent[name] = unknown | absent.get(name, False)
+    used = ~any_in_row(absent, len(whole))
     _require_rows(used, absent)
     repeats = weights
     if weights is not None:
         used &= weights > 0
     if parsed.trials is not None and used.any():
         trials = np.zeros(len(whole))
-        trials[used] = _count_trials(parsed.response, parsed.trials, whole[used])
+        trials[used] = _count_trials(parsed.response, parsed.trials, _subset(whole, used))
         repeats = trials if weights is None else trials * weights
         used &= trials != 0
     _require_rows(used, absent)
 
-    table = whole if used.all() else whole[used]
+    table = _subset(whole, used)
     counted = None if repeats is None else np.nan_to_num(repeats[used], nan=1.0)
     frozen = {each: freeze(each.expression, table, each.label, counted) for each in variables}
-    absent = mark_missing(absent, [(frozen[each], each.label) for each in variables], whole)
-    if (used & (lacking := any_in_row(absent))).any():
+    absent = mark_missing(absent, [(frozen[each], each.label) for each in variables], whole, used)
+    if (used & (lacking := any_in_row(absent, len(whole)))).any():
         used &= ~lacking
         _require_rows(used, absent)
         table = whole[used]
@@ -84,13 +86,16 @@ def choose_rows(parsed: ParsedFormula, frame: pd.DataFrame, weights: Any) -> Row
     return Rows(whole, absent, used, table, weights, repeats, frozen)
 
 
+def _subset(table: pd.DataFrame, rows: np.ndarray) -> pd.DataFrame:
+    return table if rows.all() else table[rows]
+
+
 def _columns(variables: list[Variable]) -> list[str]:
     return [name for variable in variables for name in columns_in(variable.expression)]
 
 
-def _count(absent: pd.DataFrame) -> dict[str, int]:
-    counts = {str(name): int(np.count_nonzero(marks.to_numpy())) for name, marks in absent.items()}
-    return {name: count for name, count in counts.items() if count}
+def _count(absent: Marks) -> dict[str, int]:
+    return {name: int(marked.sum()) for name, marked in absent.items()}
 
 
 def _read_weights(weights: Any, frame: pd.DataFrame) -> tuple[str, Array]:
@@ -122,12 +127,11 @@ def _count_trials(successes: Variable, trials: Variable, table: pd.DataFrame) ->
         for each in (successes, trials)
     )
     counts = as_numbers(total)
-    known = hits.notna().to_numpy() & ~np.isnan(counts)
-    check_counts(hits[known], counts[known])
-    return np.where(known, np.rint(counts), np.nan)
+    check_counts(hits, counts)
+    return np.rint(counts)
 
 
-def _require_rows(used: np.ndarray, absent: pd.DataFrame) -> None:
+def _require_rows(used: np.ndarray, absent: Marks) -> None:
     if used.any():
         return
     if len(used) == 0:
@@ -137,6 +141,6 @@ def _require_rows(used: np.ndarray, absent: pd.DataFrame) -> None:
         raise ValueError(
             f"there are no values in {quote_some(empty)}. Fill in or leave out each such column."
         )
-    if any_in_row(absent).all():
+    if any_in_row(absent, len(used)).all():
         raise ValueError(f"every row has a missing value in one of {quote_some(missing)}")
     raise ValueError("every complete row has a weight of zero or no trials")

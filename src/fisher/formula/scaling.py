@@ -1,5 +1,6 @@
 """Centre and scale a design matrix, so that a prior means the same in any units."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,8 +17,9 @@ class Scaling:
 
     def apply(self, X: Array) -> Array:
         """Standardise ``X`` in place, and return it."""
-        X -= self.center
-        X /= self.scale
+        for piece in pieces(*X.shape):
+            X[piece] -= self.center
+            X[piece] /= self.scale
         return X
 
     @property
@@ -28,30 +30,51 @@ class Scaling:
         return matrix
 
 
+@dataclass(frozen=True)
+class Spread:
+    """What scaling and the checks need of a matrix's columns, found in two passes over it."""
+
+    rows: int
+    low: Array
+    high: Array
+    mean: Array
+    covariance: Array
+
+    @property
+    def sds(self) -> Array:
+        return np.where(self.low == self.high, 0.0, np.sqrt(np.diag(self.covariance)))
+
+    def scaling(self, has_intercept: bool) -> Scaling:
+        """Give each column mean 0 and sd 1, or with no intercept a root mean square of 1."""
+        constant = self.low == self.high
+        center = np.zeros(len(self.mean))
+        if has_intercept:
+            center[1:] = np.where(constant, self.low, self.mean)[1:]
+        scale = np.where(constant, np.abs(self.low), np.hypot(self.sds, self.mean - center))
+        return Scaling(center, np.where(scale > 0, scale, 1.0))
+
+
+def measure_spread(X: Array, repeats: Array | None = None) -> Spread:
+    """A row counts ``repeats`` times."""
+    rows, width = X.shape
+    shares = np.full(rows, 1 / rows) if repeats is None else repeats / repeats.sum()
+    low, high, products = X[0], X[0], np.zeros((width, width))
+    with np.errstate(over="ignore", invalid="ignore"):  # the caller sees it in low and high
+        mean = shares @ X
+        for piece in pieces(rows, width):
+            columns = X[piece].T.copy()
+            low, high = np.minimum(low, columns.min(axis=1)), np.maximum(high, columns.max(axis=1))
+            columns -= mean[:, None]
+            columns *= np.sqrt(shares[piece])
+            products += columns @ columns.T
+    return Spread(rows, low, high, mean, products)
+
+
 def learn_scaling(X: Array, has_intercept: bool, repeats: Array | None = None) -> Scaling:
-    """Give each column mean 0 and sd 1, or with no intercept a root mean square of 1.
-
-    A row counts ``repeats`` times.
-    """
-    constant = np.ptp(X, axis=0) == 0
-    center = np.zeros(X.shape[1])
-    if has_intercept:
-        center[1:] = np.where(constant, X[0], _means(X, repeats))[1:]
-    scale = np.where(constant, np.abs(X[0]), _spread(X, center, repeats))
-    return Scaling(center, np.where(scale > 0, scale, 1.0))
+    return measure_spread(X, repeats).scaling(has_intercept)
 
 
-def column_sds(X: Array, repeats: Array | None = None) -> Array:
-    return _spread(X, _means(X, repeats), repeats)
-
-
-def _means(X: Array, repeats: Array | None) -> Array:
-    return X.mean(axis=0) if repeats is None else repeats @ X / repeats.sum()
-
-
-def _spread(X: Array, center: Array, repeats: Array | None) -> Array:
-    repeats = np.ones(len(X)) if repeats is None else repeats
-    squares, step = np.zeros(X.shape[1]), 1 + 2**16 // X.shape[1]
-    for start in range(0, len(X), step):  # in pieces, to avoid a copy of X
-        squares += repeats[start : start + step] @ (X[start : start + step] - center) ** 2
-    return np.sqrt(squares / repeats.sum())
+def pieces(rows: int, width: int) -> Iterator[slice]:
+    """Runs of rows that fit the processor's cache, yet are long enough for NumPy to be quick."""
+    step = max(2**16 // max(width, 1), 1024)
+    return (slice(start, min(start + step, rows)) for start in range(0, rows, step))

@@ -8,8 +8,8 @@ from collections import Counter
 import numpy as np
 import pandas as pd
 
-from fisher.arrays import Array
 from fisher.formula.columns import describe_text
+from fisher.formula.scaling import Spread
 from fisher.formula.syntax import spell
 from fisher.tables.cells import is_numeral, quote, quote_some
 
@@ -19,13 +19,24 @@ MAX_IMPLICIT_LEVELS = 200
 _RIDGE = 1e-11
 _DATE = re.compile(r"\d{1,4}([-/. ])(\d{1,2}|[A-Za-z]{3,9})\1\d{2,4}([ T].*)?|\d\d?:\d\d(:\d\d)?")
 _AMOUNT = re.compile(r"-?[$€£¥] ?-?[\d.,]+|-?[\d.,]+ ?[%$€£]")
+_TIME_UNIT = r"(?:(?:milli)?sec(?:ond)?|min(?:ute)?|h(?:ou)?r|day|week|month|year)s?\b"
+_DURATION = re.compile(
+    rf"(?i:[-+]?[\d.,]+ ?{_TIME_UNIT}.*)|\d+:\d\d:[\d.]+"
+    r"|-?P(?=T?\d)([\d.]+[YMWD])*(T([\d.]+[HMS])+)?"
+)
+_QUANTITY = re.compile(r"-?[\d.,]+ ?([^\W\d_]{1,6})")
+# So few doses or visits may well be meant as categories.
+_FEW_LEVELS = 6
+# What R, pandas, readr and databases call the rows' numbers. The second are also used for data.
+_ROW_NAME = re.compile(r"(?i:row[ ._]?(names?|num(ber)?|no|id)|unnamed: \d+|\.\.\.1|_+index_.*)")
+_COUNTER_NAME = re.compile(r"(?i:row|index|idx|level_0|obs|case|record|no\.?|nr\.?|#)|X|X\.?1|V1")
 _ID_NAME = re.compile(r"(?i:(^|[\W_])id($|[\W_\d]))|[a-z]I[Dd]$")
 
 
-def screen_text(column: pd.Series) -> None:
-    """Refuse to make a factor, unasked, of numbers with a stray word, dates or identifiers."""
-    name, levels = str(column.name), list(column.cat.categories)
-    counts = column.value_counts(sort=False).to_numpy()
+def screen_text(column: pd.Series, swept: bool) -> None:
+    """Refuse to make a factor, unasked, of numbers with a stray word, times or identifiers."""
+    name, levels = str(column.name), column.array.categories.tolist()
+    counts = np.bincount(column.array.codes.astype(np.intp) + 1, minlength=len(levels) + 1)[1:]
     rows = counts.sum()
     otherwise = f"To treat it as categories, write C({spell(name)})."
 
@@ -36,6 +47,12 @@ def screen_text(column: pd.Series) -> None:
         raise ValueError(
             f"column {quote(name)} holds dates or times, such as {quote(levels[0])}. Convert "
             f"them to numbers, or leave the column out with '- {spell(name)}'. {otherwise}"
+        )
+    is_duration = share([bool(_DURATION.fullmatch(level)) for level in levels]) > 0.9
+    if is_duration and len(levels) > (2 if swept else _FEW_LEVELS):
+        raise ValueError(
+            f"column {quote(name)} holds durations, such as {quote(levels[0])}. Convert them to "
+            f"numbers in one unit, or leave the column out with '- {spell(name)}'. {otherwise}"
         )
     numerals = [is_numeral(level) for level in levels]
     if share(numerals) >= 0.5 or sum(numerals) > max(10, len(levels) / 2):
@@ -49,6 +66,14 @@ def screen_text(column: pd.Series) -> None:
         raise ValueError(
             f"column {quote(name)} has {len(levels):,} different values in {rows:,} rows, like "
             f"an ID or free text. Leave it out with '- {spell(name)}'. {otherwise}"
+        )
+    units = {found and found[1] for found in map(_QUANTITY.fullmatch, levels)}
+    if len(levels) > _FEW_LEVELS and len(units) == 1 and None not in units:
+        warnings.warn(
+            f"column {quote(name)} holds numbers with a unit, such as {quote(levels[0])}, and "
+            f"became {len(levels)} categories. Save them as plain numbers, or if categories are "
+            f"meant, write C({spell(name)}).",
+            stacklevel=2,
         )
 
 
@@ -72,35 +97,47 @@ def screen_spellings(levels: list[str], label: str) -> None:
 
 def screen_swept_numbers(column: pd.Series) -> None:
     """Refuse a numeric ID that is in the model only because of the formula's dot."""
-    name, values = str(column.name), column.dropna().to_numpy()
-    if len(values) < 6 or (values != np.round(values)).any():
+    name, values = str(column.name), column.to_numpy()
+    if (values[:100] % 1 > 0).any():  # spares most columns the passes below
         return
-    distinct = len(pd.unique(values))
-    counts_rows = distinct == len(values) >= 20 and np.ptp(values) < 1.1 * len(values)
-    if counts_rows or (_ID_NAME.search(name) and distinct >= min(20, len(values))):
+    values = values[~np.isnan(values)]
+    if len(values) < 6 or (values != np.rint(values)).any():
+        return
+    is_rising = bool((values[1:] > values[:-1]).all())
+    could_count = len(values) >= 20 and len(values) - 1 <= np.ptp(values) < 1.1 * len(values)
+    cure = f"Leave it out with '. - {spell(name)}', or keep it with '. + {spell(name)}'."
+    if (
+        (could_count and len(pd.unique(values)) == len(values))
+        or (_ID_NAME.search(name) and len(pd.unique(values)) >= min(20, len(values)))
+        or _ROW_NAME.fullmatch(name)
+        or (_COUNTER_NAME.fullmatch(name) and is_rising)
+    ):
         raise ValueError(
             f"column {quote(name)} looks like an ID or a row number, and '.' makes it a "
-            f"predictor. Leave it out with '. - {spell(name)}', or keep it with "
-            f"'. + {spell(name)}'."
+            f"predictor. {cure}"
+        )
+    if is_rising and len(values) >= 20:
+        warnings.warn(
+            f"column {quote(name)} rises in every row, as row numbers do, and '.' makes it a "
+            f"predictor. {cure}",
+            stacklevel=2,
         )
 
 
-def screen_collinear(X: Array, terms: list[str], has_intercept: bool) -> None:
+def screen_collinear(spread: Spread, terms: list[str], has_intercept: bool) -> None:
     """Warn of terms that earlier ones determine, where R would report no coefficient."""
-    if len(X) < len(terms):
+    if spread.rows < len(terms):
         warnings.warn(
-            f"there are more terms ({len(terms):,}) than rows ({len(X):,}), so the result leans "
-            "on the prior",
+            f"there are more terms ({len(terms):,}) than rows ({spread.rows:,}), so the result "
+            "leans on the prior",
             stacklevel=2,
         )
         return
-    center = X.mean(axis=0) * has_intercept
-    products = np.zeros((len(terms), len(terms)))
-    for rows in np.array_split(X, 1 + X.size // 2**22):  # in pieces, to avoid a copy of X
-        centred = rows - center
-        products += centred.T @ centred
+    products = spread.covariance + (not has_intercept) * np.outer(spread.mean, spread.mean)
     # Constant terms have a warning of their own.
-    varying = np.flatnonzero(np.ptp(X, axis=0) > 0 if has_intercept else X.any(axis=0))
+    varying = np.flatnonzero(
+        (spread.low < spread.high) | ((spread.high != 0) & (not has_intercept))
+    )
     lengths = np.sqrt(np.diag(products)[varying])
     cosines = products[np.ix_(varying, varying)] / np.outer(lengths, lengths)
     # A squared pivot is the share of a column that the columns before it leave unexplained.

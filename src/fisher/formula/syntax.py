@@ -1,7 +1,6 @@
 """Read the variables of a formula, such as ``log(dose + 1)``, into trees of plain data.
 
-Nothing here or downstream is run as Python. An expression is ``("column", name)``,
-``("value", constant)`` or ``(operation, *expressions)``, and only listed operations exist.
+Nothing here or downstream is run as Python, and only listed operations exist.
 """
 
 import ast
@@ -11,22 +10,32 @@ from collections.abc import Callable, Container
 from dataclasses import dataclass, field
 from typing import Any
 
-from fisher.formula.expressions import FUNCTIONS, SUMMARIES, Expression
+from fisher.formula.expressions import FUNCTIONS, Expression, columns_in
+from fisher.formula.freezing import SUMMARIES
 from fisher.tables.cells import as_text, quote
 
 MAX_DEPTH = 100
-COMPARISONS = {"<", "<=", ">", ">=", "==", "!="}
+MAX_SEQUENCE = 10_000
 
 _WORD = r"""[^\s\-+*/:^~|&!=<>(){}\[\],`'"“”%$#@;\\]"""
 _TOKEN = re.compile(
     rf"""(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?(?!{_WORD}))
     |(?P<name>(?:splines::)?{_WORD}+)|(?P<quoted>`[^`]+`)
     |(?P<text>"[^"]*"|'[^']*'|“[^”]*”)
-    |(?P<symbol>%in%|[<>=!]=|\*\*|&&|\|\||\S)""",
+    |(?P<symbol>%in%|%/?%|[<>=!]=|\*\*|&&|\|\||\S)""",
     re.VERBOSE,
 )
 # R's operators, as the Python ones that have the same precedence.
-_SYMBOLS = {"^": "**", "!": "not", "%in%": "in", "{": "(", "}": ")"}
+_SYMBOLS = {
+    "^": "**",
+    "!": "not",
+    "%in%": "in",
+    "{": "(",
+    "}": ")",
+    "%%": "%",
+    "%/%": "//",
+    ":": "@",
+}
 _SYMBOLS |= dict.fromkeys(("&", "&&", "and"), "and") | dict.fromkeys(("|", "||", "or"), "or")
 _OPERATORS = {
     ast.Add: "+",
@@ -34,6 +43,8 @@ _OPERATORS = {
     ast.Mult: "*",
     ast.Div: "/",
     ast.Pow: "^",
+    ast.Mod: "%%",
+    ast.FloorDiv: "%/%",
     ast.Lt: "<",
     ast.LtE: "<=",
     ast.Gt: ">",
@@ -44,17 +55,17 @@ _OPERATORS = {
     ast.Or: "|",
     ast.Not: "!",
     ast.USub: "negative",
-    ast.UAdd: "I",
+    ast.UAdd: "as.numeric",
 }
 _TRUTH = {"TRUE": 1.0, "True": 1.0, "FALSE": 0.0, "False": 0.0}
 # In an option, where no column can be meant.
 _WORDS = _TRUTH | {"T": 1.0, "F": 0.0} | dict.fromkeys(("Inf", "inf", "np.inf"), math.inf)
 _PACKAGE = re.compile(r"^(np\.|numpy\.|math\.|splines::)")
 _SYNONYMS = {
-    "factor": "C",
-    "as.factor": "C",
+    "as.factor": "factor",
+    "as.ordered": "ordered",
     "relevel": "C",
-    "as.numeric": "I",
+    "isnan": "is.na",
     "ln": "log",
     "ceil": "ceiling",
     "minimum": "pmin",
@@ -62,21 +73,33 @@ _SYNONYMS = {
     "where": "ifelse",
     "standardize": "scale",
 }
-_ARGUMENTS = (
-    {name: function.nin for name, function in FUNCTIONS.items()}
-    | dict.fromkeys((*SUMMARIES, "center", "scale", "Q"), 1)
-    | {"ifelse": 3, "cut": 2}
+# Each function's number of plain arguments, and then its options in order.
+_FUNCTIONS: dict[str, tuple[int, tuple[str, ...]]] = (
+    {name: (function.nin, ()) for name, function in FUNCTIONS.items()}
+    | dict.fromkeys(("center", "scale", "is.na", "Q"), (1, ()))
+    | dict.fromkeys(SUMMARIES, (1, ()))
+    | dict.fromkeys(("factor", "ordered"), (1, ("levels", "labels", "ref", "ordered")))
+    | {
+        "log": (1, ("base",)),
+        "ifelse": (3, ()),
+        "quantile": (1, ("probs",)),
+        "cut": (1, ("breaks", "labels", "include.lowest", "right")),
+        "interaction": (0, ()),
+    }
 )
-# The one keyword that a function's second argument may have.
-_KEYWORDS = {"log": "base", "cut": "breaks"}
-# What can only be a whole variable, with its options in order.
+# These can only be a whole variable.
 _TRANSFORMS = {
-    "C": ("ref", "levels"),
-    "poly": ("degree", "raw"),
-    "bs": ("df", "knots", "degree"),
-    "ns": ("df", "knots"),
-    "offset": (),
+    "C": (1, ("ref", "levels")),
+    "poly": (1, ("degree", "raw")),
+    "bs": (1, ("df", "knots", "degree", "Boundary.knots")),
+    "ns": (1, ("df", "knots", "Boundary.knots")),
+    "offset": (1, ()),
 }
+# Options that ask for what is always done.
+_IMPLIED = dict.fromkeys((*SUMMARIES, "quantile"), "na.rm") | {"interaction": "drop"}
+# The options of a transform that are lists of expressions, as they may hold summaries.
+KNOT_OPTIONS = ("knots", "Boundary.knots")
+_QUARTILES = (0.0, 0.25, 0.5, 0.75, 1.0)
 
 
 @dataclass(frozen=True)
@@ -132,14 +155,15 @@ def read_variable(formula: str, tokens: list[Token], find: Callable[[str], str])
         for at, token in enumerate(tokens)
     )
     try:
-        if "#" in source or '"' in source or "'" in source:
+        if any(token.text in ("#", '"', "'", "%", "@", "\0") for token in tokens):
             raise SyntaxError
-        variable = _Reader(tokens, find).variable(label, ast.parse(source, mode="eval").body)
+        tree = _RPrecedence().visit(ast.parse(source, mode="eval").body)
+        variable = _Reader(tokens, find).variable(label, tree)
     except (SyntaxError, RecursionError, MemoryError):
         raise ValueError(
-            f"cannot read {quote(label)} in the formula. The operators are + - * / ^, single "
-            "comparisons, %in%, &, | and !. Put backticks around a column name that has spaces or "
-            "symbols, as in `blood pressure`."
+            f"cannot read {quote(label)} in the formula. The operators are + - * / ^ %% %/%, "
+            "single comparisons, %in%, &, | and !. Put backticks around a column name that has "
+            "spaces or symbols, as in `blood pressure`."
         ) from None
     _check_depth(variable)
     return variable
@@ -162,30 +186,81 @@ def _any_of(tests: list[Expression]) -> Expression:
     return ("|", _any_of(tests[:half]), _any_of(tests[half:])) if half else tests[0]
 
 
+def _sequence(*given: Any) -> tuple[float, ...]:
+    """R's first:last, or seq(first, last, step)."""
+    if len(given) <= 3 and all(type(each) is float for each in given):
+        first, last, step = (*given, math.copysign(1, given[1] - given[0]))[:3]
+        if step and 0 <= (count := (last - first) / step + 1e-10) < MAX_SEQUENCE:
+            return tuple(float(f"{first + k * step:.15g}") for k in range(int(count) + 1))
+    raise ValueError(
+        f"a sequence needs two ends, a step between them and under {MAX_SEQUENCE:,} values"
+    )
+
+
+class _RPrecedence(ast.NodeTransformer):
+    """In R, a * b %% c is a * (b %% c). Python reads it from the left."""
+
+    def visit_BinOp(self, node: ast.BinOp) -> ast.expr:
+        self.generic_visit(node)
+        left = node.left
+        if (
+            isinstance(node.op, ast.Mod | ast.FloorDiv)
+            and isinstance(left, ast.BinOp)
+            and isinstance(left.op, ast.Mult | ast.Div)
+            and left.col_offset == node.col_offset  # so it has no bracket of its own
+        ):
+            left.right = ast.BinOp(left.right, node.op, node.right)
+            return left
+        return node
+
+
 @dataclass(frozen=True)
 class _Reader:
     tokens: list[Token]
     find: Callable[[str], str]
 
     def variable(self, label: str, node: ast.expr) -> Variable:
-        if not isinstance(node, ast.Call) or (name := self.function(node)) not in _TRANSFORMS:
+        name = self.function(node) if isinstance(node, ast.Call) else None
+        if not isinstance(node, ast.Call) or name not in (*_TRANSFORMS, "factor", "ordered"):
             return Variable(label, self.expression(node))
-        options = dict(zip(_TRANSFORMS[name], node.args[1:], strict=False))
-        options |= {self.token(keyword.arg).text: keyword.value for keyword in node.keywords}
-        given = len(node.args) + len(node.keywords)
-        if not node.args or given != len(options) + 1 or set(options) - set(_TRANSFORMS[name]):
-            offered = ", ".join(_TRANSFORMS[name])
-            raise ValueError(
-                f"{quote(label)}: {name}() takes a column and "
-                + (f"the options {offered}" if offered else "no options")
-            )
-        values = {option: self.constant(value) for option, value in options.items()}
-        inner = self.variable(label, node.args[0])
+        (argument,), options = self.arguments(node)
+        if name == "ordered" or {"labels", "ordered"} & set(options):
+            reference = [("ref", self.constant(options["ref"]))] if "ref" in options else []
+            return Variable(label, self.expression(node), "C", tuple(reference))
+        name = "C" if name == "factor" else name
+        values = {
+            option: self.numbers(value) if option in KNOT_OPTIONS else self.constant(value)
+            for option, value in options.items()
+        }
+        inner = self.variable(label, argument)
         if inner.transform == name == "C":  # relevel(factor(x), ref = "b")
             values = dict(inner.options) | values
         elif inner.transform is not None:
             raise ValueError(f"{quote(label)}: {inner.transform}() cannot be inside a function")
+        knots = ("list", *(knot for option in KNOT_OPTIONS for knot in values.get(option, ())))
+        if set(columns_in(knots)) - set(columns_in(inner.expression)):
+            raise ValueError(f"{quote(label)}: knots can only depend on the spline's own column")
         return Variable(label, inner.expression, name, tuple(sorted(values.items())))
+
+    def arguments(self, node: ast.Call) -> tuple[list[ast.expr], dict[str, ast.expr]]:
+        """A call's plain arguments, and its options by name."""
+        name = self.function(node)
+        if name not in (known := _FUNCTIONS | _TRANSFORMS):
+            raise ValueError(
+                f"{quote(name)} is not a function that a formula can use. "
+                f"Those are {', '.join(sorted(known, key=str.lower))}."
+            )
+        count, offered = known[name]
+        count = count or max(len(node.args), 1)
+        named = {self.token(keyword.arg).text: keyword.value for keyword in node.keywords}
+        named.pop(_IMPLIED.get(name, ""), None)
+        listed = f"the option(s) {', '.join(offered)}" if offered else "no options"
+        if unknown := [option for option in named if option not in offered]:
+            raise ValueError(f"{name}() has no option {quote(unknown[0])}. It takes {listed}.")
+        free = [option for option in offered if option not in named]
+        if not count <= len(node.args) <= count + len(free):
+            raise ValueError(f"{name}() takes {count} argument(s) in a formula, and {listed}")
+        return node.args[:count], dict(zip(free, node.args[count:], strict=False)) | named
 
     def expression(self, node: ast.expr) -> Expression:
         match node:
@@ -219,33 +294,66 @@ class _Reader:
             raise
 
     def call(self, node: ast.Call) -> Expression:
-        name = self.function(node)
-        if name in _TRANSFORMS:
-            raise ValueError(f"{name}() cannot be inside a function or a response")
-        if name not in _ARGUMENTS:
-            raise ValueError(
-                f"{quote(name)} is not a function that a formula can use. "
-                f"Those are {', '.join(sorted([*_ARGUMENTS, *_TRANSFORMS], key=str.lower))}."
-            )
-        arguments = [*node.args, *(keyword.value for keyword in node.keywords)]
-        for keyword in node.keywords:
-            if (text := self.token(keyword.arg).text) != _KEYWORDS.get(name) or not node.args:
-                raise ValueError(f"{name}() has no option {quote(text)} in a formula")
-        if name == "log" and len(arguments) == 2:
-            return ("/", *(("log", self.expression(argument)) for argument in arguments))
-        if len(arguments) != _ARGUMENTS[name]:
-            raise ValueError(f"{name}() takes {_ARGUMENTS[name]} argument(s) in a formula")
+        name, (arguments, options) = self.function(node), self.arguments(node)
         if name == "Q":
             return ("column", self.find(as_text(self.constant(arguments[0]))))
-        if name == "cut":
-            return (name, self.expression(arguments[0]), *self.breaks(arguments[1]))
-        return (name, *map(self.expression, arguments))
+        if name in _TRANSFORMS:
+            raise ValueError(f"{name}() cannot be inside a function or a response")
+        if name == "quantile":
+            quantile, *more = self.numbers(node)
+            if more:
+                raise ValueError("several quantiles can only be the breaks of cut(), or knots")
+            return quantile
+        x, *others = map(self.expression, arguments)
 
-    def breaks(self, node: ast.expr) -> list[Expression]:
-        ends = self.constants(node)
-        if len(set(ends)) < max(2, len(ends)) or str in map(type, ends):
-            raise ValueError("cut() needs a list of different breaks, as in cut(x, c(0, 40, Inf))")
-        return [("value", as_text(end).replace("inf", "Inf")) for end in sorted(ends)]
+        def labels(option: str) -> Expression:
+            found = self.constants(options[option]) if option in options else ()
+            return ("labels", *map(as_text, found))
+
+        def flag(option: str, default: bool) -> bool:
+            return bool(self.constant(options[option])) if option in options else default
+
+        match name:
+            case "log" if options:
+                return ("/", ("log", x), ("log", self.expression(options["base"])))
+            case "cut":
+                if "breaks" not in options:
+                    raise ValueError("cut() needs breaks, as in cut(x, 3) or cut(x, c(0, 40, Inf))")
+                closed = flag("right", True), flag("include.lowest", False)
+                breaks = ("list", *self.numbers(options["breaks"]))
+                return (name, x, breaks, labels("labels"), *(("value", float(f)) for f in closed))
+            case "factor" | "ordered":
+                name = "ordered" if flag("ordered", name == "ordered") else "factor"
+                return (name, x, labels("levels"), labels("labels"))
+            case "as.numeric" if x[0] in ("factor", "ordered", "cut"):
+                raise ValueError("as.numeric() cannot number the levels of a factor")
+            case "ifelse":
+                # As a condition, TRUE keeps the result logical.
+                others = [
+                    ("!", ("value", 1 - each[1])) if self.is_truth(typed) else each
+                    for typed, each in zip(arguments[1:], others, strict=True)
+                ]
+        return (name, x, *others)
+
+    def is_truth(self, node: ast.expr) -> bool:
+        return isinstance(node, ast.Name) and self.token(node.id).text in _TRUTH
+
+    def numbers(self, node: ast.expr) -> tuple[Expression, ...]:
+        """A flat list of constants and summaries, as in c(-Inf, quantile(x, c(0.3, 0.6)), Inf)."""
+        match node:
+            case ast.List([_, *_] as items) | ast.Tuple([_, *_] as items):
+                return tuple(number for item in items for number in self.numbers(item))
+            case ast.Call(_, items, []) if self.function(node) == "c":
+                return self.numbers(ast.List(items))
+            case ast.Call() if self.function(node) == "quantile":
+                (x,), options = self.arguments(node)
+                shares = self.constants(options["probs"]) if options else _QUARTILES
+                if not all(type(share) is float and 0 <= share <= 1 for share in shares):
+                    raise ValueError("quantile() needs probabilities from 0 to 1")
+                return tuple(("quantile", self.expression(x), ("value", p)) for p in shares)
+            case ast.Call() if self.function(node) in SUMMARIES:
+                return (self.expression(node),)
+        return tuple(("value", each) for each in self.constants(node))
 
     def constants(self, node: ast.expr) -> tuple[Any, ...]:
         """A flat list that is not empty. One constant is a list of one."""
@@ -275,6 +383,15 @@ class _Reader:
                 return tuple(map(self.constant, items))
             case ast.Call(_, items, []) if self.function(node) == "c":
                 return tuple(map(self.constant, items))
+            case ast.BinOp(first, ast.MatMult(), last):
+                return _sequence(self.constant(first), self.constant(last))
+            case ast.BinOp(items, ast.Div(), by) if type(divisor := self.constant(by)) is float:
+                if divisor and str not in map(type, found := self.constants(items)):
+                    return tuple(each / divisor for each in found)
+            case ast.Call(_, [_, _, *_] as items, keywords) if self.function(node) == "seq":
+                if [self.token(keyword.arg).text for keyword in keywords] in ([], ["by"]):
+                    steps = [*items, *(keyword.value for keyword in keywords)]
+                    return _sequence(*map(self.constant, steps))
             case ast.Call(_, items, keywords) if "treatment" in self.function(node).lower():
                 # formulaic's and patsy's way to name the reference level.
                 for value in [*items, *(keyword.value for keyword in keywords)]:

@@ -1,4 +1,4 @@
-"""Read CSV, TSV and xlsx files as people save them."""
+"""Read CSV, TSV, xlsx, Parquet, Stata and SPSS files as people save them."""
 
 from fisher.tables.reading import read_table
 

@@ -98,19 +98,40 @@ def quote_some(cells: Iterable[object], limit: int = 12) -> str:
     return ", ".join(map(quote, listed[:limit])) + rest
 
 
-def settle(column: pd.Series, notation: Notation, missing: frozenset[str]) -> pd.Series:
-    """Return ``column`` as floats if it is all numbers, and otherwise as trimmed text."""
+def settle(
+    column: pd.Series, notation: Notation, missing: frozenset[str], kept: frozenset[str]
+) -> pd.Series:
+    """Return ``column`` as floats if it is all numbers, and otherwise as trimmed text.
+
+    The spellings in ``kept`` mark a missing value only among numbers.
+    """
     if column.dtype.kind in "iuf":
-        codes = [code for code in map(notation.read, missing) if code is not None]
-        return column.astype(float).mask(column.isin(codes)) if codes else column.astype(float)
-    positions, cells = pd.factorize(column.to_numpy(dtype=object))
-    absent = MISSING | missing
-    texts = [None if (text := as_text(cell)).lower() in absent else text for cell in cells]
+        return settle_numbers(column, notation, missing)
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        positions, cells = column.array.codes, column.cat.categories.to_numpy(dtype=object)
+    else:
+        positions, cells = pd.factorize(column.to_numpy(dtype=object))
+    absent, typed = MISSING | missing, list(map(as_text, cells))
+    texts = [None if text.lower() in absent else text for text in typed]
     numbers = _read_all(cells, texts, notation)
-    # factorize puts a missing cell at position -1, where the NaN goes.
-    if numbers is not None:
-        return settle(pd.Series(np.r_[numbers, np.nan][positions], column.index), notation, missing)
-    return pd.Series(np.array([*texts, None], dtype=object)[positions], column.index, dtype=object)
+    # A missing cell is at position -1, where the NaN goes.
+    if numbers is not None and (any(texts) or not kept & set(map(str.lower, typed))):
+        values = pd.Series(np.r_[numbers, np.nan][positions], column.index)
+        return settle_numbers(values, notation, missing)
+    if kept:
+        texts = [
+            cell if cell.lower() in kept else text for cell, text in zip(typed, texts, strict=True)
+        ]
+    labels = np.array([*texts, None], dtype=object)[positions]
+    return pd.Series(labels, column.index, dtype=object, copy=False)
+
+
+def settle_numbers(column: pd.Series, notation: Notation, missing: frozenset[str]) -> pd.Series:
+    """As floats, unless they are whole numbers that floats would merge, such as long IDs."""
+    codes = [code for code in map(notation.read, missing) if code is not None]
+    if column.dtype.kind in "iu" and column.max() >= MAX_EXACT and not column.isin(codes).any():
+        return column
+    return column.astype(float).mask(column.isin(codes)) if codes else column.astype(float)
 
 
 def _read_all(

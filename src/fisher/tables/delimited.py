@@ -6,8 +6,10 @@ import re
 import warnings
 from collections import Counter
 from collections.abc import Iterator
-from itertools import chain, islice
+from itertools import chain, islice, zip_longest
+from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from fisher.limits import check_size
@@ -16,19 +18,20 @@ from fisher.tables.layout import SAMPLE_ROWS, Options, find_header, name_columns
 
 _SAMPLE_BYTES = 2**22
 _EXCEL_HINT = re.compile(rb'"?sep=([^\n"])"?\n')
+_PANDAS_READS = re.compile(r"(?i)true|false|[+-]?(inf(inity)?|[\d.,]+(e[+-]?\d+)?)")
 _PLAINLY_MISSING = sorted({"NaN", *MISSING, *map(str.upper, MISSING)})
 
 
 def read_delimited(content: bytes, options: Options, delimiter: str | None) -> pd.DataFrame:
     """Read UTF-8 ``content`` whose lines end in a line feed."""
-    check_size(content.count(b"\n") - 1, 1, "the file")
     if hint := _EXCEL_HINT.match(content):
         content, delimiter = b"\n" + content[hint.end() :], delimiter or hint[1].decode()
     delimiter = _find_delimiter(content) if delimiter is None else _check_delimiter(delimiter)
+    outline = _outline(content, delimiter)
     rows = _sample(content, delimiter, SAMPLE_ROWS + (options.header_row or 0))
     header = find_header(rows, options.header_row)
     names, below = rows[header], [row for row in rows[header + 1 :] if any(row)]
-    check_size(content.count(b"\n") - header - 1, len(names), "the file")
+    check_size(outline.count(b"\n") - header - 1, len(names), "the file")
 
     stream = io.BytesIO(content)
     next(islice(_records(stream, delimiter), header, None))
@@ -36,11 +39,65 @@ def read_delimited(content: bytes, options: Options, delimiter: str | None) -> p
     # In a file of commas, an unquoted extra field is more likely half of a decimal number.
     if _has_row_names(names, below) and (delimiter != "," or content.startswith(b'"', start)):
         names = ["", *names]
-    blank, width = _check_rows(_records(stream, delimiter, header + 2), names, header + 2)
+    above = content.count(b"\n", 0, start)
+    is_regular = delimiter != " " and _is_regular(outline, above, delimiter, len(names))
     notation = _notation(below, delimiter, options.decimal)
-    body = _parse(stream, start, delimiter, width, notation.decimal)
+
+    def check_rows() -> tuple[list[int], int]:
+        stream.seek(start)
+        return _check_rows(_records(stream, delimiter, header + 2), names, header + 2)
+
+    blank, width = ([], len(names)) if is_regular else check_rows()
+    types = _text_columns(below, width, options)
+    body = _parse(stream, start, delimiter, width, notation.decimal, types)
+    if is_regular and _may_have_blank_rows(body):
+        blank, _ = check_rows()
     body.index += header + 2
-    return name_columns(body.drop(blank) if blank else body, names, notation, options.missing)
+    quotes_na = b'"' in outline and _quotes_na_as_text(content[start : start + _SAMPLE_BYTES])
+    return name_columns(body.drop(blank) if blank else body, names, notation, options, quotes_na)
+
+
+def _outline(content: bytes, delimiter: str) -> bytes:
+    """Only the line ends, delimiters and quotation marks."""
+    return content.translate(None, bytes(set(range(256)) - {*b'\n"', ord(delimiter)}))
+
+
+def _is_regular(outline: bytes, above: int, delimiter: str, width: int) -> bool:
+    """Whether every line below the first ``above`` has ``width`` fields, none of them with a
+    quoted delimiter or line end. This spares most files a reading of each row in Python."""
+    lines = outline.split(b"\n", above)[-1].replace(b'""', b"").rstrip(b"\n") + b"\n"
+    row = delimiter.encode() * (width - 1) + b"\n"
+    return lines == row * (len(lines) // len(row))
+
+
+def _may_have_blank_rows(body: pd.DataFrame) -> bool:
+    rows = np.arange(len(body))
+    # Numbers first: they are the quickest to rule rows out.
+    for _, column in sorted(body.items(), key=lambda item: item[1].dtype.kind not in "iuf"):
+        cells = column.iloc[rows] if len(rows) < len(body) else column
+        empty = cells.isna()
+        if column.dtype.kind not in "iufb":
+            empty |= cells.isin([cell for cell in cells.unique() if not str(cell).strip()])
+        if not len(rows := rows[empty.to_numpy()]):
+            return False
+    return True
+
+
+def _quotes_na_as_text(sample: bytes) -> bool:
+    """R quotes the label "NA", and neither a missing value nor a number."""
+    return b'"NA"' in sample and not re.search(rb'"-?\d+\.\d+"', sample)
+
+
+def _text_columns(rows: list[list[str]], width: int, options: Options) -> dict[int, Any]:
+    """The types for columns that have words in ``rows``. Categories are far quicker to read."""
+    types: dict[int, Any] = {}
+    for at, cells in enumerate(islice(zip_longest(*rows, fillvalue=""), width)):
+        distinct = set(cells)
+        if not all(map(_PANDAS_READS.fullmatch, distinct - {*_PLAINLY_MISSING})):
+            types[at] = "category" if len(distinct) <= len(cells) / 2 else object
+        elif options.not_missing and not distinct - {*_PLAINLY_MISSING}:
+            types[at] = object
+    return types
 
 
 def _check_delimiter(delimiter: str) -> str:
@@ -92,10 +149,17 @@ def _find_delimiter(content: bytes) -> str:
     # A tie goes to the character that is less likely to be inside a cell.
     scores = {delimiter: agreement(delimiter) for delimiter in "\t;,|"}
     best = max(scores, key=scores.__getitem__)
-    if scores[best] > 0.25:
-        return ";" if best == "," and _is_one_column_of_decimals(content) else best
     spaced = re.match(rb"[^\n]* ", content) and agreement(" ") > 0.5
+    if scores[best] > 0.25 and not (spaced and _is_only_in_spaced_cells(best, content)):
+        return ";" if best == "," and _is_one_column_of_decimals(content) else best
     return " " if spaced else ","
+
+
+def _is_only_in_spaced_cells(character: str, content: bytes) -> bool:
+    """As the comma is in a line of R's write.table: "1" "Smith, J" 2.5"""
+    lines = content[:_SAMPLE_BYTES].split(b"\n", SAMPLE_ROWS)[:SAMPLE_ROWS]
+    quoted = rb'(?<![^ \n])"(?:[^"]|"")*+(?:"(?![^ \n])|$)'
+    return character.encode() not in re.sub(quoted, b"", b"\n".join(lines))
 
 
 def _is_one_column_of_decimals(content: bytes) -> bool:
@@ -144,30 +208,36 @@ def _notation(rows: list[list[str]], delimiter: str, decimal: str | None) -> Not
     return find_notation(chain.from_iterable(rows), marks)
 
 
-def _parse(stream: io.BytesIO, start: int, delimiter: str, width: int, mark: str) -> pd.DataFrame:
-    def parse(text_columns: list[int]) -> pd.DataFrame:
+def _parse(
+    stream: io.BytesIO, start: int, delimiter: str, width: int, mark: str, types: dict[int, Any]
+) -> pd.DataFrame:
+    """The columns in ``types`` come back as they were typed, with their marks of missing values."""
+
+    def parse(types: dict[int, Any]) -> pd.DataFrame:
         stream.seek(start)
         return pd.read_csv(
             stream,
             sep=delimiter,
             decimal=mark,
             names=range(width),
-            dtype=dict.fromkeys(text_columns, object),
+            dtype=types,
             index_col=False,
             skipinitialspace=True,
             skip_blank_lines=False,
             keep_default_na=False,
-            na_values=_PLAINLY_MISSING,
+            na_values={at: [] if at in types else _PLAINLY_MISSING for at in range(width)},
         )
 
     try:
         with warnings.catch_warnings(action="ignore", category=pd.errors.DtypeWarning):
-            body = parse([])
+            body = parse(types)
     except pd.errors.ParserError as error:
         if unclosed := re.search(r"inside string starting at row (\d+)", str(error)):
             row = stream.getvalue().count(b"\n", 0, start) + int(unclosed[1]) + 1
             raise ValueError(f"a quotation mark in row {row} is never closed") from None
         raise
     # pandas types a long file piece by piece, and may have read "007" as 7 in one piece only.
-    mixed = [at for at in body if pd.api.types.infer_dtype(body[at]).startswith("mixed")]
-    return parse(mixed) if mixed else body
+    # Where the first words come late, it has also taken every NA for a missing value.
+    kinds = {at: pd.api.types.infer_dtype(body[at]) for at in body if at not in types}
+    late = [at for at, kind in kinds.items() if kind.startswith(("mixed", "string"))]
+    return parse(types | dict.fromkeys(late, object)) if late else body

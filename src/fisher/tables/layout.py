@@ -1,11 +1,13 @@
 """Find the header among a file's first rows, and put its names on the columns."""
 
+import re
+import warnings
 from collections import Counter
 from dataclasses import dataclass
 
 import pandas as pd
 
-from fisher.tables.cells import Notation, is_numeral, settle
+from fisher.tables.cells import Notation, is_numeral, quote, settle
 
 SAMPLE_ROWS = 300
 _TITLE_ROWS = 30
@@ -18,6 +20,14 @@ class Options:
     header_row: int | None
     decimal: str | None
     missing: frozenset[str]
+    not_missing: frozenset[str]
+
+    def kept(self, column: str) -> frozenset[str]:
+        """The usual spellings of a missing value that are labels in this column."""
+        entries = (entry.rpartition("=") for entry in self.not_missing)
+        return frozenset(
+            word.strip() for name, _, word in entries if name.strip() in ("", column.lower())
+        ) - {""}
 
 
 def find_header(rows: list[list[str]], header_row: int | None) -> int:
@@ -57,16 +67,38 @@ def _could_be_names(row: list[str], below: list[list[str]]) -> bool:
 
 
 def name_columns(
-    body: pd.DataFrame, names: list[str], notation: Notation, missing: frozenset[str]
+    body: pd.DataFrame,
+    names: list[str],
+    notation: Notation,
+    options: Options,
+    quotes_na: bool = False,
 ) -> pd.DataFrame:
-    """Type and name the columns, leaving out unnamed ones that are empty or label the rows."""
+    """Type and name the columns, leaving out unnamed ones that are empty or label the rows.
+
+    ``quotes_na`` says that the file has "NA" in quotation marks, which it puts only around text.
+    """
     if len(body) == 0:
         raise ValueError("there are no rows of data below the column names")
     columns: list[pd.Series] = []
     for position in range(max(body.shape[1], len(names))):
         cells = body[position] if position in body else pd.Series(index=body.index, dtype=float)
-        column = settle(cells, notation, missing)
         name = names[position] if position < len(names) else ""
+        column = settle(cells, notation, options.missing, options.kept(name))
+        if column.dtype == object and "na" not in options.missing and not options.not_missing:
+            _screen_na(cells, name, quotes_na)
         if name or not (column.isna().all() or (not columns and column.is_unique)):
             columns.append(column.rename(name or f"column {position + 1}"))
     return pd.concat(columns, axis=1).rename_axis("row")
+
+
+def _screen_na(cells: pd.Series, name: str, quotes_na: bool) -> None:
+    """Among codes such as EU and APAC, NA is more likely North America or Namibia."""
+    labels = {cell.strip() for cell in cells.unique() if isinstance(cell, str)} - {""}
+    codes = {label for label in labels if re.fullmatch("[A-Z]{2,5}", label)}
+    if "NA" in labels and (quotes_na or labels == codes - {"YES", "NO", "TRUE", "FALSE"}):
+        warnings.warn(
+            f"'NA' in column {quote(name)} was read as missing, in {(cells == 'NA').sum():,} "
+            "row(s). If it is a label, keep it with --not-missing NA; if not, --missing NA ends "
+            "this warning.",
+            stacklevel=2,
+        )

@@ -1,5 +1,6 @@
 """From a path to a data frame, whatever the file's format."""
 
+import os
 import re
 from collections.abc import Iterable
 from pathlib import Path
@@ -10,21 +11,25 @@ from fisher.tables.cells import clean, quote
 from fisher.tables.decoding import to_utf8
 from fisher.tables.delimited import read_delimited
 from fisher.tables.layout import Options
+from fisher.tables.sources import STANDARD_INPUT, ZIP, read_bytes
+from fisher.tables.typed import find_format, read_typed
 
-MAX_FILE_BYTES = 4 * 2**30
-
-_ZIP = b"PK\x03\x04"
 _UNSUPPORTED = {
-    b"\xd0\xcf\x11\xe0": "an old or password-protected Excel workbook",
-    b"\x1f\x8b": "compressed",
-    b"\x89HDF": "an HDF5 file",
-    b"%PDF": "a PDF file",
+    rb"\xd0\xcf\x11\xe0": "an old or password-protected Excel workbook",
+    rb"\x1f\x8b": "compressed twice",
+    rb"\x28\xb5\x2f\xfd": "compressed by Zstandard",
+    rb"(?s).{257}ustar[ \0]": "a tar archive",
+    rb"(RDX[23]\n)?X\n\0\0\0": "one of R's own",
+    rb"ARROW1\0": "a Feather file",
+    rb"\0{12}\xc2\xea\x81\x60": "a SAS data set",
+    rb"\x89HDF": "an HDF5 file",
+    rb"%PDF": "a PDF file",
 }
 _TOTAL = re.compile(r"(grand )?(totals?|sum):?", re.IGNORECASE)
 
 
 def read_table(
-    path: str | Path,
+    path: str | os.PathLike[str],
     *,
     sheet: str | None = None,
     header_row: int | None = None,
@@ -32,52 +37,58 @@ def read_table(
     decimal: str | None = None,
     encoding: str | None = None,
     missing: Iterable[str] = (),
+    not_missing: Iterable[str] = (),
 ) -> pd.DataFrame:
-    """Read a CSV, TSV or xlsx file. An option left out is worked out from the file.
+    """Read a CSV, TSV, xlsx, Parquet, Stata or SPSS file, compressed or not; "-" is stdin.
 
-    The index holds the row numbers that a spreadsheet shows. A column is float64 if every cell
-    is a number or missing, and text otherwise. ``missing`` adds to the usual spellings of a
-    missing value. Raises ValueError if the file is ambiguous, malformed or too large.
+    An option left out is worked out from the file. The index holds the row numbers that a
+    spreadsheet shows. A column is float64 if every cell is a number or missing, and text
+    otherwise. ``missing`` adds to the usual spellings of a missing value. ``not_missing`` keeps
+    one as a label in columns of text: "NA" in all, or "region=NA" in one.
+    Raises ValueError if the file is ambiguous, malformed or too large.
     """
     if decimal not in (None, ".", ","):
         raise ValueError(f"decimal must be '.' or ',', not {decimal!r}")
     if header_row is not None and header_row < 1:
         raise ValueError(f"the header row must be 1 or more, not {header_row}")
-    words = [missing] if isinstance(missing, str) else missing
-    options = Options(header_row, decimal, frozenset(clean(str(word)).lower() for word in words))
+    options = Options(header_row, decimal, _spellings(missing), _spellings(not_missing))
+    source = "standard input" if str(path) == STANDARD_INPUT else path
     try:
-        frame = _read(Path(path).expanduser(), options, sheet, delimiter, encoding)
-        _refuse_totals(frame)
+        frame = _read(read_bytes(Path(path).expanduser()), options, sheet, delimiter, encoding)
     except OSError as error:
-        raise ValueError(f"cannot read {path}: {error.strerror}") from None
+        raise ValueError(f"cannot read {source}: {error.strerror}") from None
     except ValueError as error:
-        raise ValueError(f"{path}: {error}") from None
+        raise ValueError(f"{source}: {error}") from None
     # A fit remembers these, or it would take a code such as -99 for a number when it predicts.
     if options.missing:
         frame.attrs["missing_codes"] = sorted(options.missing)
+    if options.not_missing:
+        frame.attrs["not_missing"] = sorted(options.not_missing)
     return frame
 
 
+def _spellings(words: Iterable[str]) -> frozenset[str]:
+    return frozenset(clean(str(w)).lower() for w in ([words] if isinstance(words, str) else words))
+
+
 def _read(
-    path: Path, options: Options, sheet: str | None, delimiter: str | None, encoding: str | None
+    content: bytes, options: Options, sheet: str | None, delimiter: str | None, encoding: str | None
 ) -> pd.DataFrame:
-    size = path.stat().st_size
-    if not path.is_file():
-        raise ValueError("this is a folder or a stream, not a file")
-    if size > MAX_FILE_BYTES:
-        raise ValueError(f"the file has {size:,} bytes; the limit is {MAX_FILE_BYTES:,}")
-    with path.open("rb") as stream:
-        signature = stream.read(4)
     for start, kind in _UNSUPPORTED.items():
-        if signature.startswith(start):
+        if re.match(start, content):
             raise ValueError(f"the file is {kind}. Save the table as CSV or xlsx.")
-    if signature == _ZIP:
+    if content.startswith(ZIP):
         from fisher.tables.workbook import read_workbook  # openpyxl is slow to import
 
-        return read_workbook(path, options, sheet)
-    if sheet is not None:
+        frame = read_workbook(content, options, sheet)
+    elif sheet is not None:
         raise ValueError("a sheet was named, but this is not an xlsx workbook")
-    return read_delimited(to_utf8(path.read_bytes(), encoding), options, delimiter)
+    elif typed := find_format(content):
+        return read_typed(content, typed, options.missing)
+    else:
+        frame = read_delimited(to_utf8(content, encoding), options, delimiter)
+    _refuse_totals(frame)
+    return frame
 
 
 def _refuse_totals(frame: pd.DataFrame) -> None:

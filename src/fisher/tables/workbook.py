@@ -1,12 +1,12 @@
 """Read a sheet of an xlsx workbook, taking the values that were saved and running no formula."""
 
+import io
 import warnings
 import zipfile
 import zlib
 from collections.abc import Iterator
 from contextlib import closing
 from itertools import chain, islice, zip_longest
-from pathlib import Path
 from typing import Any
 
 import openpyxl
@@ -33,9 +33,9 @@ _DAMAGE = (
 )
 
 
-def read_workbook(path: Path, options: Options, sheet: str | None) -> pd.DataFrame:
+def read_workbook(content: bytes, options: Options, sheet: str | None) -> pd.DataFrame:
     try:
-        rows = _load(path, sheet)
+        rows = _load(content, sheet)
     except _DAMAGE:
         raise ValueError(
             "the file is a damaged workbook, or a zip archive of another kind. "
@@ -52,11 +52,11 @@ def read_workbook(path: Path, options: Options, sheet: str | None) -> pd.DataFra
         notation = find_notation(map(as_text, typed), ".,")
     else:
         notation = Notation(options.decimal, certain=True)
-    return name_columns(body, texts[header], notation, options.missing)
+    return name_columns(body, texts[header], notation, options)
 
 
-def _load(path: Path, sheet: str | None) -> list[list[Any]]:
-    with zipfile.ZipFile(path) as archive:
+def _load(content: bytes, sheet: str | None) -> list[list[Any]]:
+    with zipfile.ZipFile(io.BytesIO(content)) as archive:
         # zipfile never yields more than a member's declared size, so the sum can be trusted.
         size = sum(member.file_size for member in archive.infolist())
     if size > MAX_UNZIPPED_BYTES:
@@ -64,7 +64,7 @@ def _load(path: Path, sheet: str | None) -> list[list[Any]]:
             f"the workbook unzips to {size:,} bytes; the limit is {MAX_UNZIPPED_BYTES:,}. "
             "Save the sheet as CSV."
         )
-    with path.open("rb") as stream, warnings.catch_warnings():
+    with io.BytesIO(content) as stream, warnings.catch_warnings():
         warnings.filterwarnings("ignore", module="openpyxl")  # about styles and extensions
         book = openpyxl.load_workbook(stream, read_only=True, data_only=True, keep_links=False)
         with closing(book):

@@ -1,0 +1,116 @@
+"""The functions of a formula that make categories: cut, factor and interaction."""
+
+from itertools import pairwise
+
+import numpy as np
+import pandas as pd
+
+from fisher.arrays import Array
+from fisher.formula.columns import as_labels, as_numbers, categorical, is_logical, match_levels
+from fisher.limits import MAX_COLUMNS
+from fisher.tables.cells import as_text, quote, quote_some
+
+
+def even_breaks(x: Array, count: float, label: str) -> tuple[list[float], list[str]]:
+    """R's breaks for ``count`` intervals, and their spellings. The ends are moved out a little."""
+    if not (2 <= count <= MAX_COLUMNS and count % 1 == 0) or np.ptp(x) == 0:
+        raise ValueError(
+            f"{quote(label)}: cut() needs a column that varies, and a list of breaks or a whole "
+            f"number of intervals from 2 to {MAX_COLUMNS:,}"
+        )
+    breaks = np.linspace(x.min(), x.max(), int(count) + 1)
+    breaks[[0, -1]] += np.ptp(x) / 1000 * np.array([-1, 1])
+    return breaks.tolist(), spell_breaks(breaks.tolist(), rounded=True)
+
+
+def spell_breaks(breaks: list[float], rounded: bool) -> list[str]:
+    """In full, or as R does: to three digits, and more if two would then be alike."""
+    texts = list(map(as_text, breaks))
+    for digits in range(3, 13) if rounded else ():
+        if len(set(short := [f"{end + 0:.{digits}g}" for end in breaks])) == len(breaks):
+            texts = short
+            break
+    return [text.replace("inf", "Inf") for text in texts]
+
+
+def name_intervals(ends: list[str], right: bool, include_lowest: bool) -> list[str]:
+    names = [f"({low},{high}]" if right else f"[{low},{high})" for low, high in pairwise(ends)]
+    if include_lowest and right:
+        names[0] = "[" + names[0][1:]
+    elif include_lowest:
+        names[-1] = names[-1][:-1] + "]"
+    return names
+
+
+def cut(
+    column: pd.Series,
+    ends: list[str],
+    names: list[str],
+    right: bool,
+    include_lowest: bool,
+    label: str,
+) -> pd.Categorical:
+    """The interval of each value. ``ends`` are text, since JSON has no infinity."""
+    values, breaks = as_numbers(column), np.array(ends, dtype=float)
+    codes = np.searchsorted(breaks, values, side="left" if right else "right") - 1
+    if include_lowest:
+        codes[values == breaks[0]], codes[values == breaks[-1]] = 0, len(names) - 1
+    absent = np.isnan(values)
+    if (outside := ((codes < 0) | (codes == len(names))) & ~absent).any():
+        at = int(outside.argmax())
+        (span,) = name_intervals([ends[0], ends[-1]], right, include_lowest)
+        cure = "Add include.lowest=TRUE, or the" if values[at] in breaks else "The"
+        raise ValueError(
+            f"{quote(label)}: {values[at]:g} in row {column.index[at]} is not in {span}. "
+            f"{cure} first break can be -Inf, and the last Inf."
+        )
+    return _named(np.where(absent, -1, codes), names)
+
+
+def relabel(column: pd.Series, levels: list[str], names: list[str], label: str) -> pd.Categorical:
+    """Give each of ``levels`` its name. R would make any other value missing, without a word."""
+    codes = match_levels(column, levels)
+    if (unlisted := (codes < 0) & column.notna().to_numpy()).any():
+        at = int(unlisted.argmax())
+        raise ValueError(
+            f"{quote(label)}: {quote(column.iloc[at])} in row {column.index[at]} is not among the "
+            f"levels {quote_some(levels)}"
+        )
+    return _named(codes, names)
+
+
+def interact(columns: list[pd.Series], label: str) -> pd.Categorical:
+    """The combinations that occur, named and ordered as in R: a.u, b.u, a.v."""
+    factors = [as_labels(column) for column in columns]
+    complete = np.all([factor.codes >= 0 for factor in factors], axis=0)
+    codes = np.full(len(complete), -1)
+    labels, codes[complete] = combinations([factor[complete] for factor in factors[::-1]])
+    # TRUE is spelt in many ways, and new rows must find their levels.
+    labels = [
+        list(map(str.upper, part)) if column.dtype != float and is_logical(column) else part
+        for part, column in zip(labels, columns[::-1], strict=True)
+    ]
+    names = [".".join(parts[::-1]) for parts in zip(*labels, strict=True)]
+    if len(set(names)) < len(names):
+        raise ValueError(
+            f"{quote(label)}: two combinations would have one name. Write a:b instead."
+        )
+    return _named(codes, names)
+
+
+def combinations(factors: list[pd.Categorical]) -> tuple[list[list[str]], np.ndarray]:
+    """The combinations that occur, as each factor's label in each, and the rows' codes."""
+    codes = np.zeros(len(factors[0]), np.intp)
+    for factor in factors:
+        codes = pd.factorize(codes * len(factor.categories) + factor.codes, sort=True)[0]
+    example = np.empty(codes.max(initial=-1) + 1, np.intp)
+    example[codes] = np.arange(len(codes))
+    return [
+        factor.categories.to_numpy()[factor.codes[example]].tolist() for factor in factors
+    ], codes
+
+
+def _named(codes: np.ndarray, names: list[str]) -> pd.Categorical:
+    """Codes with one name become one level."""
+    merged, levels = pd.factorize(np.array(names, dtype=object))
+    return categorical(np.append(merged, -1)[codes], levels.tolist())

@@ -1,0 +1,145 @@
+"""Read Parquet, Stata and SPSS files, whose columns have types and may have value labels."""
+
+import io
+import re
+import tempfile
+import warnings
+from collections.abc import Callable, Mapping
+from importlib import import_module
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from fisher.limits import check_size
+from fisher.tables import sources
+from fisher.tables.cells import Notation, as_text, quote, quote_some, settle_numbers
+from fisher.tables.frames import from_arrow_column
+
+_Labelled = tuple[pd.DataFrame, Mapping[str, Mapping[Any, str]]]
+_POINT = Notation(".", certain=True)
+
+
+class _Refusal(ValueError):
+    """One of our own errors, among the many kinds that a reader raises for a damaged file."""
+
+
+def find_format(content: bytes) -> str | None:
+    if content.startswith(b"PAR1") and (content.endswith(b"PAR1") or content[4:5] == b"\x15"):
+        return "Parquet"
+    if re.match(rb"<stata_dta>|[\x66-\x73][\x01\x02]\x01\x00", content):
+        return "Stata"
+    return "SPSS" if re.match(rb"\$FL[23]@\(#\)", content) else None
+
+
+def read_typed(content: bytes, kind: str, missing: frozenset[str]) -> pd.DataFrame:
+    """Text is taken as it is: these formats have missing values of their own."""
+    try:
+        frame, labels = _READERS[kind](content)
+    except (_Refusal, MemoryError):
+        raise
+    except Exception as error:
+        raise ValueError(f"this {kind} file cannot be read: {quote(error)}") from None
+    if frame.empty:
+        raise ValueError("the file has no rows of data")
+    frame.index = pd.RangeIndex(1, len(frame) + 1, name="row")
+    columns = [
+        _settle(from_arrow_column(column), labels.get(name, {}), missing).rename(as_text(name))
+        for name, column in frame.items()
+    ]
+    return pd.concat(columns, axis=1)
+
+
+def _settle(column: pd.Series, labels: Mapping[Any, str], missing: frozenset[str]) -> pd.Series:
+    if pd.api.types.infer_dtype(column) == "decimal":
+        column = column.astype(float)
+    if column.dtype.kind in "iuf":
+        column = settle_numbers(column, _POINT, missing)
+    elif pd.api.types.infer_dtype(column) in ("string", "categorical"):
+        absent = [cell for cell in column.unique() if as_text(cell).lower() in {"", *missing}]
+        column = column.mask(column.isin(absent))
+    if not labels:
+        return column
+    labels = {code: text for code, label in labels.items() if (text := as_text(label))}
+    column = column.mask(column.isin([k for k, text in labels.items() if text.lower() in missing]))
+    codes = sorted(column.dropna().unique())
+    named = [code for code in codes if code in labels]
+    if len(named) < len(codes) and column.dtype.kind in "iuf":
+        # An age with 99 for "Refused", or a scale with only its ends named.
+        if named:
+            pairs = (f"{as_text(code)} = {labels[code]}" for code in named)
+            warnings.warn(
+                f"column {quote(column.name)} was read as numbers, as only some have labels: "
+                f"{quote_some(pairs, 4)}. If one marks a missing value, name it with --missing.",
+                stacklevel=2,
+            )
+        return column
+    texts = {code: labels.get(code, code) for code in codes}
+    levels = list(dict.fromkeys(texts.values()))
+    return column.map(texts).astype(pd.CategoricalDtype(levels, ordered=True))
+
+
+def _library(module: str, kind: str) -> Any:
+    try:
+        return import_module(module)
+    except ImportError:
+        raise _Refusal(
+            f"reading {kind} needs {module.partition('.')[0]}. Install it, or the extra "
+            f"'fisher-vi[{kind.lower()}]'."
+        ) from None
+
+
+def _check_shape(rows: int, columns: int, unpacked: int = 0) -> None:
+    try:
+        check_size(rows, columns, "the file")
+    except ValueError as error:
+        raise _Refusal(error) from None
+    if unpacked > sources.MAX_FILE_BYTES:
+        raise _Refusal(f"it unpacks to {unpacked:,} bytes; the limit is {sources.MAX_FILE_BYTES:,}")
+
+
+def _read_parquet(content: bytes) -> _Labelled:
+    about = _library("pyarrow.parquet", "Parquet").read_metadata(io.BytesIO(content))
+    sizes = [about.row_group(at).total_byte_size for at in range(about.num_row_groups)]
+    _check_shape(about.num_rows, about.num_columns, sum(sizes))
+    frame = pd.read_parquet(io.BytesIO(content), engine="pyarrow")
+    named = [name for name in frame.index.names if name is not None and name not in frame]
+    return frame.reset_index(named) if named else frame, {}
+
+
+def _read_stata(content: bytes) -> _Labelled:
+    # pandas' own use of the labels refuses two codes with one label.
+    with pd.read_stata(io.BytesIO(content), convert_categoricals=False, iterator=True) as reader:
+        frame, sets = reader.read(), reader.value_labels()
+        names = zip(frame, reader._lbllist, strict=True)
+    _check_shape(*frame.shape)
+    for name in frame.columns[frame.dtypes == np.float32]:
+        frame[name] = _as_entered(frame[name].to_numpy())
+    return frame, {name: sets.get(chosen, {}) for name, chosen in names}
+
+
+def _as_entered(singles: np.ndarray) -> np.ndarray:
+    """Stata keeps 0.1 in single precision, where it would not equal a formula's 0.1."""
+    doubles = singles.astype(float)
+    rounded = (doubles.round(digits) for digits in range(8))
+    return next((r for r in rounded if np.array_equal(r.astype("f"), singles, True)), doubles)
+
+
+def _read_spss(content: bytes) -> _Labelled:
+    # pandas' reader is this one, less the labels' codes, which give the levels their order.
+    read = _library("pyreadstat", "SPSS").read_sav
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "table.sav")
+        path.write_bytes(content)
+        _, about = read(str(path), metadataonly=True)
+        _check_shape(about.number_rows or 0, about.number_columns)
+        frame, about = read(str(path))
+    return frame, about.variable_value_labels
+
+
+_READERS: dict[str, Callable[[bytes], _Labelled]] = {
+    "Parquet": _read_parquet,
+    "Stata": _read_stata,
+    "SPSS": _read_spss,
+}
