@@ -1,16 +1,13 @@
 # The study of "Variational approximations using Fisher divergence".
-
-import os
+# config/config.yaml has the defaults of its config, and docs/configuration.md describes them.
 
 from snakemake.utils import min_version
 
 min_version("9.27")
 
 
-configfile: os.path.join(workflow.basedir, "config", "config.yaml")
-
-
 include: "workflow/rules/common.smk"
+include: "workflow/rules/terminal.smk"
 include: "workflow/rules/data.smk"
 include: "workflow/rules/references.smk"
 include: "workflow/rules/fits.smk"
@@ -19,11 +16,14 @@ include: "workflow/rules/summaries.smk"
 
 
 rule all:
-    default_target: True
     input:
         [path for summary in PLAN.summaries.values() for path in outputs(summary)],
-        list(PLAN.block_recipes),
+        list(map(local, PLAN.block_recipes)),
+
+
+onstart:
+    shorten_terminal_output()
 
 
 onsuccess:
-    logger.info(f"The report is {os.path.abspath(REPORT)}")
+    logger.info(closing_words())

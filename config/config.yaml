@@ -5,6 +5,7 @@ replicates: 100
 sample_sizes: [100, 200, 500]
 dimensions: [5]
 designs: [isotropic, ar1]
+models: [logistic]
 prior_variance: 5
 
 simulation:
@@ -12,13 +13,18 @@ simulation:
   isotropic_variance: 3
   ar1_variance: 1
   ar1_correlation: 0.8
+  poisson_sd: 1
 
 methods: [fisher_taylor, jj, dsvi, fisher, fisher_direct, laplace, ep, fisher_refined]
+references: [mcmc, importance]
 
 options:
   mcmc: {iterations: 100000, thin: 10}
 
 datasets: []
+
+# Seconds that a function of your own may take on one data set.
+time_limit: 600
 
 # Data sets per job. No result depends on it.
 block_size: 100

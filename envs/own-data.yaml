@@ -10,7 +10,9 @@ dependencies:
       - formulaic==1.2.2
       - h5py==3.16.0
       - interface-meta==2.0.1
+      - llvmlite==0.50.0
       - narwhals==2.31.0
+      - numba==0.68.0
       - numpy==2.4.6
       - openpyxl==3.1.5
       - pandas==3.1.2

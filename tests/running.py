@@ -71,7 +71,10 @@ class Workflow:
         done = self.attempt(*arguments)
         assert done.returncode == 0, done.stdout
         self.output = done.stdout
-        return set(re.findall(r"output: results/(\S+)\.h5", done.stdout))
+        # The terminal shows each job only in a dry run, which has no log.
+        logs = re.findall(r"^Complete log\(s\): (.+)", done.stdout, re.M)
+        detail = Path(logs[0]).read_text() if logs else done.stdout
+        return set(re.findall(r"output: \S*results/(\S+)\.h5", detail))
 
     def start(self, *arguments):
         """In a process group of its own, with its output in a file."""

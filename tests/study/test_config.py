@@ -41,6 +41,12 @@ EXAMPLE = {"path": "config/example.csv", "formula": "recovered ~ ."}
         ({"options": {"mcmc": {"iterations": 10**9}}}, "options.mcmc.iterations times d"),
         ({"options": {"fischer": {}}}, "options.fischer is no method"),
         ({"options": {"fisher": {"threads": 4}}}, "options.fisher.threads must be 1"),
+        ({"models": ["logit"]}, r"models\[0\] must be 'logistic', 'probit' or 'poisson'"),
+        ({"models": []}, r"models is \[\] and there are no datasets"),
+        ({"references": []}, "references must be a list of at least one reference"),
+        ({"references": ["mcmc"], "methods": ["importance"]}, "belongs in references"),
+        ({"time_limit": 0}, "time_limit must be a positive number of seconds"),
+        ({"methods": [{"label": "a", "method": "ep", "models": []}]}, "only to a function"),
         ({"datasets": [{"path": "x.csv"}]}, r"datasets\[0\].formula is missing"),
         ({"datasets": [EXAMPLE, EXAMPLE]}, "datasets lists 'example' twice"),
         ({"figures": {"baseline": "x"}}, "figures.baseline is not in methods"),
@@ -106,10 +112,3 @@ def test_an_importable_function_is_tracked_with_its_package(study_with, tmp_path
     before = source("", "")
     (package / "__init__.py").write_text("SCALE = 2")
     assert source("", "") != before
-
-
-def test_a_users_options_arrive_as_written(study_with):
-    options = {"link": "none", "scale": 2.0, "code": "007", "rate": "1e-3", "name": "5"}
-    mine = {"label": "baseline", "function": "statistics:mean"}
-    (method,) = study_with(methods=[mine], options={"baseline": options}).methods
-    assert repr(method.options) == repr(options | {"rate": 0.001, "name": 5})

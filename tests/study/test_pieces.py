@@ -12,7 +12,7 @@ from fisher.study.jobs import coverage, users_methods
 from fisher.study.jobs.fits import fit_block
 from fisher.study.jobs.simulation import simulate, simulate_block
 from fisher.study.planning.plan import Plan
-from fisher.study.summaries import collecting, findings, typesetting
+from fisher.study.summaries import collecting, findings, soundness, typesetting
 
 
 def test_the_ar1_design_has_its_covariance_and_response():
@@ -59,17 +59,20 @@ def test_references_of_different_posteriors_are_flagged(study_with, tmp_path, mo
     for recipe in (*block.references.values(), block.fits["fisher"]):
         fit_block(recipe)
     assert not collecting.references(block)["disagree"].any()
+    assert soundness.sound_references(collecting.references(block)) == ["importance", "mcmc"]
 
     fit_block(other.references["mcmc"])
     with pytest.raises(StorageError, match=r"mcmc/1-2\.h5 does not match the config"):
         collecting.references(block)
     mixed = block._replace(references=block.references | {"mcmc": other.references["mcmc"]})
-    references = collecting.references(mixed).assign(design="ar1", n=30, d=2)
-    no_fits = references.assign(reference="", method="")
-    (warning,) = findings.warnings_about(no_fits, references)
+    references = collecting.references(mixed).assign(model="logistic", design="ar1", n=30, d=2)
+    assert soundness.sound_references(references) == []
+    no_fits = references.assign(reference="", method="", applicable=True, ranked=False)
+    warning, unranked = findings.warnings_about(no_fits, references)
     assert (
         "disagree beyond their errors on 2 of 2 data sets (AR(1), n = 30, d = 2, no. 1;" in warning
     )
+    assert unranked.startswith("No reference is sound, so nothing is ranked, for AR(1), n = 30")
 
 
 @pytest.mark.parametrize(

@@ -8,7 +8,7 @@ import time
 
 import h5py
 import pytest
-from running import ACCURACY, Workflow
+from running import ACCURACY, TINY, Workflow
 
 CHAINS = "results/references/ar1-n40-d2/mcmc/1-3.h5"
 
@@ -73,16 +73,27 @@ def test_a_truncated_file_is_named_and_made_again(clean_run, finished):
     assert not leftover.exists()
 
 
-def test_damage_inside_a_file_stops_the_job_that_reads_it(finished):
+def test_damage_that_planning_meets_is_mended(clean_run, finished):
     with h5py.File(finished.folder / CHAINS) as file:
         offset = file["deviations"].id.get_chunk_info(1).byte_offset
     with open(finished.folder / CHAINS, "r+b") as stream:
         stream.seek(offset)
         stream.write(b"damage")
-    done = finished.attempt(ACCURACY)
-    assert done.returncode == 1
-    assert f"Error: {CHAINS} is damaged" in done.stdout
-    assert "Delete it" in done.stdout
+    finished.run(ACCURACY)
+    assert f"{CHAINS} is damaged" in finished.output
+    assert finished.read() == clean_run.read()
+
+
+def test_results_dated_in_the_future_still_follow_the_config(clean_run, finished):
+    shutil.rmtree(finished.folder / ".snakemake")
+    tomorrow = time.time() + 86_400
+    for path in finished.folder.glob("results/**/*.*"):
+        os.utime(path, (tomorrow, tomorrow))
+    finished.configure(options=TINY["options"] | {"laplace": {"tolerance": 1.0}})
+    jobs = finished.run(ACCURACY)
+    assert jobs == {f"{stage}/ar1-n40-d2/laplace/1-3" for stage in ("fits", "metrics")}
+    assert finished.read() != clean_run.read()
+    assert "The report is" not in finished.output
 
 
 def test_a_newer_format_is_refused_and_left_alone(finished):

@@ -14,6 +14,15 @@ from running import ACCURACY, ROOT, Workflow, copy_project
 
 ENVIRONMENTS = sorted((ROOT / "envs").glob("*.yaml"))
 needs_uv = pytest.mark.skipif(not shutil.which("uv"), reason="uv is not on the PATH")
+PINNED = """
+
+def pinned(environment):
+    def python(wildcards):
+        file = environment(wildcards) if callable(environment) else environment
+        return str(Path({!r}, Path(file).name, "bin", "python"))
+
+    return python
+"""
 
 
 def uv(*arguments):
@@ -67,24 +76,23 @@ def test_the_installed_command_runs_the_study(origin, clean_run, tmp_path):
 def test_each_rule_runs_on_its_environments_pins_alone(tmp_path):
     datasets = [{"path": "config/example.csv", "formula": "recovered ~ ."}]
     methods = yaml.safe_load((ROOT / "config" / "config.yaml").read_text())["methods"]
-    pythons = {}
     for file in ENVIRONMENTS:
-        uv("venv", "--python", sys.executable, tmp_path / file.stem)
-        uv("pip", "install", "--python", tmp_path / file.stem, "--no-deps", *pins(file))
-        pythons[file.name] = str(tmp_path / file.stem / "bin" / "python")
-    # Give each rule the interpreter of the file in its conda directive, as conda would.
+        uv("venv", "--python", sys.executable, tmp_path / file.name)
+        uv("pip", "install", "--python", tmp_path / file.name, "--no-deps", *pins(file))
+    # Give each job the interpreter of the file in its conda directive, as conda would.
     project, swapped = copy_project(tmp_path / "project"), 0
     for file in project.glob("workflow/rules/*.smk"):
         text, count = re.subn(
-            r'(envs/(\S+\.yaml)".*?)\$JOB_PYTHON',
-            lambda match: match[1] + pythons[match[2]],
+            r"(conda:\s+(\S+).*?params:(\s+))",
+            r"\1python=pinned(\2),\3",
             file.read_text(),
-            flags=re.DOTALL,
+            flags=re.S,
         )
-        assert 'JOB_PYTHON"' not in text
+        if file.name == "common.smk":
+            text = text.replace("$JOB_PYTHON", "{{params.python}}") + PINNED.format(str(tmp_path))
         file.write_text(text)
         swapped += count
-    assert swapped == 7
+    assert swapped == 8
     workflow = Workflow(tmp_path / "run", project, datasets=datasets, methods=methods, replicates=2)
     workflow.environment.pop("PYTHONDONTWRITEBYTECODE", None)
     workflow.run()

@@ -12,7 +12,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from oracles import grid_posterior
-from running import ROOT, Workflow
+from running import ACCURACY, ROOT, Workflow
 from scipy import stats
 
 import fisher
@@ -53,6 +53,7 @@ def study(tmp_path_factory):
         workflow.folder / "my data.csv", sep=";", decimal=",", index=False
     )
     workflow.run()
+    workflow.first_output = workflow.output
     return workflow
 
 
@@ -173,6 +174,15 @@ def test_every_file_has_a_format_version_provenance_and_a_log(study):
         )
 
 
+def test_the_terminal_shows_progress_warnings_findings_and_the_report(study):
+    lines = study.first_output.splitlines()
+    assert len(study.first_output) < 6000
+    assert any(line.endswith("(100%) done") for line in lines)
+    assert any(line.startswith("Warning: short did not converge on 8 of 8") for line in lines)
+    report = lines.index(f"The report is {study.folder / 'results' / 'report.html'}")
+    assert any(line.startswith("- The smallest error in the mean") for line in lines[:report])
+
+
 def test_a_second_run_does_nothing_even_after_a_touch(study):
     for file in study.folder.rglob("*.*"):
         if ".snakemake" not in file.parts:
@@ -184,6 +194,8 @@ def test_a_second_run_does_nothing_even_after_a_touch(study):
     study.configure(figures={"dpi": 41})
     assert study.run("--dry-run") == set()
     assert "paper_figures" in study.output
+    study.run(ACCURACY)
+    assert "The report is" not in study.output
 
 
 def test_own_data_run_without_the_simulation(tmp_path):

@@ -62,8 +62,10 @@ def test_the_quick_study_gives_the_local_table(inside, tmp_path):
     for workflow in (local, remote):
         workflow.config = quick
         workflow.configure()
+    # Compiling takes more memory than fitting, and the cluster kills a job beyond its request.
+    remote.environment["NUMBA_CACHE_DIR"] = str(tmp_path / "empty cache")
+    remote.run(ACCURACY, "--profile", PROFILE, "--retries", "0", *EAGER)
     local.run(ACCURACY)
-    remote.run(ACCURACY, "--profile", PROFILE, *EAGER)
     assert remote.read() == local.read()
     rules = [re.match(r"rule_([a-z]+)", job[3])[1] for job in submitted(inside, remote)]
     assert sorted(rules) == ["chains"] * 2 + ["fits"] * 16 + ["importance"] * 2

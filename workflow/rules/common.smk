@@ -1,31 +1,47 @@
 # The checked config, and the functions through which rules read the study's plan.
 
+import json
 import os
 import runpy
 import shlex
 import sys
 from pathlib import Path
 
+from snakemake.common.configfile import load_configfile
 from snakemake.exceptions import WorkflowError
+from snakemake.utils import update_config
 
-SCRIPTS = Path(workflow.basedir, "workflow", "scripts")
-runpy.run_path(str(SCRIPTS / "_job.py"))
+# Not workflow.basedir, which is another workflow's if this one is its module.
+PROJECT = Path(str(workflow.current_basedir)).parents[1]
+SCRIPTS = PROJECT / "workflow" / "scripts"
+if not SCRIPTS.is_dir():
+    raise WorkflowError("The study needs the code beside it: give the path of a local Snakefile.")
+runpy.run_path(str(SCRIPTS / "_package.py"))
 
+from fisher.storage import write_atomically
 from fisher.study.planning import resources as requests
 from fisher.study.planning.config import load_study
-from fisher.study.planning.plan import REPORT, Plan
-from fisher.study.planning.staleness import block_is_stale, summary_is_stale
+from fisher.study.planning.plan import Plan
+from fisher.study.planning.staleness import backdate, stale_blocks, summary_is_stale
 
-# Under conda the interpreter is the rule's own. These two are not params, because then moving the
-# project or its environment would run everything again.
-USES_CONDA = "conda" in map(str, workflow.deployment_settings.deployment_method)
-os.environ.update(JOB_PYTHON="python" if USES_CONDA else sys.executable, JOB_SCRIPTS=str(SCRIPTS))
-# Snakemake pastes this path into cluster job scripts as it is, so a space in it would end them.
-sys.executable = shlex.quote(sys.executable)
+if os.path.exists(sys.executable):  # Not once it is quoted, as for a second module.
+    # Under conda the interpreter is the rule's own. These two are not params, because then moving
+    # the project or its environment would run everything again.
+    USES_CONDA = "conda" in map(str, workflow.deployment_settings.deployment_method)
+    python = "python" if USES_CONDA else sys.executable
+    os.environ.update(JOB_PYTHON=python, JOB_SCRIPTS=str(SCRIPTS))
+    # Snakemake pastes this path into cluster job scripts as it is, so a space would end them.
+    sys.executable = shlex.quote(sys.executable)
 
+# Merged here, because a module that is given a config skips its configfile directive.
+CONFIG = load_configfile(PROJECT / "config" / "config.yaml")
+update_config(CONFIG, config)
+# A module may be given a prefix. The plan's paths have it, and local() keeps it from being doubled.
+RESULTS = workflow.modifier.path_modifier.replace_prefix("results/").rstrip("/")
 try:
     folders = [Path(file).parent for file in workflow.config_settings.configfiles]
-    STUDY = load_study(config, [*folders, workflow.basedir])
+    folders += [workflow.basedir, PROJECT]
+    STUDY = load_study(CONFIG, folders, workflow.config_settings.config, RESULTS)
 except ValueError as error:
     raise WorkflowError(str(error)) from None
 PLAN = Plan(STUDY)
@@ -35,6 +51,8 @@ LIGHT = requests.light_jobs_are_trivial(STUDY)
 # job has this folder as an input: brand new if the job's output is stale, and otherwise ancient.
 CLOCK = os.path.join(".snakemake", "fisher-vi-clock")
 os.makedirs(CLOCK, exist_ok=True)
+# A recipe may be too long for a command line, so a job gets it in a file.
+ORDERS = Path(".snakemake", "fisher-vi-orders")
 
 
 wildcard_constraints:
@@ -45,38 +63,65 @@ wildcard_constraints:
 
 def clock(stale):
     if not stale:
-        return ancient(CLOCK)
+        return ancient(local(CLOCK))
     os.utime(CLOCK)
-    return CLOCK
+    return local(CLOCK)
 
 
 def outputs(summary):
-    return [*summary.outputs, summary.recipe.path]
+    return list(map(local, [*summary.outputs, summary.recipe.path]))
+
+
+def command(script):
+    """All output goes to the log, and errors to the terminal too."""
+    call = f'"$JOB_PYTHON" "$JOB_SCRIPTS/{script}" {{params.order:q}}'
+    return f"{call} 2>&1 >> {{log:q}} | tee -a {{log:q}} >&2"
+
+
+# Not in an input function, whose error Snakemake ignores if the output exists.
+STALE = set()
+if workflow.is_main_process:
+    try:
+        STALE = stale_blocks(PLAN, logger.warning)
+    except ValueError as error:
+        raise WorkflowError(str(error)) from None
+    # The file system's time, which on a cluster may differ from this machine's.
+    os.utime(CLOCK)
+    made = [path for summary in PLAN.summaries.values() for path in outputs(summary)]
+    backdate([*PLAN.block_recipes, *made], os.path.getmtime(CLOCK))
 
 
 class Stage:
-    """The inputs, parameters and resources of a rule, from the pattern of its output."""
+    """The inputs, parameters and resources of a rule, from its output's path under results/."""
 
     def __init__(self, pattern):
-        self.pattern = pattern
-        self.log = pattern.replace("results/", "logs/").replace(".h5", ".log")
+        self.place = pattern
+        self.pattern = f"results/{pattern}"
+        self.log = f"logs/{pattern}".replace(".h5", ".log")
 
     def find(self, wildcards):
-        path = self.pattern.format(**wildcards)
+        path = f"{RESULTS}/{self.place.format(**wildcards)}"
         if path not in PLAN.block_recipes:
             raise WorkflowError(f"{path} is not part of the configured study")
         return PLAN.block_recipes[path]
 
     def inputs(self, wildcards):
         recipe = self.find(wildcards)
-        try:
-            stale = block_is_stale(recipe, logger.warning)
-        except ValueError as error:
-            raise WorkflowError(str(error)) from None
-        return [clock(stale), *(link.path for link in recipe.inputs.values())]
+        paths = [link.path for link in recipe.inputs.values()]
+        return [clock(recipe.path in STALE), *map(local, paths)]
 
-    def recipe(self, wildcards):
-        return self.find(wildcards).text
+    def order(self, wildcards):
+        recipe = self.find(wildcards)
+        path = ORDERS / f"{recipe.link.digest}.json"
+        content = json.dumps({"recipe": recipe.text, "code": PLAN.code_of(recipe)}).encode()
+        if not workflow.dryrun and not (path.exists() and path.read_bytes() == content):
+            write_atomically(path, content)
+        return str(path)
+
+    def environment(self, wildcards):
+        """A job on a user's file reads it, and so needs more than the numerics."""
+        name = "own-data" if "dataset" in self.find(wildcards).parameters else "numerics"
+        return str(PROJECT / "envs" / f"{name}.yaml")
 
     def request(self, wildcards):
         return requests.block_request(STUDY, self.find(wildcards))
@@ -97,7 +142,7 @@ class SummaryStage(Stage):
         return self.summary.recipe
 
     def inputs(self, wildcards):
-        return [clock(summary_is_stale(self.summary)), *self.summary.inputs]
+        return [clock(summary_is_stale(self.summary)), *map(local, self.summary.inputs)]
 
     def request(self, wildcards):
         return requests.summary_request(STUDY)

@@ -1,7 +1,7 @@
 # Data sets: simulated in blocks, or read from a user's file.
 
-SIMULATED = Stage("results/data/{setting}/{block}.h5")
-LOADED = Stage("results/data/dataset-{name}/1-1.h5")
+SIMULATED = Stage("data/{setting}/{block}.h5")
+LOADED = Stage("data/dataset-{name}/1-1.h5")
 
 
 ruleorder: load_dataset > simulate
@@ -21,9 +21,9 @@ rule simulate:
         mem_mb=SIMULATED.megabytes,
         runtime=SIMULATED.minutes,
     params:
-        recipe=SIMULATED.recipe,
+        order=SIMULATED.order,
     shell:
-        '"$JOB_PYTHON" "$JOB_SCRIPTS/simulate.py" {params.recipe:q} 2>&1 | tee {log:q} >&2'
+        command("simulate.py")
 
 
 rule load_dataset:
@@ -40,6 +40,6 @@ rule load_dataset:
         mem_mb=LOADED.megabytes,
         runtime=LOADED.minutes,
     params:
-        recipe=LOADED.recipe,
+        order=LOADED.order,
     shell:
-        '"$JOB_PYTHON" "$JOB_SCRIPTS/load_dataset.py" {params.recipe:q} 2>&1 | tee {log:q} >&2'
+        command("load_dataset.py")

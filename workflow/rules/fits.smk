@@ -1,6 +1,6 @@
 # One method on one block.
 
-FITS = Stage("results/fits/{setting}/{label}/{block}.h5")
+FITS = Stage("fits/{setting}/{label}/{block}.h5")
 
 
 rule fits:
@@ -11,11 +11,11 @@ rule fits:
     log:
         FITS.log,
     conda:
-        "../../envs/numerics.yaml"
+        FITS.environment
     resources:
         mem_mb=FITS.megabytes,
         runtime=FITS.minutes,
     params:
-        recipe=FITS.recipe,
+        order=FITS.order,
     shell:
-        '"$JOB_PYTHON" "$JOB_SCRIPTS/fit.py" {params.recipe:q} 2>&1 | tee {log:q} >&2'
+        command("fit.py")

@@ -1,6 +1,6 @@
-# One method's errors on one block, against both references.
+# One method's errors on one block, against each reference.
 
-METRICS = Stage("results/metrics/{setting}/{label}/{block}.h5")
+METRICS = Stage("metrics/{setting}/{label}/{block}.h5")
 
 
 rule metrics:
@@ -17,6 +17,6 @@ rule metrics:
         mem_mb=METRICS.megabytes,
         runtime=METRICS.minutes,
     params:
-        recipe=METRICS.recipe,
+        order=METRICS.order,
     shell:
-        '"$JOB_PYTHON" "$JOB_SCRIPTS/metrics.py" {params.recipe:q} 2>&1 | tee {log:q} >&2'
+        command("metrics.py")

@@ -1,7 +1,8 @@
-# The two references. They take longest, so they start first.
+# The references. They take longest, so they start first.
 
-CHAINS = Stage("results/references/{setting}/mcmc/{block}.h5")
-IMPORTANCE = Stage("results/references/{setting}/importance/{block}.h5")
+CHAINS = Stage("references/{setting}/mcmc/{block}.h5")
+IMPORTANCE = Stage("references/{setting}/importance/{block}.h5")
+HMC = Stage("references/{setting}/hmc/{block}.h5")
 
 
 rule chains:
@@ -13,14 +14,14 @@ rule chains:
         CHAINS.log,
     priority: 1
     conda:
-        "../../envs/numerics.yaml"
+        CHAINS.environment
     resources:
         mem_mb=CHAINS.megabytes,
         runtime=CHAINS.minutes,
     params:
-        recipe=CHAINS.recipe,
+        order=CHAINS.order,
     shell:
-        '"$JOB_PYTHON" "$JOB_SCRIPTS/fit.py" {params.recipe:q} 2>&1 | tee {log:q} >&2'
+        command("fit.py")
 
 
 rule importance:
@@ -32,11 +33,30 @@ rule importance:
         IMPORTANCE.log,
     priority: 1
     conda:
-        "../../envs/numerics.yaml"
+        IMPORTANCE.environment
     resources:
         mem_mb=IMPORTANCE.megabytes,
         runtime=IMPORTANCE.minutes,
     params:
-        recipe=IMPORTANCE.recipe,
+        order=IMPORTANCE.order,
     shell:
-        '"$JOB_PYTHON" "$JOB_SCRIPTS/fit.py" {params.recipe:q} 2>&1 | tee {log:q} >&2'
+        command("fit.py")
+
+
+rule hmc:
+    input:
+        HMC.inputs,
+    output:
+        HMC.pattern,
+    log:
+        HMC.log,
+    priority: 1
+    conda:
+        HMC.environment
+    resources:
+        mem_mb=HMC.megabytes,
+        runtime=HMC.minutes,
+    params:
+        order=HMC.order,
+    shell:
+        command("fit.py")

@@ -19,6 +19,6 @@ for name, summary in PLAN.summaries.items():
             mem_mb=stage.megabytes,
             runtime=stage.minutes,
         params:
-            recipe=stage.recipe,
+            order=stage.order,
         shell:
-            '"$JOB_PYTHON" "$JOB_SCRIPTS/summarise.py" {params.recipe:q} 2>&1 | tee {log:q} >&2'
+            command("summarise.py")

@@ -8,28 +8,48 @@ from collections.abc import Iterable, Iterator
 from functools import cache
 from pathlib import Path
 
-_PACKAGE = Path(__file__).parents[1]
+PACKAGE = Path(__file__).parents[1]
 # Adding a method, or a release, changes these files but no other method's results.
-_NEUTRAL = {_PACKAGE / "methods" / "registry.py", _PACKAGE / "version.py"}
+_NEUTRAL = {PACKAGE / "methods" / "registry.py", PACKAGE / "version.py"}
 
 
-def project_digest(*modules: str, data: Iterable[Path] = ()) -> str:
-    """Of these modules of the project, all of the project that they import, and ``data``."""
-    starts = [_module_file(_PACKAGE.parent, module) for module in modules]
-    return _digest(_closure(filter(None, starts), _PACKAGE.parent, _PACKAGE) | set(data))
+class Digests:
+    """Digests sets of files, and keeps in ``files`` what each file of each set held."""
+
+    def __init__(self) -> None:
+        self.files: dict[str, dict[str, str]] = {}
+        self._of_file = cache(lambda file: code_digest(file.read_bytes()))
+
+    def of(self, files: Iterable[Path]) -> str:
+        parts = {str(file): self._of_file(file) for file in sorted(files)}
+        # The files' place does not change what they compute.
+        digest = code_digest("".join(sorted(parts.values())).encode())
+        self.files.setdefault(digest, {}).update(parts)
+        return digest
 
 
-def users_digest(where: str) -> str:
-    """Of a file or an importable module, and the user's own modules that it imports."""
+def code_digest(content: bytes) -> str:
+    """Whatever the checkout's line endings."""
+    return hashlib.sha256(content.replace(b"\r\n", b"\n")).hexdigest()[:16]
+
+
+def project_files(*modules: str) -> set[Path]:
+    """These modules of the project, and all of the project that they import."""
+    starts = [_module_file(PACKAGE.parent, module) for module in modules]
+    return _closure(filter(None, starts), PACKAGE.parent, PACKAGE)
+
+
+def users_files(where: str) -> set[Path]:
+    """A file or an importable module, and the user's own modules that it imports."""
     if where.endswith(".py"):
         root = Path(where).absolute().parent
-        return _digest(_closure([root / Path(where).name], root, root, with_packages=True))
+        return _closure([root / Path(where).name], root, root, with_packages=True)
     for root in (Path.cwd(), *map(Path, filter(None, sys.path))):
         if file := _module_file(root, where):
             # Beside an installed package lie all the others, which are not the user's.
             within = root if root == Path.cwd() else root / where.partition(".")[0]
-            return _digest(_closure([file], root, within, with_packages=True))
-    return _digest(_closure_by_import(where))
+            return _closure([file], root, within, with_packages=True)
+    return _closure_by_import(where)
 
 
 def file_digest(path: str | Path) -> str:
@@ -49,12 +69,6 @@ def _closure_by_import(module: str) -> set[Path]:
         return {file}
     root = file.parents[module.count(".") + (file.stem == "__init__")]
     return _closure([file], root, root / module.partition(".")[0], with_packages=True)
-
-
-def _digest(files: set[Path]) -> str:
-    # Neither the files' place nor a checkout's line endings change what they compute.
-    parts = (hashlib.sha256(file.read_bytes().replace(b"\r\n", b"\n")).digest() for file in files)
-    return hashlib.sha256(b"".join(sorted(parts))).hexdigest()[:16]
 
 
 def _closure(

@@ -2,10 +2,16 @@
 
 import hashlib
 import re
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
-REFERENCES = ("mcmc", "importance")
+# The family and the link of each model that can be simulated.
+MODELS = {
+    "logistic": ("binomial", "logit"),
+    "probit": ("binomial", "probit"),
+    "poisson": ("poisson", "log"),
+}
+REFERENCES = ("mcmc", "importance", "hmc")
 
 
 def folder_name(text: str) -> str:
@@ -16,29 +22,36 @@ def folder_name(text: str) -> str:
     return f"{letters or 'x'}-{hashlib.sha256(text.encode()).hexdigest()[:6]}"
 
 
+def of_model(model: str, name: str) -> str:
+    """The name of a model's file or folder. The paper's model goes without saying."""
+    return name if model == "logistic" else f"{model}-{name}"
+
+
 @dataclass(frozen=True)
 class Setting:
+    model: str
     design: str
     n: int
     d: int
 
     @property
     def folder(self) -> str:
-        return f"{self.design}-n{self.n}-d{self.d}"
+        return of_model(self.model, f"{self.design}-n{self.n}-d{self.d}")
 
 
 @dataclass(frozen=True)
 class Dataset:
-    """A user's file. ``source`` is a digest of its bytes; ``reading`` has read_table's options."""
+    """A user's file, with the keywords for reading it and for modelling it.
+
+    ``source`` is a digest of its bytes.
+    """
 
     name: str
     path: str
     source: str
     formula: str
-    success: Any
-    standardize: bool
-    prior_variance: float
     reading: dict[str, Any]
+    modelling: dict[str, Any]
 
     @property
     def folder(self) -> str:
@@ -47,34 +60,49 @@ class Dataset:
 
 @dataclass(frozen=True)
 class Method:
-    """``function`` is ``module:name`` or ``file.py:name``; ``source`` is a digest of its code."""
+    """``function`` is ``module:name`` or ``file.py:name``; ``source`` is a digest of its code.
+
+    The last three fields are for a user's function: its options as ``arguments.encode`` writes
+    them, the models that it asked for, and the seconds that one call may take.
+    """
 
     label: str
     function: str
     built_in: bool
     options: dict[str, Any]
     source: str
+    arguments: str | None = None
+    models: list[str] | None = None
+    time_limit: float | None = None
 
 
 @dataclass(frozen=True)
 class Study:
-    """``designs`` holds each design's parameters, and ``sources`` a digest of each stage's code."""
+    """``designs`` holds each design's parameters, and ``sources`` a digest of each stage's code.
+
+    ``files`` has the files behind each digest. It says where they lie, so no recipe holds it.
+    """
 
     seed: int
     replicates: int
     block_size: int
     prior_variance: float
     designs: dict[str, dict[str, float]]
+    poisson_sd: float
     settings: list[Setting]
     datasets: list[Dataset]
     references: list[Method]
     methods: list[Method]
     figures: dict[str, Any]
     sources: dict[str, str]
+    results: str
+    files: dict[str, dict[str, str]] = field(default_factory=dict)
+
+    def to_plain(self) -> dict[str, Any]:
+        return asdict(replace(self, files={}))
 
     @classmethod
     def from_plain(cls, values: dict[str, Any]) -> "Study":
-        """The inverse of ``dataclasses.asdict``."""
         kinds = {"settings": Setting, "datasets": Dataset, "references": Method, "methods": Method}
         fields = dict(values)
         for key, kind in kinds.items():
@@ -84,3 +112,11 @@ class Study:
     @property
     def labels(self) -> list[str]:
         return [method.label for method in self.methods]
+
+    @property
+    def models(self) -> list[str]:
+        return list(dict.fromkeys(setting.model for setting in self.settings))
+
+    def part(self, model: str) -> "Study":
+        """The settings of one model, which has tables and figures of its own."""
+        return replace(self, settings=[each for each in self.settings if each.model == model])

@@ -1,7 +1,7 @@
 """The study's HDF5 files, each of one block of data sets. See docs/file-format.md."""
 
 import platform
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -55,9 +55,10 @@ def open_block(link: Link) -> Iterator[h5py.File]:
         yield file
 
 
-def read(link: Link, *names: str) -> dict[str, Any]:
+def read(link: Link, *names: str, optional: Sequence[str] = ()) -> dict[str, Any]:
     with open_block(link) as file:
-        return {name: _values(file[name]) for name in names}
+        present = [name for name in optional if name in file]
+        return {name: _values(file[name]) for name in (*names, *present)}
 
 
 def read_rows(link: Link, *names: str) -> Iterator[dict[str, Any]]:

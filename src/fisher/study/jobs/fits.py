@@ -1,116 +1,92 @@
 """Run one method, or one reference, on a block of data sets."""
 
-import time
-import traceback
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import closing, suppress
+from functools import partial
 from importlib import import_module
-from typing import Any
 
 import h5py
 import numpy as np
 
 from fisher.algorithms.estimate import Estimate
-from fisher.arrays import Array, require_finite
+from fisher.arrays import Array
 from fisher.study import store
-from fisher.study.jobs import users_methods
+from fisher.study.jobs import outcomes
 from fisher.study.jobs.coverage import coverage_noise, squared_radii
+from fisher.study.jobs.outcomes import Outcome
 from fisher.study.jobs.seeds import stream
+from fisher.study.jobs.users_methods import WARM_UP_ROWS, UsersMethod
 from fisher.study.recipes import Recipe
 from fisher.study.specification import Method
 
-Fit = Callable[[Array, Array, np.random.SeedSequence], Estimate]
-
-_WARM_UP_ROWS = 1000
+Case = tuple[Array, Array, np.random.SeedSequence]
 
 
 def fit_block(recipe: Recipe) -> str:
     """A method that fails on a data set is recorded there. A reference that fails stops the job."""
-    values = recipe.parameters
-    method = Method(**values["method"])
-    fit = _bind(method, float(values["prior_variance"]))
-    count = values["last"] - values["first"] + 1
-    records = []
+    method = Method(**recipe.parameters["method"])
+    numbers = store.read(recipe.inputs["data"], "number")["number"]
     with store.create_block(recipe) as file:
-        for index, data in enumerate(store.read_rows(recipe.inputs["data"], "number", "X", "y")):
-            X, y, number = data["X"], data["y"].astype(float), data["number"]
-            seed = stream(values["seed"], values["setting"], number, f"method {method.label}")
-            if index == 0:
-                with suppress(Exception, SystemExit):  # Keeps compilation out of the times.
-                    fit(X[:_WARM_UP_ROWS], y[:_WARM_UP_ROWS], seed)
-            if recipe.kind == "reference":
-                estimate, record = _timed(fit, X, y, seed)
-                record["coverage_noise"] = _put_draws(file, index, count, estimate, record["cov"])
-            else:
-                record = _attempt(fit, X, y, seed)
-            records.append(record | {"number": number})
-        _put_records(file, records)
         if recipe.kind == "reference":
-            store.put_all(file, {"squared_radii": squared_radii(X.shape[1])})
-    return _outcome(records)
+            results = _run_reference(recipe, method, file, len(numbers))
+        else:
+            results = (_run_built_in if method.built_in else _run_users)(recipe, method)
+        _put_outcomes(file, results)
+        store.put_all(file, {"number": numbers})
+    return _describe(results, numbers)
 
 
-def _bind(method: Method, prior_variance: float) -> Fit:
-    if not method.built_in:
-        users = users_methods.load_function(method.function, method.options)
+def _cases(recipe: Recipe, method: Method) -> Iterator[Case]:
+    values = recipe.parameters
+    for data in store.read_rows(recipe.inputs["data"], "number", "X", "y"):
+        seed = stream(values["seed"], values["setting"], data["number"], f"method {method.label}")
+        yield data["X"], data["y"].astype(float), seed
 
-        def fit_users(X: Array, y: Array, seed: np.random.SeedSequence) -> Estimate:
-            arguments = {"prior_variance": prior_variance, "seed": int(seed.generate_state(1)[0])}
-            result = users(X.copy(), y.copy(), **arguments, **method.options)
-            return users_methods.as_estimate(result, X.shape[1])
 
-        return fit_users
+def _run_users(recipe: Recipe, method: Method) -> list[Outcome]:
+    values = recipe.parameters
+    if "dataset" in values:
+        model = store.read(recipe.inputs["data"], "plain_model")["plain_model"]
+        prior_variance = values["dataset"]["modelling"]["prior_variance"]
+    else:
+        model, prior_variance = values["model"], values["prior_variance"]
+    with closing(UsersMethod(method, model, float(prior_variance))) as fit:
+        return [fit(*case) for case in _cases(recipe, method)]
 
+
+def _run_built_in(recipe: Recipe, method: Method) -> list[Outcome]:
+    return [outcomes.attempt(fit, d) for fit, d in _built_in_fits(recipe, method)]
+
+
+def _run_reference(recipe: Recipe, method: Method, file: h5py.File, count: int) -> list[Outcome]:
+    results = []
+    for index, (fit, _) in enumerate(_built_in_fits(recipe, method)):
+        estimate, outcome = outcomes.timed(fit)
+        noise = _put_draws(file, index, count, estimate, outcome["cov"])
+        results.append(outcome | {"coverage_noise": noise})
+    store.put_all(file, {"squared_radii": squared_radii(len(estimate.mean))})
+    return results
+
+
+def _built_in_fits(recipe: Recipe, method: Method) -> Iterator[tuple[Callable[[], Estimate], int]]:
+    """For each data set, the call to be timed and the number of values that it estimates."""
     from fisher.targets.building import build_model
 
+    values = recipe.parameters
+    prior_variance = float(
+        (values["dataset"]["modelling"] if "dataset" in values else values)["prior_variance"]
+    )
     function = import_module(method.function.partition(":")[0]).fit
 
-    def fit_built_in(X: Array, y: Array, seed: np.random.SeedSequence) -> Estimate:
+    def fit(X: Array, y: Array, seed: np.random.SeedSequence) -> Estimate:
         model = build_model(X, y, prior_variance)
         return function(model, seed, **method.options).transformed(model.basis)
 
-    return fit_built_in
-
-
-def _timed(
-    fit: Fit, X: Array, y: Array, seed: np.random.SeedSequence
-) -> tuple[Estimate, dict[str, Any]]:
-    start = time.perf_counter()
-    estimate = fit(X, y, seed)
-    seconds = time.perf_counter() - start
-    info = {f"info/{name}": value for name, value in estimate.info.items() if name != "objective"}
-    return estimate, info | {
-        "mean": estimate.mean,
-        "cov": estimate.root @ estimate.root.T,
-        "converged": estimate.failure is None,
-        "failed": False,
-        "message": estimate.failure or "",
-        "iterations": estimate.iterations,
-        "seconds": seconds,
-    }
-
-
-def _attempt(fit: Fit, X: Array, y: Array, seed: np.random.SeedSequence) -> dict[str, Any]:
-    try:
-        _, record = _timed(fit, X, y, seed)
-        require_finite(record["mean"], "mean")
-        require_finite(record["cov"], "cov")
-        np.linalg.cholesky(record["cov"])
-    except MemoryError:
-        raise  # The job's fault, not the method's: a retry gets more memory.
-    except (Exception, SystemExit) as error:
-        d = X.shape[1]
-        message = traceback.format_exception_only(error)[-1].strip()[:500]
-        return {
-            "mean": np.full(d, np.nan),
-            "cov": np.full((d, d), np.nan),
-            "converged": False,
-            "failed": True,
-            "message": message.replace("\0", " ").encode(errors="replace").decode(),
-            "iterations": 0,
-            "seconds": np.nan,
-        }
-    return record
+    for index, (X, y, seed) in enumerate(_cases(recipe, method)):
+        if index == 0:
+            with suppress(Exception):  # Keeps compilation out of the times.
+                fit(X[:WARM_UP_ROWS], y[:WARM_UP_ROWS], seed)
+        yield partial(fit, X, y, seed), X.shape[1]
 
 
 def _put_draws(file: h5py.File, index: int, count: int, estimate: Estimate, cov: Array) -> float:
@@ -125,20 +101,25 @@ def _put_draws(file: h5py.File, index: int, count: int, estimate: Estimate, cov:
     return coverage_noise(deviations, weights, np.zeros(len(cov)), cov)
 
 
-def _put_records(file: h5py.File, records: list[dict[str, Any]]) -> None:
-    shapes = {name: np.shape(value) for record in records for name, value in record.items()}
-    columns = {
-        name: [record[name] if name in record else np.full(shape, np.nan) for record in records]
-        for name, shape in shapes.items()
-    }
-    store.put_all(file, columns)
+def _put_outcomes(file: h5py.File, results: list[Outcome]) -> None:
+    """An entry of ``info`` is NaN where it is lacking, and is left out if its shape varies."""
+    for name in dict.fromkeys(name for outcome in results for name in outcome):
+        shapes = {np.shape(outcome[name]) for outcome in results if name in outcome}
+        if len(shapes) == 1:
+            absent = np.full(shapes.pop(), np.nan)
+            store.put_all(file, {name: [outcome.get(name, absent) for outcome in results]})
 
 
-def _outcome(records: list[dict[str, Any]]) -> str:
-    flagged = [record for record in records if not record["converged"]]
+def _describe(results: list[Outcome], numbers: Array) -> str:
+    if not results[0]["applicable"]:
+        return f"not applicable: {results[0]['message']}"
+    flagged = [
+        f"Data set {number}: {outcome['message']}"
+        for number, outcome in zip(numbers, results, strict=True)
+        if not outcome["converged"]
+    ]
     if not flagged:
-        return f"{len(records)} fits, all converged"
-    return (
-        f"{len(flagged)} of {len(records)} fits failed or did not converge. "
-        f"Data set {flagged[0]['number']}: {flagged[0]['message']}"
+        return f"{len(results)} fits, all converged"
+    return "\n".join(
+        [f"{len(flagged)} of {len(results)} fits failed or did not converge.", *flagged]
     )

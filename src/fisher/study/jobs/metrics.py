@@ -8,28 +8,30 @@ from fisher.arrays import Array
 from fisher.study import store
 from fisher.study.jobs.coverage import LEVELS, STORED, coverage
 from fisher.study.recipes import Link, Recipe
-from fisher.study.specification import REFERENCES
 
 ERRORS = ("mean_error", "cov_error", "coverage_error", "worst_mean_error", "worst_sd_error")
 STATUS = ("number", "converged", "failed", "message", "iterations", "seconds")
+# Files of format 1 lack these.
+LATER_STATUS = ("applicable", "rung")
 
 
 def measure_block(recipe: Recipe) -> str:
-    fits = store.read(recipe.inputs["fit"], "mean", "cov", *STATUS)
+    references = dict(recipe.inputs)
+    fits = store.read(references.pop("fit"), "mean", "cov", *STATUS, optional=LATER_STATUS)
     with store.create_block(recipe) as file:
-        store.put_all(file, {name: fits[name] for name in STATUS})
-        for reference in REFERENCES:
-            store.put_all(file.create_group(reference), _errors(fits, recipe.inputs[reference]))
+        store.put_all(file, {name: fits[name] for name in fits if name not in ("mean", "cov")})
+        for name, reference in references.items():
+            store.put_all(file.create_group(name), _errors(fits, reference))
     return f"errors of {len(fits['number'])} fits"
 
 
 def _errors(fits: dict[str, Any], reference: Link) -> dict[str, Array]:
-    """A failed fit has NaN for its moments, and so for its errors."""
+    """Where a fit or the reference has no result, its moments are NaN, and so are the errors."""
     exact = store.read(reference, "mean", "cov", "squared_radii")
     shifts = fits["mean"] - exact["mean"]
     curves = np.full((len(shifts), len(LEVELS)), np.nan)
     for index, row in enumerate(store.read_rows(reference, "deviations", "weights")):
-        if not fits["failed"][index]:
+        if np.isfinite(shifts[index]).all():
             draws = row["deviations"].astype(np.float64)
             normal = shifts[index], fits["cov"][index]
             curves[index] = coverage(draws, row["weights"], *normal, exact["squared_radii"])

@@ -1,4 +1,4 @@
-"""The paper's simulated data sets."""
+"""The paper's simulated data sets, and their like for the other models."""
 
 import math
 
@@ -9,6 +9,9 @@ from fisher.study import store
 from fisher.study.jobs.seeds import stream
 from fisher.study.recipes import Recipe
 
+# Φ(a / 1.7) is within 0.01 of the logistic curve, so the two models' data are as informative.
+_LOGIT_PER_PROBIT = 1.7
+
 
 def simulate(
     seed: np.random.SeedSequence | int,
@@ -17,13 +20,25 @@ def simulate(
     coefficient_variance: float,
     variance: float,
     correlation: float,
+    model: str = "logistic",
+    predictor_sd: float = 1.0,
 ) -> tuple[Array, Array, Array]:
-    """X, y and the true θ. A row of X is a stationary AR(1) series: isotropic at correlation 0."""
+    """X, y and the true θ. A row of X is a stationary AR(1) series: isotropic at correlation 0.
+
+    For counts θ is scaled to give xᵀθ the sd ``predictor_sd``, or the means would explode with d.
+    """
     rng = np.random.default_rng(seed)
     theta = math.sqrt(coefficient_variance) * rng.standard_normal(d)
     X = math.sqrt(variance) * rng.standard_normal((n, d))
     for j in range(1, d):
         X[:, j] = correlation * X[:, j - 1] + math.sqrt(1.0 - correlation**2) * X[:, j]
+    if model == "poisson":
+        lags = np.abs(np.subtract.outer(np.arange(d), np.arange(d)))
+        theta *= predictor_sd / math.sqrt(variance * theta @ correlation**lags @ theta)
+        return X, rng.poisson(np.exp(X @ theta)).astype(np.int32), theta
+    if model == "probit":
+        theta /= _LOGIT_PER_PROBIT
+        return X, (rng.standard_normal(n) < X @ theta).astype(np.int8), theta
     return X, (rng.logistic(size=n) < X @ theta).astype(np.int8), theta
 
 
@@ -34,7 +49,8 @@ def simulate_block(recipe: Recipe) -> str:
     with store.create_block(recipe) as file:
         for index, number in enumerate(numbers):
             seed = stream(values["seed"], values["setting"], number, "data")
-            X, y, theta = simulate(seed, values["n"], values["d"], **values["design"])
+            shape = values["n"], values["d"]
+            X, y, theta = simulate(seed, *shape, **values["design"], model=values["model"])
             store.put_row(file, "X", index, len(numbers), X)
             store.put_row(file, "y", index, len(numbers), y)
             thetas.append(theta)

@@ -1,8 +1,10 @@
-"""Load a researcher's own method, and check what it returns."""
+"""Load a researcher's own method, call it safely, and check what it returns."""
 
 import inspect
+import os
 import sys
 from collections.abc import Callable, Mapping
+from copy import deepcopy
 from importlib import import_module, util
 from pathlib import Path
 from typing import Any
@@ -11,13 +13,72 @@ import numpy as np
 
 from fisher.algorithms.estimate import Estimate
 from fisher.arrays import Array, as_floats, require_finite
+from fisher.study import arguments
+from fisher.study.jobs import outcomes
+from fisher.study.jobs.isolation import ProcessLostError, Worker
+from fisher.study.jobs.loading import CheckingLoader
+from fisher.study.jobs.outcomes import Outcome
+from fisher.study.specification import Method
+
+WARM_UP_ROWS = 1000
+
+
+class UsersMethod:
+    """Fits in a worker process, which is replaced whenever a data set costs it its life."""
+
+    def __init__(self, method: Method, model: str, prior_variance: float) -> None:
+        self._method, self._model, self._prior_variance = method, model, prior_variance
+        self._worker: Worker | None = None
+
+    def __call__(self, X: Array, y: Array, seed: np.random.SeedSequence) -> Outcome:
+        if self._model not in (
+            ["logistic"] if self._method.models is None else self._method.models
+        ):
+            reason = f"its entry's models do not include {self._model or 'this data set’s'}"
+            return outcomes.not_applicable(reason, X.shape[1])
+        number = int(seed.generate_state(1)[0])
+        try:
+            if self._worker is None:
+                self._worker = Worker(self._prepare, self._method.time_limit)
+                self._wait_for(self._worker)
+                self._worker(X[:WARM_UP_ROWS], y[:WARM_UP_ROWS], number)
+            return self._worker(X, y, number)
+        except ProcessLostError as error:
+            self.close()
+            return outcomes.failure(str(error), X.shape[1])
+
+    def close(self) -> None:
+        if self._worker is not None:
+            self._worker.close()
+            self._worker = None
+
+    def _wait_for(self, worker: Worker) -> None:
+        try:
+            worker.wait_until_ready()
+        except ProcessLostError as error:
+            raise ValueError(f"cannot load {self._method.function}: {error}") from None
+
+    def _prepare(self) -> Callable[[Array, Array, int], Outcome]:
+        options = arguments.decode(self._method.arguments)
+        if self._method.models is not None:
+            options["model"] = self._model
+        function, folder = load_function(self._method.function, options), os.getcwd()
+
+        def fit(X: Array, y: Array, seed: int) -> Outcome:
+            # No call may depend on what an earlier one did to the folder or to its options.
+            os.chdir(folder)
+            given = {"prior_variance": self._prior_variance, "seed": seed} | deepcopy(options)
+            d = X.shape[1]
+            return outcomes.attempt(lambda: as_estimate(function(X, y, **given), d), d)
+
+        return fit
 
 
 def load_function(function: str, options: Mapping[str, Any]) -> Callable[..., Any]:
     where, _, name = function.rpartition(":")
     try:
         found = getattr(_load_module(where), name)
-    except Exception as error:
+    except (Exception, SystemExit) as error:
         raise ValueError(f"cannot load {function}: {type(error).__name__}: {error}") from None
     try:
         inspect.signature(found).bind("X", "y", prior_variance=1.0, seed=0, **options)
@@ -33,11 +94,11 @@ def _load_module(where: str) -> Any:
         return import_module(where)
     sys.path.insert(0, str(Path(where).absolute().parent))
     # Under a name of our own, since the file may be called fisher.py or random.py.
-    spec = util.spec_from_file_location("users_method", where)
+    loader = CheckingLoader("users_method", os.path.abspath(where))
+    spec = util.spec_from_file_location(loader.name, loader.path, loader=loader)
     assert spec is not None
-    assert spec.loader is not None
     sys.modules[spec.name] = module = util.module_from_spec(spec)
-    spec.loader.exec_module(module)
+    loader.exec_module(module)
     return module
 
 

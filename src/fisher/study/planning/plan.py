@@ -1,16 +1,12 @@
 """Every file of a study: its path and its recipe."""
 
+from collections.abc import Sequence
 from dataclasses import asdict
 from functools import cached_property
 from typing import Any, NamedTuple
 
 from fisher.study.recipes import Recipe
-from fisher.study.specification import Dataset, Method, Setting, Study, folder_name
-
-TABLES = "results/tables"
-FIGURES = "results/figures"
-DATASETS = "results/datasets"
-REPORT = "results/report.html"
+from fisher.study.specification import Dataset, Method, Setting, Study, folder_name, of_model
 
 TARGET_FIGURES = ("student_t", "mixture", "skew_normal")
 PAPER_FIGURES = ("contours", "coverage", "coverage_gap")
@@ -36,45 +32,50 @@ class Summary(NamedTuple):
     outputs: list[str]
 
 
-def figure_files(folder: str, names: tuple[str, ...]) -> list[str]:
-    return [f"{folder}/{name}.{suffix}" for name in names for suffix in ("pdf", "png")]
-
-
-def dataset_folder(dataset: Dataset) -> str:
-    return f"{DATASETS}/{folder_name(dataset.name)}"
-
-
 class Plan:
     def __init__(self, study: Study) -> None:
         self.study = study
+        self.tables = f"{study.results}/tables"
+        self.figures = f"{study.results}/figures"
+        self.report = f"{study.results}/report.html"
+        self.findings = f"{study.results}/findings.txt"
+
+    def part(self, model: str) -> "Plan":
+        return Plan(self.study.part(model))
+
+    def dataset_folder(self, dataset: Dataset) -> str:
+        return f"{self.study.results}/datasets/{folder_name(dataset.name)}"
 
     def blocks(self, setting: Setting) -> list[Block]:
         study = self.study
-        design = {"n": setting.n, "d": setting.d, "design": study.designs[setting.design]}
+        design = study.designs[setting.design]
+        if setting.model == "poisson":
+            design = design | {"predictor_sd": study.poisson_sd}
+        simulated = {"model": setting.model, "n": setting.n, "d": setting.d, "design": design}
+        fitted = {"model": setting.model, "prior_variance": study.prior_variance}
         blocks = []
         for first in range(1, study.replicates + 1, study.block_size):
             last = min(first + study.block_size - 1, study.replicates)
             shared = {"seed": study.seed, "setting": setting.folder, "first": first, "last": last}
-            path = f"results/data/{setting.folder}/{first}-{last}.h5"
-            data = Recipe("data", path, shared | design, study.sources["simulation"])
-            blocks.append(self._block(data, shared, study.prior_variance))
+            path = f"{study.results}/data/{setting.folder}/{first}-{last}.h5"
+            data = Recipe("data", path, shared | simulated, study.sources["simulation"])
+            blocks.append(self._block(data, shared, fitted))
         return blocks
 
     def dataset_block(self, dataset: Dataset) -> Block:
         shared = {"seed": self.study.seed, "setting": dataset.folder, "first": 1, "last": 1}
-        path = f"results/data/{dataset.folder}/1-1.h5"
-        reading = asdict(dataset)
-        prior_variance = reading.pop("prior_variance")
-        data = Recipe("data", path, shared | reading, self.study.sources["own_data"])
-        return self._block(data, shared, prior_variance)
+        path = f"{self.study.results}/data/{dataset.folder}/1-1.h5"
+        described = {"dataset": asdict(dataset)}
+        data = Recipe("data", path, shared | described, self.study.sources["own_data"])
+        return self._block(data, shared, described)
 
-    def _block(self, data: Recipe, shared: dict[str, Any], prior_variance: float) -> Block:
+    def _block(self, data: Recipe, shared: dict[str, Any], fitted: dict[str, Any]) -> Block:
         def path(stage: str, label: str) -> str:
             name = f"{shared['first']}-{shared['last']}.h5"
-            return f"results/{stage}/{shared['setting']}/{folder_name(label)}/{name}"
+            return f"{self.study.results}/{stage}/{shared['setting']}/{folder_name(label)}/{name}"
 
         def estimate(kind: str, method: Method) -> Recipe:
-            values = shared | {"prior_variance": prior_variance, "method": vars(method)}
+            values = shared | fitted | {"method": vars(method)}
             inputs = {"data": data.link}
             return Recipe(kind, path(f"{kind}s", method.label), values, method.source, inputs)
 
@@ -90,6 +91,14 @@ class Plan:
         }
         return Block(data, references, fits, metrics)
 
+    def code_of(self, recipe: Recipe) -> dict[str, str]:
+        """The files of code that this recipe's job may load, each with its digest."""
+        files = self.study.files
+        reads_a_table = "dataset" in recipe.parameters
+        return files[recipe.source] | (
+            files[self.study.sources["own_data"]] if reads_a_table else {}
+        )
+
     @cached_property
     def simulated_blocks(self) -> list[Block]:
         return [block for setting in self.study.settings for block in self.blocks(setting)]
@@ -104,44 +113,72 @@ class Plan:
     def summaries(self) -> dict[str, Summary]:
         """By name, which for a user's data set is its ``folder``."""
         study = self.study
-        simulated = [recipe.path for recipe in _recipes(self.simulated_blocks)]
-        tables = [f"{TABLES}/accuracy.csv"]
+        summaries = [self._summary("tables", self.simulated_blocks, self._table_files())]
         if study.settings:
-            typeset = [*sorted(study.designs), "timing"]
-            tables += [f"{TABLES}/{name}.csv" for name in _CSV_TABLES]
-            tables += [f"{TABLES}/{name}.{suffix}" for name in typeset for suffix in ("md", "tex")]
-        summaries = [self._summary("tables", simulated, tables)]
-        if study.settings:
-            targets = [f"{TABLES}/targets.{suffix}" for suffix in ("csv", "md", "tex")]
-            values = {"name": "target_figures", "dpi": study.figures["dpi"]}
-            path = _recipe_path("target_figures")
-            recipe = Recipe("summary", path, values, study.sources["targets"])
-            summaries.append(Summary(recipe, [], targets + figure_files(FIGURES, TARGET_FIGURES)))
-            groups = {"paper_figures": PAPER_FIGURES, "comparison_figures": COMPARISON_FIGURES}
-            for name, figures in groups.items():
-                summaries.append(self._summary(name, simulated, figure_files(FIGURES, figures)))
+            summaries += self._figure_summaries()
         for dataset in study.datasets:
-            folder = dataset_folder(dataset)
-            outputs = [f"{folder}/coefficients.{suffix}" for suffix in ("csv", "md", "tex")]
-            outputs += [f"{folder}/accuracy.csv", *figure_files(folder, DATASET_FIGURES)]
-            inputs = [recipe.path for recipe in _recipes([self.dataset_block(dataset)])]
-            summaries.append(self._summary(dataset.folder, inputs, outputs))
+            folder = self.dataset_folder(dataset)
+            outputs = _files(folder, ["coefficients"], "csv", "md", "tex")
+            outputs += [f"{folder}/accuracy.csv", *_files(folder, DATASET_FIGURES, "pdf", "png")]
+            summaries.append(self._summary(dataset.folder, [self.dataset_block(dataset)], outputs))
         parts = [path for summary in summaries for path in (summary.recipe.path, *summary.outputs)]
-        summaries.append(self._summary("report", parts, [REPORT]))
+        report = self._summary("report", [], [self.report, self.findings])
+        summaries.append(report._replace(inputs=parts))
         return {summary.recipe.parameters["name"]: summary for summary in summaries}
 
-    def _summary(self, name: str, inputs: list[str], outputs: list[str]) -> Summary:
-        values = {"name": name, "study": asdict(self.study)}
-        recipe = Recipe("summary", _recipe_path(name), values, self.study.sources["summaries"])
+    def _table_files(self) -> list[str]:
+        if not self.study.settings:
+            return _files(self.tables, ["accuracy"], "csv")
+        typeset = self._for_each_model([*sorted(self.study.designs), "timing"])
+        return [
+            *_files(self.tables, ["accuracy", *_CSV_TABLES], "csv"),
+            *_files(self.tables, typeset, "md", "tex"),
+        ]
+
+    def _figure_summaries(self) -> list[Summary]:
+        study = self.study
+        values = {"name": "target_figures", "dpi": study.figures["dpi"], "results": study.results}
+        path = self._recipe_path("target_figures")
+        outputs = _files(self.tables, ["targets"], "csv", "md", "tex")
+        outputs += _files(self.figures, TARGET_FIGURES, "pdf", "png")
+        summaries = [
+            Summary(Recipe("summary", path, values, study.sources["targets"]), [], outputs)
+        ]
+        groups = {
+            "paper_figures": self._for_each_model(PAPER_FIGURES) + ["overview"] * self.has_overview,
+            "comparison_figures": self._for_each_model(COMPARISON_FIGURES),
+        }
+        for name, figures in groups.items():
+            outputs = _files(self.figures, figures, "pdf", "png")
+            summaries.append(self._summary(name, self.simulated_blocks, outputs))
+        return summaries
+
+    @property
+    def has_overview(self) -> bool:
+        """Whether the study goes beyond one model in one dimension."""
+        return len({(setting.model, setting.d) for setting in self.study.settings}) > 1
+
+    def _for_each_model(self, names: Sequence[str]) -> list[str]:
+        return [of_model(model, name) for model in self.study.models for name in names]
+
+    def _summary(self, name: str, blocks: list[Block], outputs: list[str]) -> Summary:
+        values = {"name": name, "study": self.study.to_plain()}
+        recipe = Recipe("summary", self._recipe_path(name), values, self.study.sources["summaries"])
+        # The metrics stand for all that they are made from. Were the references named too,
+        # Snakemake would take a checksum of each for every output of every summary.
+        inputs = [metrics.path for block in blocks for metrics in block.metrics.values()]
         return Summary(recipe, inputs, outputs)
+
+    def _recipe_path(self, name: str) -> str:
+        return f"{self.study.results}/recipes/{name}.json"
 
 
 def plan_of(summary: Recipe) -> Plan:
     return Plan(Study.from_plain(summary.parameters["study"]))
 
 
-def _recipe_path(name: str) -> str:
-    return f"results/recipes/{name}.json"
+def _files(folder: str, names: Sequence[str], *suffixes: str) -> list[str]:
+    return [f"{folder}/{name}.{suffix}" for name in names for suffix in suffixes]
 
 
 def _recipes(blocks: list[Block]) -> list[Recipe]:

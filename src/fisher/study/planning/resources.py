@@ -7,7 +7,8 @@ from typing import NamedTuple
 from fisher.study.recipes import Recipe
 from fisher.study.specification import Study
 
-_BASE_MB = 500
+# Compiling the kernels, as the first jobs must, takes over 500 MB beside Snakemake's own 250.
+_BASE_MB = 1200
 _BASE_MINUTES = 5
 # A data set's row costs a kernel about 1 ns and each coefficient 0.1 ns more. Allow tenfold.
 _SECONDS_PER_ROW, _SECONDS_PER_CELL = 1e-8, 1e-9

@@ -12,6 +12,17 @@ $defs:
   label: {type: string, pattern: '\S', maxLength: 40, description: text of 1 to 40 characters}
   options: {type: [object, "null"], description: a mapping from option names to values}
   design: {enum: [isotropic, ar1], description: "'isotropic' or 'ar1'"}
+  models:
+    type: array
+    uniqueItems: true
+    items: {enum: [logistic, probit, poisson], description: "'logistic', 'probit' or 'poisson'"}
+    description: a list of different models, such as [logistic, poisson]
+  seconds:
+    {type: [number, "null"], exclusiveMinimum: 0, description: "a positive number of seconds, or null"}
+  spellings:
+    type: array
+    description: a list of spellings of a value
+    items: {type: [string, number], description: text or a number}
 
 type: object
 additionalProperties: false
@@ -26,6 +37,14 @@ properties:
     uniqueItems: true
     items: {$ref: "#/$defs/design"}
     description: a list of different designs, such as [isotropic, ar1]
+  models: {$ref: "#/$defs/models"}
+  references:
+    type: array
+    minItems: 1
+    uniqueItems: true
+    items: {enum: [mcmc, importance, hmc], description: "'mcmc', 'importance' or 'hmc'"}
+    description: a list of at least one reference, such as [mcmc, importance]
+  time_limit: {$ref: "#/$defs/seconds"}
   prior_variance: {$ref: "#/$defs/positive"}
   simulation:
     type: object
@@ -37,6 +56,7 @@ properties:
       ar1_variance: {$ref: "#/$defs/positive"}
       ar1_correlation:
         {type: number, exclusiveMinimum: -1, exclusiveMaximum: 1, description: between -1 and 1}
+      poisson_sd: {type: number, exclusiveMinimum: 0, maximum: 3, description: above 0 and at most 3}
   methods:
     type: array
     minItems: 1
@@ -54,6 +74,8 @@ properties:
           pattern: '^.+:\w+$'
           description: "'file.py:name' or 'package.module:name'"
         options: {$ref: "#/$defs/options"}
+        models: {$ref: "#/$defs/models"}
+        time_limit: {$ref: "#/$defs/seconds"}
   options:
     type: object
     description: "a mapping from methods to their options, such as {mcmc: {iterations: 1000}}"
@@ -71,17 +93,21 @@ properties:
         path: {$ref: "#/$defs/text"}
         formula: {$ref: "#/$defs/text"}
         success: {type: [string, number, boolean], description: a value of the response}
+        family: {$ref: "#/$defs/text"}
+        link: {$ref: "#/$defs/text"}
+        weights: {$ref: "#/$defs/text"}
         standardize: {type: boolean, description: true or false}
         prior_variance: {$ref: "#/$defs/positive"}
+        prior_scale: {$ref: "#/$defs/positive"}
+        prior_group_sd: {$ref: "#/$defs/positive"}
+        prior_lkj: {$ref: "#/$defs/positive"}
         sheet: {$ref: "#/$defs/text"}
         header_row: {$ref: "#/$defs/count"}
         delimiter: {$ref: "#/$defs/text"}
         decimal: {enum: [".", ","], description: "'.' or ','"}
         encoding: {$ref: "#/$defs/text"}
-        missing:
-          type: array
-          description: a list of spellings of a missing value
-          items: {type: [string, number], description: text or a number}
+        missing: {$ref: "#/$defs/spellings"}
+        not_missing: {$ref: "#/$defs/spellings"}
   figures:
     type: object
     description: a mapping

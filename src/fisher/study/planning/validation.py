@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -12,8 +12,16 @@ from jsonschema import Draft202012Validator, ValidationError
 from fisher.methods.registry import suggestion
 
 _NUMBER = re.compile(r"[-+]?((0|[1-9]\d*)(\.\d*)?|\.\d+)([eE][-+]?\d+)?")
-_WORDS = {"null": None, "None": None, "true": True, "false": False, "True": True, "False": False}
-_TEXT_KEYS = {"label", "name", "path", "formula", "success", "sheet", "missing", "baseline"}
+_WORDS: dict[str, Any] = {
+    **{"null": None, "None": None, "true": True, "false": False, "True": True, "False": False},
+    **{".inf": math.inf, "-.inf": -math.inf, ".nan": math.nan},
+}
+_TEXT_KEYS = {
+    *("label", "name", "path", "formula", "success", "sheet", "baseline"),
+    *("missing", "not_missing", "weights"),
+}
+
+Folders = Sequence[str | Path]
 
 
 class ConfigError(ValueError):
@@ -24,7 +32,7 @@ class ConfigError(ValueError):
 
 
 def validated(config: Mapping[str, Any]) -> dict[str, Any]:
-    config = _canonical(config)
+    config = canonical(config)
     schema = yaml.safe_load(Path(__file__).with_name("schema.yaml").read_text(encoding="utf-8"))
     errors = Draft202012Validator(schema).iter_errors(config)
     # A misspelt key is also a missing one, and the first is the more useful to hear of.
@@ -34,31 +42,47 @@ def validated(config: Mapping[str, Any]) -> dict[str, Any]:
     return config
 
 
-def _canonical(value: Any, in_options: bool = False) -> Any:
-    """YAML reads 1e5 as text, and ``--config`` passes all nested values as text."""
+def canonical(value: Any) -> Any:
+    """One spelling, in which 10.0 is 10. Options are left, since they may be a user's own."""
     if isinstance(value, Mapping):
-        return {
-            str(key): item
-            if key in _TEXT_KEYS and not in_options
-            else _canonical(item, in_options or key == "options")
-            for key, item in value.items()
-        }
+        return {str(key): _entry(key, item) for key, item in value.items()}
     if isinstance(value, list | tuple):
-        return [_canonical(item, in_options) for item in value]
-    if isinstance(value, str):
-        if not _NUMBER.fullmatch(value):
-            return _WORDS.get(value, value)
-        value = int(value) if value.lstrip("+-").isdigit() else float(value)
+        return list(map(canonical, value))
+    value = _from_text(value)
     if isinstance(value, float) and math.isfinite(value):
-        # A user's own method may tell 2.0 from 2.
-        return value if in_options else whole_if_possible(value)
+        return int(value) if value.is_integer() and abs(value) < 2**53 else value
     return value if isinstance(value, int | None) else str(value)
 
 
-def whole_if_possible(value: Any) -> Any:
-    """10.0 as 10, so that the two are one config."""
-    is_whole = isinstance(value, float) and value.is_integer() and abs(value) < 2**53
-    return int(value) if is_whole else value
+def _entry(key: Any, value: Any) -> Any:
+    if key == "options" and isinstance(value, Mapping):
+        return {str(name): item for name, item in value.items()}
+    return value if key in _TEXT_KEYS else canonical(value)
+
+
+def as_meant(value: Any, all_is_text: bool) -> Any:
+    """An option of a user's function. Of text, only what YAML fails to read is read here.
+
+    That is 1e-3 and None in a file, and everything in ``--config``, which passes all as text.
+    """
+    if isinstance(value, Mapping):
+        return {
+            as_meant(key, all_is_text): as_meant(item, all_is_text) for key, item in value.items()
+        }
+    if isinstance(value, list):
+        return [as_meant(item, all_is_text) for item in value]
+    missed = isinstance(value, str) and (
+        value == "None" or re.fullmatch(r"[-+.\d]+[eE][-+\d]+", value)
+    )
+    return _from_text(value) if all_is_text or missed else value
+
+
+def _from_text(value: Any) -> Any:
+    if not isinstance(value, str):
+        return value
+    if not _NUMBER.fullmatch(value):
+        return _WORDS.get(value, value)
+    return int(value) if value.lstrip("+-").isdigit() else float(value)
 
 
 def _explain(error: ValidationError) -> ConfigError:
@@ -75,3 +99,17 @@ def _explain(error: ValidationError) -> ConfigError:
 
 def _key(path: Iterable[str | int]) -> str:
     return "".join(f"[{part}]" if isinstance(part, int) else f".{part}" for part in path)[1:]
+
+
+def find_file(key: str, name: str, folders: Folders) -> str:
+    path = Path(name).expanduser()
+    for candidate in (path, *(Path(folder, path) for folder in folders)):
+        if candidate.is_file():
+            return str(candidate)
+    raise ConfigError(key, f"names the file {name!r}, which does not exist")
+
+
+def refuse_repeats(key: str, names: list[str], what: str) -> None:
+    for name in names:
+        if names.count(name) > 1:
+            raise ConfigError(key, f"lists {name!r} twice. Give each entry a {what} of its own.")

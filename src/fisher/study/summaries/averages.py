@@ -7,8 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import stdtrit
 
-from fisher.study.summaries.collecting import SETTING
-
+SETTING = ["model", "design", "n", "d"]
 MEASURES = ("mean", "cov", "coverage")
 # An error below this multiple of the reference's own cannot be told from it.
 NOISE_FACTOR = 2
@@ -20,10 +19,12 @@ ACCURACY_COLUMNS = [
     *(f"reference_{measure}_error" for measure in MEASURES),
     *(f"{measure}_within_noise" for measure in MEASURES),
     *("reference_not_converged", "references_disagree"),
+    *("applicable", "reference_sound", "ranked"),
 ]
 DIFFERENCE_COLUMNS = [
     *SETTING,
     *("reference", "measure", "method", "baseline", "datasets", "difference", "lower", "upper"),
+    "ranked",
 ]
 
 
@@ -32,15 +33,16 @@ def accuracy(errors: pd.DataFrame, references: pd.DataFrame) -> pd.DataFrame:
     by_setting = dict(iter(references.groupby(SETTING)))
     rows = []
     for key, group in errors.groupby([*SETTING, "method", "reference"], sort=False):
-        own, reference = by_setting[key[:3]], key[4]
+        own, reference = by_setting[key[:-2]], key[-1]
         row: dict[str, Any] = dict(zip(ACCURACY_COLUMNS, key, strict=False))
         row |= {
-            "datasets": len(group),
-            "not_converged": (~group["converged"]).sum(),
+            "datasets": group["applicable"].sum(),
+            "not_converged": (group["applicable"] & ~group["converged"]).sum(),
             "failed": group["failed"].sum(),
             "reference_not_converged": (~own[f"{reference}_converged"]).sum(),
             "references_disagree": own["disagree"].sum(),
         }
+        row |= {name: group[name].any() for name in ("applicable", "reference_sound", "ranked")}
         for measure in MEASURES:
             values, noise = group[f"{measure}_error"], own[f"{reference}_{measure}_error"].mean()
             row |= {
@@ -57,12 +59,15 @@ def differences(errors: pd.DataFrame) -> pd.DataFrame:
     """Method minus baseline on the data sets where neither failed, with a 95% t interval."""
     rows = []
     for key, group in errors.groupby([*SETTING, "reference"], sort=False):
+        ranked = group["ranked"].any()
+        group = group[group.groupby("method")["applicable"].transform("any")]
         for measure in (f"{measure}_error" for measure in MEASURES):
             by_method = group.groupby("method", sort=False)[measure]
             columns = {label: values.to_numpy() for label, values in by_method}
             for method, baseline in permutations(columns, 2):
                 gaps = columns[method] - columns[baseline]
-                rows.append([*key, measure, method, baseline, *_interval(gaps[~np.isnan(gaps)])])
+                interval = _interval(gaps[~np.isnan(gaps)])
+                rows.append([*key, measure, method, baseline, *interval, ranked])
     return pd.DataFrame(rows, columns=DIFFERENCE_COLUMNS)
 
 
@@ -79,4 +84,5 @@ def timing(times: pd.DataFrame) -> pd.DataFrame:
         median_seconds=("seconds", "median"),
         mean_seconds=("seconds", "mean"),
         median_iterations=("iterations", "median"),
+        applicable=("applicable", "any"),
     )

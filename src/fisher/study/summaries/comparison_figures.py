@@ -11,50 +11,60 @@ from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator
 
 from fisher.escaping import for_plot
 from fisher.plotting.style import journal_style, save_figure
-from fisher.study.planning.plan import FIGURES, plan_of
+from fisher.study.planning.plan import plan_of
 from fisher.study.recipes import Recipe
-from fisher.study.specification import Setting, Study
-from fisher.study.summaries import averages, collecting
-from fisher.study.summaries.findings import main_reference
-from fisher.study.summaries.palette import add_legend, looks_of, new_grid, title_of
+from fisher.study.specification import of_model
+from fisher.study.summaries import soundness
+from fisher.study.summaries.collecting import DIAGNOSTICS
+from fisher.study.summaries.layouts import REFERENCE_NAMES
+from fisher.study.summaries.palette import (
+    UNRANKED,
+    add_legend,
+    columns_for,
+    looks_of,
+    new_grid,
+    title_of,
+    write_across,
+)
+from fisher.study.summaries.simulation_results import SimulationResults, rows_of
 
+_DIAGNOSTIC_NAMES = {
+    "acceptance": "Acceptance rate",
+    "ess": "Least effective sample size",
+    "rhat": "Largest split R-hat",
+    "pareto_k": "Pareto k",
+    "divergences": "Divergences",
+}
 _MEASURES = {"mean_error": "Mean error", "cov_error": "Covariance error"}
 
 
-def make(recipe: Recipe) -> str:
+def make(recipe: Recipe) -> list[str]:
     plan = plan_of(recipe)
-    study = plan.study
-    references = collecting.over_settings(plan, collecting.references)
-    reference = main_reference(references)
-    errors = collecting.over_settings(plan, collecting.errors)
-    errors = errors[errors["reference"] == reference]
-    timing = averages.timing(collecting.over_settings(plan, collecting.times))
+    figures = {
+        "errors": _distributions,
+        "differences": _differences,
+        "accuracy_time": _accuracy_against_time,
+        "chains": _chains,
+    }
     with journal_style():
-        figures = {
-            "errors": _distributions(study, errors, references, reference),
-            "differences": _differences(study, averages.differences(errors)),
-            "accuracy_time": _accuracy_against_time(study, errors, references, timing),
-            "chains": _chains(study, references),
-        }
-        for name, figure in figures.items():
-            save_figure(figure, Path(FIGURES, name), study.figures["dpi"])
-    return ", ".join(figures)
+        for model in plan.study.models:
+            results = SimulationResults(plan.part(model))
+            for name, draw in figures.items():
+                stem = Path(plan.figures, of_model(model, name))
+                save_figure(draw(results), stem, plan.study.figures["dpi"])
+    return []
 
 
-def _rows_of(frame: pd.DataFrame, setting: Setting) -> pd.DataFrame:
-    return frame[(frame[collecting.SETTING] == [setting.design, setting.n, setting.d]).all(axis=1)]
-
-
-def _panels(study: Study, height: float, **sharing: Any) -> tuple[Figure, list[Any]]:
+def _panels(results: SimulationResults, height: float, **sharing: Any) -> tuple[Figure, list[Any]]:
     """A panel for each setting and measure: up to three settings across, measures in pairs."""
-    sizes = len({setting.n for setting in study.settings})
-    columns = sizes if sizes > 1 else min(2, len(study.settings))
-    while len(study.settings) % columns:
-        columns -= 1
+    study = results.study
+    columns = columns_for(study)
     figure, axes = new_grid(2 * len(study.settings) // columns, columns, height, **sharing)
     cells = [(measure, setting) for measure in _MEASURES for setting in study.settings]
     for (_, setting), panel in zip(cells, axes.flat, strict=True):
         panel.set_title(title_of(study, setting))
+        if not results.reference_of(setting):
+            write_across(panel, UNRANKED)
     return figure, [(panel, *cell) for cell, panel in zip(cells, axes.flat, strict=True)]
 
 
@@ -68,35 +78,34 @@ def _few_decades(axis: Any) -> None:
     axis.set_minor_locator(NullLocator())
 
 
-def _distributions(
-    study: Study, errors: pd.DataFrame, references: pd.DataFrame, reference: str
-) -> Figure:
-    looks = looks_of(study)
-    figure, panels = _panels(study, 0.75 + 0.13 * len(study.labels), sharex=True, sharey=True)
+def _distributions(results: SimulationResults) -> Figure:
+    looks, labels = looks_of(results.study), results.labels
+    figure, panels = _panels(results, 0.75 + 0.13 * len(labels), sharex=True, sharey=True)
     for panel, measure, setting in panels:
-        by_method = _rows_of(errors, setting).groupby("method", sort=False)[measure]
+        by_method = rows_of(results.ranked_errors, setting).groupby("method", sort=False)[measure]
         for row, (label, values) in enumerate(by_method):
             if len(values := values[values > 0]):
                 least, low, median, high, most = np.quantile(values, [0, 0.25, 0.5, 0.75, 1])
                 panel.hlines([row, row], [least, low], [most, high], looks[label].color, lw=[1, 5])
                 panel.plot(median, row, "|", color="white", markersize=5, markeredgewidth=1.2)
                 panel.plot([least, most], [row, row], "|", color=looks[label].color, markersize=4)
-        noise = _rows_of(references, setting)[f"{reference}_{measure}"].median()
-        panel.axvline(noise, color="0.4", linestyle=":", linewidth=0.8)
+        if reference := results.reference_of(setting):
+            noise = rows_of(results.references, setting)[f"{reference}_{measure}"].median()
+            panel.axvline(noise, color="0.4", linestyle=":", linewidth=0.8)
         panel.set(xscale="log", xlabel=_MEASURES[measure])
         panel.tick_params(labelbottom=True)
         _few_decades(panel.xaxis)
-        _name_rows(panel, study.labels)
+        _name_rows(panel, labels)
     return figure
 
 
-def _differences(study: Study, differences: pd.DataFrame) -> Figure:
-    looks, baseline = looks_of(study), study.figures["baseline"]
-    differences = differences[differences["baseline"] == baseline]
-    labels = [label for label in study.labels if label != baseline]
-    figure, panels = _panels(study, 0.75 + 0.13 * len(labels), sharey=True)
+def _differences(results: SimulationResults) -> Figure:
+    looks, baseline = looks_of(results.study), results.baseline
+    differences = results.ranked_differences[results.ranked_differences["baseline"] == baseline]
+    labels = [label for label in results.labels if label != baseline]
+    figure, panels = _panels(results, 0.75 + 0.13 * len(labels), sharey=True)
     for panel, measure, setting in panels:
-        rows = _rows_of(differences[differences["measure"] == measure], setting)
+        rows = rows_of(differences[differences["measure"] == measure], setting)
         for at, row in enumerate(rows.itertuples()):
             color, marker, _ = looks[row.method]
             panel.plot([row.lower, row.upper], [at, at], color=color, marker="|", linewidth=1.2)
@@ -122,38 +131,43 @@ def _signed_log_scale(panel: Any, differences: pd.DataFrame) -> None:
     panel.tick_params(axis="x", labelsize="x-small")
 
 
-def _accuracy_against_time(
-    study: Study, errors: pd.DataFrame, references: pd.DataFrame, timing: pd.DataFrame
-) -> Figure:
-    """A reference stands at its own Monte Carlo error."""
-    looks = looks_of(study)
-    figure, panels = _panels(study, 1.8, sharex=True, sharey=True)
+def _accuracy_against_time(results: SimulationResults) -> Figure:
+    """A sound reference stands at its own Monte Carlo error."""
+    looks = looks_of(results.study)
+    figure, panels = _panels(results, 1.8, sharex=True, sharey=True)
     for panel, measure, setting in panels:
-        heights = _rows_of(errors, setting).groupby("method")[measure].mean().to_dict()
-        own = _rows_of(references, setting)
-        for row in _rows_of(timing, setting).itertuples():
+        own = rows_of(results.references, setting)
+        heights = {name: own[f"{name}_{measure}"].mean() for name in results.sound[setting]}
+        heights |= (
+            rows_of(results.ranked_errors, setting).groupby("method")[measure].mean().to_dict()
+        )
+        for row in rows_of(results.timing, setting).itertuples():
             color, marker, _ = looks[row.method]
-            is_method = row.method in heights
-            error = heights[row.method] if is_method else own[f"{row.method}_{measure}"].mean()
+            error = heights.get(row.method, np.nan)
             panel.plot(1000 * row.median_seconds, error, color=color, marker=marker, alpha=0.85)
         panel.set(xscale="log", yscale="log", xlabel="Milliseconds", ylabel=_MEASURES[measure])
         _few_decades(panel.xaxis)
         _few_decades(panel.yaxis)
         panel.label_outer()
-    add_legend(figure, looks, looks, linestyle="")
+    shown = [*results.labels, *soundness.names_in(results.references)]
+    add_legend(figure, looks, shown, linestyle="")
     return figure
 
 
-def _chains(study: Study, references: pd.DataFrame) -> Figure:
-    titles = {
-        "mcmc_acceptance": "Acceptance rate",
-        "mcmc_ess": "Least effective sample size",
-        "mcmc_rhat": "Largest split R-hat",
-    }
+def _chains(results: SimulationResults) -> Figure:
+    """A row for each reference that is a chain, or failing that for importance sampling."""
+    study, present = results.study, soundness.names_in(results.references)
+    shown = [name for name in present if name != "importance"] or present
     names = [title_of(study, setting) for setting in study.settings]
-    frame = references.assign(setting=np.repeat(names, study.replicates))
+    frame = results.references.assign(setting=np.repeat(names, study.replicates))
     frame = frame.replace(np.inf, np.nan)
-    figure, axes = new_grid(1, 3, 0.4 + 0.28 * len(names), sharey=True)
+    titles = {
+        f"{name}_{key}": _DIAGNOSTIC_NAMES[key] + (len(shown) > 1) * f", {REFERENCE_NAMES[name]}"
+        for name in shown
+        for key in DIAGNOSTICS[name]
+    }
+    height = 0.4 + 0.28 * len(names)
+    figure, axes = new_grid(len(shown), len(titles) // len(shown), height, sharey=True)
     for panel, (column, title) in zip(axes.flat, titles.items(), strict=True):
         sns.boxplot(frame, x=column, y="setting", ax=panel, color="0.85", fliersize=2, width=0.6)
         panel.set(xlabel=title, ylabel="")

@@ -1,4 +1,4 @@
-"""Each method's marginal contours over those of the chain, on one data set."""
+"""Each method's marginal contours over those of a reference's draws, on one data set."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -12,7 +12,8 @@ from fisher.arrays import Array
 from fisher.escaping import for_plot
 from fisher.study import store
 from fisher.study.planning.plan import Block
-from fisher.study.summaries.palette import Look, new_grid
+from fisher.study.summaries.layouts import REFERENCE_NAMES
+from fisher.study.summaries.palette import Look, new_grid, write_across
 
 MASSES = (0.5, 0.8, 0.95)
 _MOST_COLUMNS = 5
@@ -36,20 +37,21 @@ def contour_figure(
 ) -> Figure:
     """``pairs`` count coefficients from 1; ``to_original`` maps stored ones to those shown."""
     index = number - block.data.parameters["first"]
-    with store.open_block(block.references["mcmc"].link) as file:
-        draws = (file["mean"][index] + file["deviations"][index]) @ to_original.T
+    title, draws = _reference_draws(block, index)
+    draws = draws @ to_original.T
     normals = {}
     for label, recipe in block.fits.items():
         with store.open_block(recipe.link) as file:
             mean, cov = file["mean"][index], file["cov"][index]
-        normals[label] = to_original @ mean, to_original @ cov @ to_original.T
+            if file["applicable"][index]:
+                normals[label] = to_original @ mean, to_original @ cov @ to_original.T
 
     rows = -(-(1 + len(normals)) // _MOST_COLUMNS)
     columns = -(-(1 + len(normals)) // rows)
     figure, axes = new_grid(rows * len(pairs), columns, 1.6 if columns > 3 else 2.1, width=1.4)
     for pair, panels in zip(pairs, axes.reshape(len(pairs), -1), strict=True):
         chosen = [coefficient - 1 for coefficient in pair]
-        _draw_pair(panels, draws[:, chosen], normals, chosen, looks)
+        _draw_pair(panels, title, draws[:, chosen], normals, chosen, looks)
         for at, panel in enumerate(panels):
             is_left = at % columns == 0
             panel.tick_params(labelleft=is_left, labelsize="small")
@@ -58,8 +60,24 @@ def contour_figure(
     return figure
 
 
+def _reference_draws(block: Block, index: int) -> tuple[str, Array]:
+    """Of a reference that is not flagged on this data set if there is one; a chain's by choice."""
+    sound = {
+        name: store.read(recipe.link, "converged")["converged"][index]
+        for name, recipe in block.references.items()
+    }
+    name = min(sound, key=lambda name: (not sound[name], name == "importance"))
+    with store.open_block(block.references[name].link) as file:
+        draws = file["mean"][index] + file["deviations"][index]
+        if "weights" in file:
+            totals = np.cumsum(file["weights"][index], dtype=float)
+            draws = draws[np.searchsorted(totals / totals[-1], np.linspace(0, 1, len(draws)))]
+    return REFERENCE_NAMES[name] + ("" if sound[name] else " (not sound)"), draws
+
+
 def _draw_pair(
     panels: Any,
+    reference: str,
     draws: Array,
     normals: dict[str, tuple[Array, Array]],
     chosen: list[int],
@@ -67,12 +85,12 @@ def _draw_pair(
 ) -> None:
     centre, reach = draws.mean(axis=0), _REACH * np.maximum(draws.std(axis=0), 1e-12)
     chain = _draws_contours(draws) if len(chosen) == 2 else _draws_density(draws[:, 0])
-    for panel, label in zip(panels, ["mcmc", *normals], strict=False):
-        title = for_plot("MCMC" if label == "mcmc" else label)
+    for panel, label in zip(panels, [None, *normals], strict=False):
+        title = for_plot(label or reference)
         panel.set_title(title, fontsize=min(9.6, 170 / len(title)))
         for line in chain:
-            panel.plot(*line.T, color="black" if label == "mcmc" else "0.7", linewidth=0.9)
-        if label != "mcmc":
+            panel.plot(*line.T, color="0.7" if label else "black", linewidth=0.9)
+        if label:
             mean, cov = normals[label]
             _draw_normal(panel, mean[chosen], cov[np.ix_(chosen, chosen)], looks[label].color)
         panel.set_xlim(centre[0] - reach[0], centre[0] + reach[0])
@@ -87,7 +105,7 @@ def _draw_pair(
 
 def _draw_normal(panel: Any, mean: Array, cov: Array, color: str) -> None:
     if not np.isfinite(mean).all():
-        panel.text(0.5, 0.5, "failed", transform=panel.transAxes, ha="center", color=color)
+        write_across(panel, "failed", color)
     elif len(mean) == 1:
         z, sd = np.linspace(-5, 5, 200), np.sqrt(cov[0, 0])
         panel.plot(mean + sd * z, np.exp(-0.5 * z * z) / (sd * np.sqrt(2 * np.pi)), color=color)

@@ -7,26 +7,26 @@ from matplotlib.ticker import MaxNLocator
 
 from fisher.escaping import for_plot
 from fisher.plotting.style import journal_style, save_figure
-from fisher.study.planning.plan import dataset_folder, plan_of
+from fisher.study.planning.plan import plan_of
 from fisher.study.recipes import Recipe
 from fisher.study.summaries.contours import contour_figure, default_pairs
 from fisher.study.summaries.coverage_curves import draw_coverage
 from fisher.study.summaries.dataset_results import DatasetResults
 from fisher.study.summaries.findings import warnings_about
-from fisher.study.summaries.palette import Look, add_legend, looks_of, new_grid
+from fisher.study.summaries.palette import LOOKS, Look, add_legend, looks_of, new_grid
 from fisher.study.summaries.typesetting import write_csv, write_typeset
 
 _MOST_TERMS = 48
 
 
-def make(recipe: Recipe) -> str:
+def make(recipe: Recipe) -> list[str]:
     plan = plan_of(recipe)
     dataset = next(one for one in plan.study.datasets if one.folder == recipe.parameters["name"])
-    results, folder = DatasetResults(plan, dataset), dataset_folder(dataset)
+    results, folder = DatasetResults(plan, dataset), plan.dataset_folder(dataset)
     write_csv(results.coefficients, f"{folder}/coefficients.csv")
     write_csv(results.errors, f"{folder}/accuracy.csv")
     write_typeset(results.coefficients_table(), f"{folder}/coefficients")
-    looks, terms = looks_of(plan.study), list(map(_short, results.data["terms"]))
+    looks, terms = LOOKS | looks_of(plan.study), list(map(_short, results.data["terms"]))
     pairs, to_original = default_pairs(len(terms)), results.data["to_original"]
     with journal_style():
         figures = {
@@ -36,7 +36,8 @@ def make(recipe: Recipe) -> str:
         }
         for name, figure in figures.items():
             save_figure(figure, Path(folder, name), plan.study.figures["dpi"])
-    return " ".join(warnings_about(results.errors, results.references)) or "nothing flagged"
+    warnings = [*results.data["warnings"], *warnings_about(results.errors, results.references)]
+    return [f"{dataset.name}: {warning}" for warning in warnings]
 
 
 def _short(term: str) -> str:
@@ -48,14 +49,15 @@ def _intervals(results: DatasetResults, looks: dict[str, Look]) -> Figure:
     terms = list(results.coefficients.groupby("term", sort=False))
     shown = terms[:_MOST_TERMS]
     rows = -(-len(shown) // 4)
-    figure, axes = new_grid(rows, -(-len(shown) // rows), 0.5 + 0.13 * len(looks), 1.8, sharey=True)
+    height = 0.5 + 0.13 * results.coefficients["method"].nunique()
+    figure, axes = new_grid(rows, -(-len(shown) // rows), height, 1.8, sharey=True)
     for panel, (term, group) in zip(axes.flat, shown, strict=False):
         for at, row in enumerate(group.itertuples()):
             color, marker, _ = looks[row.method]
             panel.errorbar(row.mean, at, xerr=2 * row.sd, color=color, marker=marker, markersize=4)
-        exact = group[group["method"] == results.reference].iloc[0]
-        for multiple in (-2, 0, 2):
-            panel.axvline(exact["mean"] + multiple * exact["sd"], color="0.8", lw=0.6, zorder=0)
+        for exact in group[group["method"] == results.reference].itertuples():
+            for multiple in (-2, 0, 2):
+                panel.axvline(exact.mean + multiple * exact.sd, color="0.8", lw=0.6, zorder=0)
         panel.set_title(_short(term), fontsize="small")
         panel.set_yticks(range(len(group)), map(for_plot, group["method"]))
         panel.set_ylim(len(group) - 0.4, -0.6)
@@ -71,5 +73,5 @@ def _coverage(results: DatasetResults, looks: dict[str, Look]) -> Figure:
     figure, axes = new_grid(1, 2, 2.7)
     for panel, as_gap in zip(axes.flat, (False, True), strict=True):
         draw_coverage(panel, [results.block], results.reference, looks, as_gap)
-    add_legend(figure, looks, results.block.fits, markersize=4)
+    add_legend(figure, looks, results.labels, markersize=4)
     return figure

@@ -8,10 +8,9 @@ import pandas as pd
 from fisher.study import store
 from fisher.study.planning.plan import Plan
 from fisher.study.specification import Dataset
-from fisher.study.summaries import collecting
-from fisher.study.summaries.findings import main_reference
+from fisher.study.summaries import collecting, soundness
 from fisher.study.summaries.layouts import MEASURE_NAMES, REFERENCE_NAMES
-from fisher.study.summaries.typesetting import MISSING, Table, number
+from fisher.study.summaries.typesetting import MISSING, NOT_APPLICABLE, Table, number
 
 
 class DatasetResults:
@@ -19,15 +18,19 @@ class DatasetResults:
         self.dataset, self.block = dataset, plan.dataset_block(dataset)
         names = ("terms", "to_original", "success", "rows_used", "rows_dropped", "warnings")
         self.data = store.read(self.block.data.link, *names)
-        self.errors = collecting.errors(self.block).drop(columns="dataset")
         self.references = collecting.references(self.block)
-        self.reference = main_reference(self.references)
+        sound = soundness.sound_references(self.references)
+        self.reference = next(iter(sound), None)
+        errors = collecting.errors(self.block).drop(columns="dataset")
+        self.errors = soundness.with_standing(errors, sound)
+        self.labels = list(errors["method"][errors["applicable"]].unique())
 
     @cached_property
     def coefficients(self) -> pd.DataFrame:
         """A row per method and term, in the data's own units. The references come first."""
         frames, matrix = [], self.data["to_original"]
-        for label, recipe in (self.block.references | self.block.fits).items():
+        fits = {label: self.block.fits[label] for label in self.labels}
+        for label, recipe in (self.block.references | fits).items():
             values = store.read(recipe.link, "mean", "cov")
             sds = np.sqrt(np.diag(matrix @ values["cov"][0] @ matrix.T))
             columns = {"term": self.data["terms"], "mean": matrix @ values["mean"][0], "sd": sds}
@@ -42,29 +45,32 @@ class DatasetResults:
         columns = [("", heading) for heading in ("Term", *self.coefficients["method"].unique())]
         return Table(f"Posterior means (sds) for {self.dataset.name}.", columns, [rows], 1)
 
-    def accuracy_table(self) -> Table:
+    def accuracy_table(self, reference: str) -> Table:
         seconds = collecting.times(self.block).set_index("method")["seconds"]
-        rows = [
-            [
-                row["method"],
-                *(number(row[f"{measure}_error"]) for measure in MEASURE_NAMES),
-                number(row["worst_mean_error"]),
-                number(100 * row["worst_sd_error"]),
-                number(1000 * seconds[row["method"]]),
-                "failed" if row["failed"] else "yes" if row["converged"] else "no",
-            ]
-            for _, row in self.errors[self.errors["reference"] == self.reference].iterrows()
-        ]
+        errors = self.errors[self.errors["reference"] == reference]
+        rows = [_accuracy_row(row, seconds[row["method"]]) for _, row in errors.iterrows()]
         own = self.references.iloc[0]
-        noise = [number(own[f"{self.reference}_{measure}_error"]) for measure in MEASURE_NAMES]
-        converged = "yes" if own[f"{self.reference}_converged"] else "no"
-        time = number(1000 * seconds[self.reference])
+        noise = [number(own[f"{reference}_{measure}_error"]) for measure in MEASURE_NAMES]
+        converged = "yes" if own[f"{reference}_converged"] else "no"
+        time = number(1000 * seconds[reference])
         rows.append(["reference's own", *noise, MISSING, MISSING, time, converged])
         headings = ("Worst mean, in sds", "Worst sd, %", "Milliseconds", "Converged")
         columns = [("", heading) for heading in ("Method", *MEASURE_NAMES.values(), *headings)]
-        scale = "standardised" if self.dataset.standardize else "original"
-        caption = f"Errors against {REFERENCE_NAMES[self.reference]}, on the {scale} predictors."
+        scale = "standardised" if self.dataset.modelling["standardize"] else "original"
+        caption = f"Errors against {REFERENCE_NAMES[reference]}, on the {scale} predictors."
         return Table(caption, columns, [rows], 1)
+
+
+def _accuracy_row(row: pd.Series, seconds: float) -> list[str]:
+    cells = [
+        *(number(row[f"{measure}_error"]) for measure in MEASURE_NAMES),
+        number(row["worst_mean_error"]),
+        number(100 * row["worst_sd_error"]),
+        number(1000 * seconds),
+        "failed" if row["failed"] else "yes" if row["converged"] else "no",
+    ]
+    name = row["method"] + (f" ({row['rung']})" if row["rung"] else "")
+    return [name, *(cells if row["applicable"] else [NOT_APPLICABLE] * len(cells))]
 
 
 def _mean_and_sd(mean: float, sd: float) -> str:

@@ -1,5 +1,8 @@
-"""Run the summary that a recipe names."""
+"""Run the summary that a recipe names. Each ``make`` returns its warnings."""
 
+import sys
+
+from fisher.escaping import printable
 from fisher.storage import write_atomically
 from fisher.study.recipes import Recipe
 
@@ -19,6 +22,7 @@ def summarise(recipe: Recipe) -> str:
             from fisher.study.summaries.report import make
         case _:
             from fisher.study.summaries.dataset_outputs import make
-    outcome = make(recipe)
+    for warning in make(recipe):
+        print(f"Warning: {printable(warning)}", file=sys.stderr)
     write_atomically(recipe.path, recipe.text)
-    return outcome
+    return f"made {recipe.parameters['name']}"

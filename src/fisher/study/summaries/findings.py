@@ -2,82 +2,112 @@
 
 import pandas as pd
 
-from fisher.study.specification import REFERENCES, Setting
-from fisher.study.summaries.collecting import SETTING
+from fisher.study.specification import Setting
+from fisher.study.summaries import soundness
+from fisher.study.summaries.averages import SETTING
 from fisher.study.summaries.layouts import REFERENCE_NAMES, setting_name
+from fisher.study.summaries.simulation_results import SimulationResults
 from fisher.study.summaries.typesetting import number
 
-_LISTED = 5
-
-
-def main_reference(references: pd.DataFrame) -> str:
-    """The one for the figures: that flagged less often, and failing that the less noisy."""
-
-    def quality(name: str) -> tuple[int, float]:
-        return (~references[f"{name}_converged"]).sum(), references[f"{name}_mean_error"].mean()
-
-    return min(REFERENCES, key=quality)
+_LISTED = 3
+_NOUNS = {"mean": "mean", "cov": "covariance"}
 
 
 def warnings_about(errors: pd.DataFrame, references: pd.DataFrame) -> list[str]:
     sentences = []
-    fits = errors[errors["reference"] == REFERENCES[0]]
+    names = soundness.names_in(references)
+    fits = errors[(errors["reference"] == names[0]) & errors["applicable"]]
     for label, group in fits.groupby("method", sort=False):
         unconverged = ~group["converged"] & ~group["failed"]
         for verb, flags in (("failed", group["failed"]), ("did not converge", unconverged)):
             if flags.any():
                 message = group[flags]["message"].iloc[0].rstrip(".")
                 sentences.append(f"{label} {verb} {_where(group, flags)}. First reason: {message}.")
-    for name in REFERENCES:
+    for name in names:
         if (flags := ~references[f"{name}_converged"]).any():
             place = _where(references, flags)
             sentences.append(f"The {REFERENCE_NAMES[name]} reference is flagged as poor {place}.")
-    if (flags := references["disagree"]).any():
-        sentences.append(
-            f"The references disagree beyond their errors {_where(references, flags)}."
+    if (flags := soundness.unexplained_disagreements(references)).any():
+        place = _where(references, flags)
+        sentences.append(f"The references disagree beyond their errors {place}.")
+    return sentences + _unranked(errors, "hmc" in names)
+
+
+def _unranked(errors: pd.DataFrame, has_hmc: bool) -> list[str]:
+    cure = "Give the references more draws in options." if has_hmc else "Add hmc to references."
+    if "design" not in errors:
+        return [f"No reference is sound, so no error is shown. {cure}"] * (
+            not errors["ranked"].any()
         )
-    return sentences
+    ranked = errors.groupby(SETTING, sort=False)["ranked"].any()
+    places = "; ".join(_name(Setting(*key)) for key in ranked.index[~ranked])
+    return [f"No reference is sound, so nothing is ranked, for {places}. {cure}"] * bool(places)
+
+
+def _name(setting: Setting) -> str:
+    return setting_name(setting, with_model=setting.model != "logistic")
 
 
 def _where(frame: pd.DataFrame, flags: pd.Series) -> str:
     if "design" not in frame:
         return "on this data set"
-    places = [
-        f"{setting_name(Setting(row.design, row.n, row.d))}, no. {row.dataset}"
-        for row in frame[flags].head(_LISTED).itertuples()
-    ]
+    listed = frame[flags].head(_LISTED)[[*SETTING, "dataset"]].to_numpy()
+    places = [f"{_name(Setting(*key))}, no. {dataset}" for *key, dataset in listed]
     more = "; …" if flags.sum() > _LISTED else ""
     return f"on {flags.sum()} of {len(frame)} data sets ({'; '.join(places)}{more})"
 
 
-def leaders(accuracy: pd.DataFrame, differences: pd.DataFrame, timing: pd.DataFrame) -> list[str]:
-    """Who is best, given the rows of one reference."""
-    settings = len(accuracy[SETTING].drop_duplicates())
+def leaders(results: SimulationResults) -> list[str]:
+    """Who is best, in the settings that have a sound reference."""
+    accuracy = results.accuracy[results.accuracy["ranked"]]
+    if accuracy.empty:
+        return ["Nothing is ranked, since no setting has a sound reference."]
+    chosen = accuracy.drop_duplicates(SETTING)["reference"].map(REFERENCE_NAMES)
+    sentences = [f"The reference: {_tally(chosen, len(results.study.settings))}."]
     # A method that gave up on the hard data sets must not win on the easy ones.
-    complete = accuracy[accuracy["failed"] == 0]
+    complete = accuracy[accuracy["applicable"] & (accuracy["failed"] == 0)]
     if complete.empty:
-        return []
-    differences = differences[differences["datasets"] > 1]
-    sentences = []
-    for measure, noun in (("mean_error", "mean"), ("cov_error", "covariance")):
-        best = complete.loc[complete.groupby(SETTING, sort=False)[measure].idxmin()]
-        rivals = differences[differences["measure"] == measure].merge(best[[*SETTING, "method"]])
-        clear = (rivals["upper"] < 0).groupby([rivals[key] for key in SETTING]).all().sum()
-        sentence = f"The smallest error in the {noun}: {_tally(best['method'], settings)}"
-        sentence += f", at {_range(best[measure])}."
-        if len(rivals):
-            sentence += (
-                f" In {clear} of them the 95% interval of every paired difference excludes 0."
-            )
-        sentences.append(sentence)
-    timed = timing.merge(complete[[*SETTING, "method"]])
+        return sentences
+    sentences += [_most_accurate(results, complete, measure, len(chosen)) for measure in _NOUNS]
+    timed = results.timing.merge(complete[[*SETTING, "method"]])
     fastest = timed.loc[timed.groupby(SETTING, sort=False)["median_seconds"].idxmin()]
-    chain = timing[timing["method"] == "mcmc"]["median_seconds"]
-    sentences.append(
-        f"The fastest: {_tally(fastest['method'], settings)}, at "
-        f"{_range(1000 * fastest['median_seconds'])} ms. A chain takes {_range(1000 * chain)} ms."
-    )
-    return sentences
+    times = _range(1000 * fastest["median_seconds"])
+    sentence = f"The fastest: {_tally(fastest['method'], len(chosen))}, at {times} ms."
+    chain = results.timing[results.timing["method"] == "mcmc"]["median_seconds"]
+    if len(chain):
+        sentence += f" A chain takes {_range(1000 * chain)} ms."
+    return [*sentences, sentence]
+
+
+def _most_accurate(
+    results: SimulationResults, complete: pd.DataFrame, measure: str, settings: int
+) -> str:
+    error = f"{measure}_error"
+    best = complete.loc[complete.groupby(SETTING, sort=False)[error].idxmin()]
+    sentence = f"The smallest error in the {_NOUNS[measure]}: {_tally(best['method'], settings)}"
+    sentence += f", at {_range(best[error])}."
+    differences = results.ranked_differences
+    differences = differences[(differences["measure"] == error) & (differences["datasets"] > 1)]
+    if len(differences):
+        rivals = differences.merge(best[[*SETTING, "method"]])
+        clear = (rivals["upper"] < 0).groupby([rivals[key] for key in SETTING]).all().sum()
+        sentence += f" In {clear} of them the 95% interval of every paired difference excludes 0."
+    if noisy := best[f"{measure}_within_noise"].sum():
+        sentence += f" In {noisy} it is within the reference's noise."
+    return sentence
+
+
+def nearest(errors: pd.DataFrame) -> list[str]:
+    """Who is best on one of a user's data sets."""
+    rows = errors[errors["ranked"] & errors["applicable"] & ~errors["failed"]]
+    if rows.empty:
+        return ["Nothing is ranked."]
+    mean, sd = (rows.loc[rows[f"worst_{moment}_error"].idxmin()] for moment in ("mean", "sd"))
+    return [
+        f"Against {REFERENCE_NAMES[mean['reference']]}, the nearest means are {mean['method']}'s, "
+        f"within {number(mean['worst_mean_error'])} sd, and the nearest sds {sd['method']}'s, "
+        f"within {number(100 * sd['worst_sd_error'])}%."
+    ]
 
 
 def _tally(winners: pd.Series, settings: int) -> str:

@@ -4,23 +4,42 @@ from typing import Any
 
 import pandas as pd
 
-from fisher.study.specification import REFERENCES, Setting
-from fisher.study.summaries.averages import MEASURES, NOISE_FACTOR
-from fisher.study.summaries.collecting import SETTING
-from fisher.study.summaries.typesetting import NOISE_MARK, Table, number, with_error
+from fisher.study.specification import Setting
+from fisher.study.summaries import soundness
+from fisher.study.summaries.averages import MEASURES, NOISE_FACTOR, SETTING
+from fisher.study.summaries.collecting import DIAGNOSTICS
+from fisher.study.summaries.typesetting import (
+    MISSING,
+    NOISE_MARK,
+    NOT_APPLICABLE,
+    UNSOUND_MARK,
+    Table,
+    number,
+    with_error,
+)
 
+MODEL_NAMES = {"logistic": "logistic", "probit": "probit", "poisson": "Poisson"}
 DESIGN_NAMES = {"isotropic": "isotropic", "ar1": "AR(1)"}
-REFERENCE_NAMES = {"mcmc": "MCMC", "importance": "importance sampling"}
+REFERENCE_NAMES = {"mcmc": "MCMC", "importance": "importance sampling", "hmc": "HMC"}
+# A diagnostic's heading, how a setting's data sets are summed up, and its format.
+_DIAGNOSTIC_COLUMNS = {
+    "acceptance": ("Median acceptance", "median", ".2f"),
+    "ess": ("Least ESS", "min", ",.0f"),
+    "rhat": ("Largest R-hat", "max", ".4f"),
+    "pareto_k": ("Largest Pareto k", "max", ".2f"),
+    "divergences": ("Divergences", "sum", ",.0f"),
+}
 MEASURE_NAMES = {"mean": "Mean", "cov": "Covariance", "coverage": "Coverage"}
 TARGET_NAMES = {"student_t": "Student t", "mixture": "Normal mixture", "skew_normal": "Skew normal"}
 
 
-def setting_name(setting: Setting, with_d: bool = True) -> str:
-    return f"{DESIGN_NAMES[setting.design]}, n = {setting.n}" + with_d * f", d = {setting.d}"
+def setting_name(setting: Setting, with_d: bool = True, with_model: bool = False) -> str:
+    name = f"{DESIGN_NAMES[setting.design]}, n = {setting.n}" + with_d * f", d = {setting.d}"
+    return with_model * f"{MODEL_NAMES[setting.model]}, " + name
 
 
 def accuracy_table(accuracy: pd.DataFrame, design: str) -> Table:
-    """The paper's Table 1 or 2, against both references."""
+    """The paper's Table 1 or 2 for one model, against each reference."""
     accuracy = accuracy[accuracy["design"] == design]
     keys = ["d", "n"] if accuracy["d"].nunique() > 1 else ["n"]
     sections = []
@@ -33,26 +52,34 @@ def accuracy_table(accuracy: pd.DataFrame, design: str) -> Table:
         *(("", name) for name in (*keys, "Method")),
         *(
             (f"against {REFERENCE_NAMES[reference]}", MEASURE_NAMES[measure])
-            for reference in REFERENCES
+            for reference in accuracy["reference"].unique()
             for measure in MEASURES
         ),
         ("", "Unconv."),
     ]
     dimension = "" if "d" in keys else f", d = {accuracy['d'].iloc[0]}"
+    model = accuracy["model"].iloc[0]
+    regression = "" if model == "logistic" else f" of {MODEL_NAMES[model]} regression"
     caption = (
-        f"Errors with {DESIGN_NAMES[design]} covariates{dimension}, averaged over "
-        f"{accuracy['datasets'].iloc[0]} data sets: Euclidean for the mean, Frobenius for the "
+        f"Errors{regression} with {DESIGN_NAMES[design]} covariates{dimension}, averaged over "
+        f"{accuracy['datasets'].max()} data sets: Euclidean for the mean, Frobenius for the "
         "covariance, and the largest gap between nominal and actual coverage. In brackets is the "
         f"standard error of the last digits. {NOISE_MARK} Below {NOISE_FACTOR} times the "
         "reference's own error. Unconv. counts the fits that did not converge."
     )
     if accuracy["failed"].any():
         caption += " Those that failed gave no result, and are not in the averages."
+    if not accuracy["reference_sound"].all():
+        caption += f" {UNSOUND_MARK} This reference is not sound here: compare nothing by it."
+    if not accuracy["applicable"].all():
+        caption += f" {NOT_APPLICABLE}: the method is not applicable to this model."
     return Table(caption, columns, sections, len(keys) + 1)
 
 
 def _method_row(pair: pd.DataFrame) -> list[str]:
     first = pair.iloc[0]
+    if not first["applicable"]:
+        return [first["method"], *[NOT_APPLICABLE] * (len(pair) * len(MEASURES) + 1)]
     cells = [_error(row, measure) for _, row in pair.iterrows() for measure in MEASURES]
     failed = f" ({first['failed']} failed)" if first["failed"] else ""
     return [first["method"], *cells, f"{first['not_converged']}{failed}"]
@@ -60,6 +87,8 @@ def _method_row(pair: pd.DataFrame) -> list[str]:
 
 def _error(row: Any, measure: str) -> str:
     value, error = row[f"{measure}_error"], row[f"{measure}_error_se"]
+    if not row["reference_sound"]:
+        return number(value, 1) + UNSOUND_MARK
     text = number(value) if measure == "coverage" else with_error(value, error)
     return text + NOISE_MARK * bool(row[f"{measure}_within_noise"])
 
@@ -81,13 +110,28 @@ def _by_setting(caption: str, frame: pd.DataFrame, index: str, cells: pd.Series)
     columns = [
         (DESIGN_NAMES[one.design] + with_d * f", d = {one.d}", f"n = {one.n}") for one in settings
     ]
-    rows = [[name, *values] for name, values in cells.groupby(frame[index], sort=False)]
+    places = zip(frame[index], (Setting(*key) for key in frame[SETTING].to_numpy()), strict=True)
+    found = dict(zip(places, cells, strict=True))
+    rows = [
+        [name, *(found.get((name, setting), MISSING) for setting in settings)]
+        for name in frame[index].unique()
+    ]
     return Table(caption, [("", index.capitalize()), *columns], [rows], 1)
 
 
 def timing_table(timing: pd.DataFrame) -> Table:
     caption = "Median milliseconds per data set on one core, without compilation."
-    return _by_setting(caption, timing, "method", (1000 * timing["median_seconds"]).map(number))
+    cells = (
+        (1000 * timing["median_seconds"]).map(number).where(timing["applicable"], NOT_APPLICABLE)
+    )
+    return _by_setting(caption, timing, "method", cells)
+
+
+def rungs_table(errors: pd.DataFrame) -> Table:
+    """``errors`` has the rows of one method, such as ``auto``, and of one reference."""
+    counts = errors.groupby([*SETTING, "rung"], sort=False, as_index=False).size()
+    caption = f"The data sets that each rung of {errors['method'].iloc[0]} answered."
+    return _by_setting(caption, counts, "rung", counts["size"].map(str))
 
 
 def differences_table(differences: pd.DataFrame, measure: str) -> Table:
@@ -105,30 +149,24 @@ def differences_table(differences: pd.DataFrame, measure: str) -> Table:
 
 
 def references_table(references: pd.DataFrame) -> Table:
-    rows = [
-        [
-            setting_name(Setting(*key)),
-            f"{group['mcmc_acceptance'].median():.2f}",
-            f"{group['mcmc_ess'].min():,.0f}",
-            f"{group['mcmc_rhat'].max():.4f}",
-            str((~group["mcmc_converged"]).sum()),
-            f"{group['importance_pareto_k'].max():.2f}",
-            str((~group["importance_converged"]).sum()),
-            number(group["importance_mean_error"].mean() / group["mcmc_mean_error"].mean()),
-            number(group["importance_cov_error"].mean() / group["mcmc_cov_error"].mean()),
-            str(group["disagree"].sum()),
-        ]
-        for key, group in references.groupby(SETTING, sort=False)
-    ]
-    chain = ("Median acceptance", "Least ESS", "Largest R-hat", "Flagged")
-    columns = [
-        ("", "Setting"),
-        *(("Chain", heading) for heading in chain),
-        *(("Importance sampling", heading) for heading in ("Largest Pareto k", "Flagged")),
-        *(("Its error over the chain's", heading) for heading in ("Mean", "Covariance")),
-        ("", "Disagree"),
-    ]
-    return Table("Diagnostics of the references over the data sets.", columns, [rows], 1)
+    names = soundness.names_in(references)
+    columns, rows = [("", "Setting"), ("", "Ranked against")], []
+    for name in names:
+        title = REFERENCE_NAMES[name]
+        headings = [_DIAGNOSTIC_COLUMNS[key][0] for key in DIAGNOSTICS[name]]
+        columns += [(title, heading) for heading in (*headings, "Own mean error", "Flagged")]
+    for key, group in references.groupby(SETTING, sort=False):
+        sound = soundness.sound_references(group)
+        row = [setting_name(Setting(*key)), REFERENCE_NAMES[sound[0]] if sound else "none"]
+        for name in names:
+            for diagnostic in DIAGNOSTICS[name]:
+                _, summary, style = _DIAGNOSTIC_COLUMNS[diagnostic]
+                row.append(format(group[f"{name}_{diagnostic}"].agg(summary), style))
+            row.append(number(group[f"{name}_mean_error"].mean()))
+            row.append(str((~group[f"{name}_converged"]).sum()))
+        rows.append([*row, str(soundness.unexplained_disagreements(group).sum())])
+    caption = "Diagnostics of the references over the data sets."
+    return Table(caption, [*columns, ("", "Disagree")], [rows], 2)
 
 
 def targets_table(targets: pd.DataFrame) -> Table:

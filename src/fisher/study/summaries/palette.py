@@ -12,6 +12,7 @@ from fisher.study.specification import Setting, Study
 from fisher.study.summaries.layouts import setting_name
 
 PAGE_WIDTH = 7.2
+UNRANKED = "no sound reference"
 
 
 class Look(NamedTuple):
@@ -30,11 +31,15 @@ LOOKS = {
     "laplace": Look("#56B4E9", "P"),
     "ep": Look("#332288", "X"),
     "fisher_refined": Look("#882255", "*"),
+    "fisher_corrected": Look("#117733", "d"),
+    "score_based": Look("#999933", ">"),
+    "auto": Look("#661100", "8"),
+    "hmc": Look("#444444", "H"),
     "mcmc": Look("#000000", "h"),
     "importance": Look("#777777", "p"),
 }
-_FURTHER_COLORS = ("#999933", "#44AA99", "#AA4499", "#117733", "#661100", "#6699CC", "#CC6677")
-_FURTHER_MARKERS = "<>dH8"
+_FURTHER_COLORS = ("#44AA99", "#AA4499", "#6699CC", "#CC6677", "#DDCC77", "#225555", "#EE3377")
+_FURTHER_MARKERS = "<osD^"
 
 
 def looks_of(study: Study) -> dict[str, Look]:
@@ -56,11 +61,17 @@ def new_grid(
     return figure, figure.subplots(rows, columns, squeeze=False, **sharing)
 
 
+def columns_for(study: Study) -> int:
+    """Of a grid of settings. Sample sizes go across, unless there is only one."""
+    sizes = len({setting.n for setting in study.settings})
+    return (
+        sizes if sizes > 1 else max(size for size in (1, 2, 3) if len(study.settings) % size == 0)
+    )
+
+
 def setting_grid(study: Study, height: float, **sharing: Any) -> tuple[Figure, dict[Setting, Any]]:
     """A titled panel per setting: sample sizes across, designs and dimensions down."""
-    columns = len({setting.n for setting in study.settings})
-    if columns == 1:
-        columns = max(size for size in (1, 2, 3) if len(study.settings) % size == 0)
+    columns = columns_for(study)
     figure, axes = new_grid(len(study.settings) // columns, columns, height, **sharing)
     panels = dict(zip(study.settings, axes.flat, strict=True))
     for setting, panel in panels.items():
@@ -70,6 +81,11 @@ def setting_grid(study: Study, height: float, **sharing: Any) -> tuple[Figure, d
 
 def title_of(study: Study, setting: Setting) -> str:
     return setting_name(setting, with_d=len({each.d for each in study.settings}) > 1)
+
+
+def write_across(panel: Any, text: str, color: str = "0.4") -> None:
+    """Say why a panel is empty."""
+    panel.text(0.5, 0.5, text, transform=panel.transAxes, ha="center", va="center", color=color)
 
 
 def add_legend(figure: Figure, looks: dict[str, Look], labels: Iterable[str], **style: Any) -> None:

@@ -1,4 +1,4 @@
-"""One self-contained HTML page of everything that the study found."""
+"""One self-contained HTML page of everything that the study found, and its findings as text."""
 
 import base64
 import platform
@@ -10,41 +10,58 @@ import numpy as np
 import pandas as pd
 
 from fisher.errors import StorageError
+from fisher.escaping import printable
 from fisher.storage import write_atomically
-from fisher.study import store
-from fisher.study.planning.plan import FIGURES, REPORT, TABLES, Plan, dataset_folder, plan_of
-from fisher.study.planning.staleness import summary_is_stale
+from fisher.study import arguments, store
+from fisher.study.planning.plan import Plan, plan_of
+from fisher.study.planning.staleness import summary_is_current
 from fisher.study.recipes import Recipe
-from fisher.study.specification import Dataset, Setting
-from fisher.study.summaries import averages, collecting, findings, layouts
+from fisher.study.specification import Dataset, Setting, of_model
+from fisher.study.summaries import findings, layouts
 from fisher.study.summaries.dataset_results import DatasetResults
+from fisher.study.summaries.simulation_results import SimulationResults
 from fisher.version import __version__
 
 
-def make(recipe: Recipe) -> str:
+def make(recipe: Recipe) -> list[str]:
     plan = plan_of(recipe)
     _check_parts(plan, recipe)
     environment = jinja2.Environment(
         autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
     )
     template = Path(__file__).with_name("report.html").read_text(encoding="utf-8")
+    models = [_model(plan, model) for model in plan.study.models]
+    datasets = [_dataset(plan, dataset) for dataset in plan.study.datasets]
     page = environment.from_string(template).render(
+        plan=plan,
         study=plan.study,
-        simulation=_simulation(plan) if plan.study.settings else None,
-        datasets=[_dataset(plan, dataset) for dataset in plan.study.datasets],
+        models=models,
+        targets=layouts.targets_table(pd.read_csv(f"{plan.tables}/targets.csv"))
+        if models
+        else None,
+        datasets=datasets,
         provenance=_provenance(plan, recipe),
         image=_image,
-        figures=FIGURES,
         layouts=layouts,
+        of_model=of_model,
+        decode=arguments.decode,
     )
-    write_atomically(REPORT, page)
-    return REPORT
+    write_atomically(plan.report, page)
+    write_atomically(plan.findings, "\n".join(map(_as_text, [*models, *datasets])))
+    return []
+
+
+def _as_text(part: dict[str, Any]) -> str:
+    count = len(part["warnings"])
+    flags = [f"{count} warning{'s' * (count > 1)}: see the report."] * bool(count)
+    lines = [part["title"], *(f"- {sentence}" for sentence in (*part["leaders"], *flags))]
+    return "".join(f"{printable(line)}\n" for line in lines)
 
 
 def _check_parts(plan: Plan, recipe: Recipe) -> None:
     for summary in plan.summaries.values():
-        path = Path(summary.recipe.path)
-        if summary.recipe.path != recipe.path and (not path.exists() or summary_is_stale(summary)):
+        path = summary.recipe.path
+        if path != recipe.path and not summary_is_current(summary):
             raise StorageError(f"{path} does not match the config. Run the workflow again.")
 
 
@@ -53,48 +70,50 @@ def _image(folder: str, name: str) -> str:
     return f"data:image/png;base64,{base64.b64encode(content).decode()}"
 
 
-def _simulation(plan: Plan) -> dict[str, Any]:
-    study = plan.study
-    errors = collecting.over_settings(plan, collecting.errors)
-    references = collecting.over_settings(plan, collecting.references)
-    timing = averages.timing(collecting.over_settings(plan, collecting.times))
-    accuracy = averages.accuracy(errors, references)
-    reference = findings.main_reference(references)
-    differences = averages.differences(errors[errors["reference"] == reference])
-    from_baseline = differences[differences["baseline"] == study.figures["baseline"]]
-    contours = study.figures["contours"]
+def _model(plan: Plan, model: str) -> dict[str, Any]:
+    results = SimulationResults(plan.part(model))
+    differences = results.ranked_differences
+    from_baseline = differences[differences["baseline"] == results.baseline]
+    errors, contours = results.errors, plan.study.figures["contours"]
+    answers = errors[(errors["rung"] != "") & (errors["reference"] == errors["reference"].iloc[0])]
     return {
-        "reference": layouts.REFERENCE_NAMES[reference],
-        "leaders": findings.leaders(
-            accuracy[accuracy["reference"] == reference], differences, timing
-        ),
-        "warnings": findings.warnings_about(errors, references),
+        "name": model,
+        "title": f"{layouts.MODEL_NAMES[model].capitalize()} regression",
+        "leaders": findings.leaders(results),
+        "warnings": findings.warnings_about(errors, results.references),
         "accuracy": [
-            layouts.accuracy_table(accuracy, design) for design in accuracy["design"].unique()
+            layouts.accuracy_table(results.accuracy, design)
+            for design in results.accuracy["design"].unique()
         ],
         "differences": [
             layouts.differences_table(from_baseline, measure)
             for measure in ("mean", "cov")
             if len(from_baseline)
         ],
-        "timing": layouts.timing_table(timing),
-        "references": layouts.references_table(references),
-        "targets": layouts.targets_table(pd.read_csv(f"{TABLES}/targets.csv")),
-        "contours": layouts.setting_name(Setting(contours["design"], contours["n"], contours["d"])),
+        "timing": layouts.timing_table(results.timing),
+        "rungs": [layouts.rungs_table(rows) for _, rows in answers.groupby("method", sort=False)],
+        "references": layouts.references_table(results.references),
+        "contours": layouts.setting_name(
+            Setting(model, contours["design"], contours["n"], contours["d"])
+        ),
     }
 
 
 def _dataset(plan: Plan, dataset: Dataset) -> dict[str, Any]:
     results = DatasetResults(plan, dataset)
+    reference = results.reference
     return {
         "dataset": dataset,
+        "title": dataset.name,
         "data": results.data,
         "file": Path(dataset.path).name,
-        "folder": dataset_folder(dataset),
-        "reference": layouts.REFERENCE_NAMES[results.reference],
-        "chain": results.references.iloc[0],
+        "folder": plan.dataset_folder(dataset),
+        "reference": reference and layouts.REFERENCE_NAMES[reference],
+        "ess": reference and results.references[f"{reference}_ess"].iloc[0],
+        "leaders": findings.nearest(results.errors),
         "warnings": findings.warnings_about(results.errors, results.references),
-        "tables": [results.coefficients_table(), results.accuracy_table()],
+        "tables": [results.coefficients_table()]
+        + ([results.accuracy_table(reference)] if reference else []),
     }
 
 

@@ -10,9 +10,12 @@ from fisher.escaping import for_latex, for_markdown, for_spreadsheet
 from fisher.storage import write_atomically
 
 NOISE_MARK = "†"
+UNSOUND_MARK = "‡"
 MISSING = "–"
+NOT_APPLICABLE = "n/a"
 _SYMBOLS = {
     NOISE_MARK: r"$^\dagger$",
+    UNSOUND_MARK: r"$^\ddagger$",
     MISSING: "--",
     "ν": r"$\nu$",
     "μ": r"$\mu$",

@@ -8,7 +8,6 @@ import pandas as pd
 from scipy.stats import norm
 
 from fisher.plotting.style import journal_style, save_figure
-from fisher.study.planning.plan import FIGURES, TABLES
 from fisher.study.recipes import Recipe
 from fisher.study.summaries import univariate_targets
 from fisher.study.summaries.layouts import TARGET_NAMES, targets_table
@@ -23,8 +22,8 @@ _LOOKS = {
 }
 
 
-def make(recipe: Recipe) -> str:
-    rows = []
+def make(recipe: Recipe) -> list[str]:
+    results, rows = recipe.parameters["results"], []
     with journal_style():
         for name, family in univariate_targets.FIGURES.items():
             figure, axes = new_grid(1, len(family), 1.9, sharey=True)
@@ -36,11 +35,14 @@ def make(recipe: Recipe) -> str:
                 )
             axes[0, 0].set(ylabel="Density", ylim=(0, None))
             add_legend(figure, _LOOKS, _LOOKS)
-            save_figure(figure, Path(FIGURES, name), recipe.parameters["dpi"])
+            save_figure(figure, Path(results, "figures", name), recipe.parameters["dpi"])
     frame = pd.DataFrame(rows)
-    write_csv(frame, f"{TABLES}/targets.csv")
-    write_typeset(targets_table(frame), f"{TABLES}/targets")
-    return f"{frame['converged'].sum()} of {len(frame)} targets' fits converged"
+    write_csv(frame, f"{results}/tables/targets.csv")
+    write_typeset(targets_table(frame), f"{results}/tables/targets")
+    failed = frame[~frame["converged"]]
+    return [
+        f"A fit to {row.target}, {row.parameter} did not converge." for row in failed.itertuples()
+    ]
 
 
 def _draw(panel: Any, target: univariate_targets.Target, fit: Any) -> None:

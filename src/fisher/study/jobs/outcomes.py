@@ -1,0 +1,62 @@
+"""What is recorded of one method on one data set: its moments, or why there are none."""
+
+import time
+import traceback
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from fisher.algorithms.estimate import Estimate
+from fisher.arrays import require_finite
+
+Outcome = dict[str, Any]
+
+
+def timed(fit: Callable[[], Estimate]) -> tuple[Estimate, Outcome]:
+    start = time.perf_counter()
+    estimate = fit()
+    seconds = time.perf_counter() - start
+    info = {f"info/{name}": value for name, value in estimate.info.items() if name != "objective"}
+    return estimate, info | {
+        "mean": estimate.mean,
+        "cov": estimate.root @ estimate.root.T,
+        "converged": estimate.failure is None,
+        "failed": False,
+        "message": estimate.failure or "",
+        "iterations": estimate.iterations,
+        "seconds": seconds,
+        "applicable": True,
+        "rung": getattr(estimate, "rung", None) or "",
+    }
+
+
+def attempt(fit: Callable[[], Estimate], d: int) -> Outcome:
+    try:
+        _, outcome = timed(fit)
+        require_finite(outcome["mean"], "mean")
+        require_finite(outcome["cov"], "cov")
+        np.linalg.cholesky(outcome["cov"])
+    except MemoryError:
+        raise  # The job's fault, not the method's: a retry gets more memory.
+    except (Exception, SystemExit) as error:
+        return failure(traceback.format_exception_only(error)[-1].strip(), d)
+    return outcome
+
+
+def failure(message: str, d: int) -> Outcome:
+    return {
+        "mean": np.full(d, np.nan),
+        "cov": np.full((d, d), np.nan),
+        "converged": False,
+        "failed": True,
+        "message": message[:500].replace("\0", " ").encode(errors="replace").decode(),
+        "iterations": 0,
+        "seconds": np.nan,
+        "applicable": True,
+        "rung": "",
+    }
+
+
+def not_applicable(reason: str, d: int) -> Outcome:
+    return failure(reason, d) | {"failed": False, "applicable": False}

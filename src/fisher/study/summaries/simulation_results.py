@@ -1,0 +1,82 @@
+"""Every method's results on the simulated data sets, each read when it is first needed."""
+
+from collections.abc import Callable
+from functools import cached_property
+
+import pandas as pd
+
+from fisher.study.planning.plan import Block, Plan
+from fisher.study.specification import Setting
+from fisher.study.summaries import averages, collecting, soundness
+from fisher.study.summaries.averages import SETTING
+
+
+class SimulationResults:
+    """Each frame has the setting in its first columns."""
+
+    def __init__(self, plan: Plan) -> None:
+        self.plan, self.study = plan, plan.study
+
+    @cached_property
+    def references(self) -> pd.DataFrame:
+        return self._gather(lambda block, _: collecting.references(block))
+
+    @cached_property
+    def sound(self) -> dict[Setting, list[str]]:
+        return {
+            setting: soundness.sound_references(rows_of(self.references, setting))
+            for setting in self.study.settings
+        }
+
+    def reference_of(self, setting: Setting) -> str | None:
+        """The one that the setting's methods are ranked against, if any is sound."""
+        return next(iter(self.sound[setting]), None)
+
+    @cached_property
+    def errors(self) -> pd.DataFrame:
+        return self._gather(
+            lambda block, setting: soundness.with_standing(
+                collecting.errors(block), self.sound[setting]
+            )
+        )
+
+    @cached_property
+    def labels(self) -> list[str]:
+        """Of the methods that are applicable."""
+        timed = set(self.timing["method"][self.timing["applicable"]])
+        return [label for label in self.study.labels if label in timed]
+
+    @property
+    def baseline(self) -> str:
+        """What paired differences are taken from: the config's choice, if that is applicable."""
+        wanted = self.study.figures["baseline"]
+        return wanted if wanted in self.labels or not self.labels else self.labels[0]
+
+    @cached_property
+    def ranked_errors(self) -> pd.DataFrame:
+        return self.errors[self.errors["ranked"] & self.errors["applicable"]]
+
+    @cached_property
+    def accuracy(self) -> pd.DataFrame:
+        return averages.accuracy(self.errors, self.references)
+
+    @cached_property
+    def ranked_differences(self) -> pd.DataFrame:
+        return averages.differences(self.ranked_errors)
+
+    @cached_property
+    def timing(self) -> pd.DataFrame:
+        return averages.timing(self._gather(lambda block, _: collecting.times(block)))
+
+    def _gather(self, collect: Callable[[Block, Setting], pd.DataFrame]) -> pd.DataFrame:
+        frames = [
+            collect(block, setting).assign(**vars(setting))
+            for setting in self.study.settings
+            for block in self.plan.blocks(setting)
+        ]
+        frame = pd.concat(frames, ignore_index=True)
+        return frame[[*SETTING, *frame.columns.drop(SETTING)]]
+
+
+def rows_of(frame: pd.DataFrame, setting: Setting) -> pd.DataFrame:
+    return frame[(frame[SETTING] == list(vars(setting).values())).all(axis=1)]
