@@ -35,6 +35,11 @@ def as_floats(values: Any, name: str) -> Array:
         ) from None
 
 
+def as_rows(X: Any) -> Any:
+    """A pandas Series, as ``X.iloc[0]`` gives it, becomes a frame of one row."""
+    return X.to_frame().T if hasattr(X, "to_frame") and getattr(X, "ndim", None) == 1 else X
+
+
 def column_names(table: Any) -> list[str] | None:
     """The names in a pandas or Polars frame or an Arrow table, whose ``columns`` are its data."""
     names = getattr(table, "column_names", None) if hasattr(type(table), "column_names") else None

@@ -21,7 +21,7 @@ import scipy.sparse
 from numpy.testing import assert_array_equal
 
 from fisher import limits
-from fisher.arrays import as_floats, column_names
+from fisher.arrays import as_floats, as_rows, column_names
 from fisher.formula.columns import as_frame
 from fisher.formula.design import build_design
 from fisher.tables import read_table, sources
@@ -194,6 +194,9 @@ def test_one_row_as_a_series():
     design = design_of(frame, "y ~ .")
     table = design.coding.select(as_frame(frame.iloc[4]))
     assert_array_equal(design.coding.matrix(table), design.X[4:5])
+    row = as_rows(frame[["x", "k"]].iloc[4])
+    assert column_names(row) == ["x", "k"]
+    assert_array_equal(as_floats(row, "X"), frame[["x", "k"]][4:5])
 
 
 def test_matrices_of_other_libraries(monkeypatch):
