@@ -6,11 +6,10 @@ from typing import Any
 
 from fisher.algorithms.estimate import Estimate
 from fisher.errors import ConvergenceWarning
-from fisher.methods.options import checked_seed
-from fisher.methods.registry import check_options, find_method
+from fisher.methods import registry
 from fisher.posterior import Posterior
 from fisher.targets.building import build_model
-from fisher.targets.logistic import LogisticModel
+from fisher.targets.target import Target
 
 
 def fit(
@@ -36,13 +35,10 @@ def fit(
 
 
 def run_method(
-    model: LogisticModel, method: str, seed: int | None, options: Mapping[str, Any]
+    model: Target, method: str, seed: int | None, options: Mapping[str, Any]
 ) -> Estimate:
     """Check the arguments, run the method, and warn the caller's caller if it did not converge."""
-    function = find_method(method)
-    if options:
-        check_options(function, options, f"{method}'s option ")
-    estimate = function(model, checked_seed(seed), **options)
+    estimate = registry.run(method, model, seed, options)
     if estimate.failure:
         message = f"{method} did not converge: {estimate.failure}"
         warnings.warn(message, ConvergenceWarning, stacklevel=3)

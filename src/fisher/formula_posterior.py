@@ -13,7 +13,7 @@ from fisher.formula.columns import Table, as_frame, select
 from fisher.posterior import Posterior
 from fisher.record import Record
 from fisher.tables.cells import quote_some
-from fisher.targets.logistic import LogisticModel
+from fisher.targets.target import Target
 
 
 class FormulaPosterior(Posterior):
@@ -24,7 +24,7 @@ class FormulaPosterior(Posterior):
 
     def __init__(
         self,
-        model: LogisticModel,
+        model: Target,
         estimate: Estimate,
         method: str,
         record: Record,

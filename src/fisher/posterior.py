@@ -12,7 +12,7 @@ from fisher.algorithms.estimate import Estimate
 from fisher.arrays import Array, as_floats, require_finite
 from fisher.methods.options import checked_seed
 from fisher.targets import prediction
-from fisher.targets.logistic import LogisticModel
+from fisher.targets.target import Target
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -32,7 +32,7 @@ class Posterior:
 
     def __init__(
         self,
-        model: LogisticModel,
+        model: Target,
         estimate: Estimate,
         method: str,
         terms: Sequence[str] | None = None,
@@ -66,7 +66,7 @@ class Posterior:
     def _weighted_draws(self) -> tuple[Array, Array] | None:
         if self._estimate.draws is None:
             return None
-        draws, weights = self._estimate.draws()
+        draws, weights, _ = self._estimate.draws()
         if len(draws) < _FEWEST_DRAWS:
             return None
         if weights is None:

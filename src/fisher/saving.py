@@ -15,10 +15,12 @@ from fisher.errors import StorageError
 from fisher.escaping import printable
 from fisher.formula.coding import Coding
 from fisher.formula_posterior import FormulaPosterior
+from fisher.likelihoods import Rows
+from fisher.likelihoods.logit import LOGIT
 from fisher.limits import check_size
 from fisher.record import Record
 from fisher.storage import create_hdf5, open_hdf5, put
-from fisher.targets.logistic import LogisticModel
+from fisher.targets.logistic import Logistic
 
 FILE_NAME = "fit.h5"
 
@@ -48,7 +50,7 @@ def write_fit(
             method=method, iterations=estimate.iterations, failure=estimate.failure or ""
         )
         put(file, "terms", [printable(term) for term in record.coding.terms])
-        draws, weights = estimate.draws() if estimate.draws else (None, None)
+        draws, weights = estimate.draws()[:2] if estimate.draws else (None, None)
         arrays = {"mean": estimate.mean, "root": estimate.root, "draws": draws, "weights": weights}
         for name, values in arrays.items():
             if values is not None:
@@ -76,7 +78,7 @@ def load(path: str | Path) -> FormulaPosterior:
         except (ValueError, TypeError, LookupError, AttributeError, RecursionError) as error:
             raise StorageError(f"{path} is damaged ({printable(str(error))}). {_CURE}") from None
         method = str(file.attrs["method"])
-    no_data = LogisticModel(np.empty((0, d)), np.empty(0), np.zeros(d), 1.0)
+    no_data = Logistic(np.empty((0, d)), Rows(np.empty(0)), LOGIT, np.zeros(d), 1.0)
     return FormulaPosterior(no_data, estimate, method, record, diagnosis)
 
 

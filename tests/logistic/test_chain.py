@@ -7,6 +7,7 @@ from scipy.signal import lfilter
 
 import fisher
 from fisher.algorithms.chain_diagnostics import mixing
+from fisher.targets.logistic import Logistic
 
 
 @pytest.mark.parametrize("proposal", ["mixture", "random_walk"])
@@ -25,13 +26,13 @@ def test_errors_against_quadrature_are_as_large_as_reported(proposal):
 def test_screening_changes_no_draw(n, monkeypatch):
     X, y = logistic_data(n, 4)
     screens = []
-    original = metropolis.screen_for
+    original = Logistic.screen
     monkeypatch.setattr(
-        metropolis, "screen_for", lambda *given: screens.append(original(*given)) or screens[-1]
+        Logistic, "screen", lambda *given: screens.append(original(*given)) or screens[-1]
     )
     screened = fisher.fit(X, y, "mcmc", iterations=20_000)
     assert screens[-1] is not None
-    monkeypatch.setattr(metropolis, "screen_for", lambda *given: None)
+    monkeypatch.setattr(Logistic, "screen", lambda *given: None)
     assert_array_equal(fisher.fit(X, y, "mcmc", iterations=20_000).cov, screened.cov)
 
 

@@ -9,11 +9,11 @@ from fisher.algorithms import importance
 from fisher.algorithms.importance import POOR_EFFICIENCY, Batch, Integral, Moments
 from fisher.algorithms.pareto import effective_size
 from fisher.arrays import Array
-from fisher.targets.logistic import LogisticModel
+from fisher.targets.logistic import Logistic
 
 
 def adapt(
-    model: LogisticModel, centre: Array, root: Array, rng: np.random.Generator, rounds: int
+    model: Logistic, centre: Array, root: Array, rng: np.random.Generator, rounds: int
 ) -> tuple[Array, Array]:
     """Match the moments of q^(1 − β) π^β again and again, with β as large as the weights allow."""
     count = importance.power_of_two(min(1024, max(128, 32 * model.d)))
@@ -34,7 +34,7 @@ def adapt(
 
 
 def integrate_adaptively(
-    model: LogisticModel, centre: Array, root: Array, rng: np.random.Generator, **limits: Any
+    model: Logistic, centre: Array, root: Array, rng: np.random.Generator, **limits: Any
 ) -> Integral:
     """Integrate around the given normal, or around an adapted one if its weights are poor."""
     integral = importance.integrate(model, centre, root, rng, stop_if_poor=True, **limits)

@@ -2,16 +2,23 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from fisher.arrays import Array
 
+if TYPE_CHECKING:
+    from fisher.algorithms.verdict import Diagnosis
+
 
 class Draws(NamedTuple):
-    """Points, one a row, with weights that sum to 1 unless all are equal."""
+    """Points, one a row, with weights that sum to 1 unless all are equal.
+
+    If they come from ``chains`` they stand chain after chain, each in its order.
+    """
 
     points: Array
     weights: Array | None = None
+    chains: int = 0
 
     def __call__(self) -> "Draws":
         """So that draws which are at hand can stand where they would be made on demand."""
@@ -25,6 +32,10 @@ class Estimate:
     The covariance is ``root @ root.T``. A method that knows more than two moments adds ``draws``,
     which are gathered only when asked for. ``failure`` says why a fit did not
     converge, and is None if it did. ``info`` holds the method's own numbers.
+
+    Where the reported values are not linear in the working coordinates, a method that knows
+    better than its normal gives their ``moments``: the mean and a root of the covariance.
+    ``auto`` adds the ``rung`` that answered, and its ``diagnosis``.
     """
 
     mean: Array
@@ -33,6 +44,9 @@ class Estimate:
     failure: str | None = None
     draws: Draws | Callable[[], Draws] | None = None
     info: dict[str, Any] = field(default_factory=dict)
+    moments: tuple[Array, Array] | None = None
+    rung: str | None = None
+    diagnosis: "Diagnosis | None" = None
 
     def transformed(self, basis: Array | None) -> "Estimate":
         """For the coefficients ``basis @ u``."""

@@ -19,8 +19,7 @@ from fisher.algorithms.pareto import USABLE_K, pareto_k
 from fisher.arrays import Array
 from fisher.kernels import sobol, tiles, weighing
 from fisher.kernels.simd import LANES
-from fisher.targets.logistic import LogisticModel
-from fisher.targets.logistic_screen import screen_for
+from fisher.targets.logistic import Logistic
 
 REPLICATES = 8
 # Single precision can move a moment by some 1e-5 sds, which replicates would not show.
@@ -102,7 +101,7 @@ class Sampler:
 
     def __init__(
         self,
-        model: LogisticModel,
+        model: Logistic,
         centre: Array,
         root: Array,
         rng: np.random.Generator,
@@ -110,7 +109,7 @@ class Sampler:
     ) -> None:
         self._model, self._centre, self._root = model, centre, np.ascontiguousarray(root)
         self._shifts = sobol.random_shifts(rng, REPLICATES, model.d)
-        self._screen = None if exact else screen_for(model, centre, root)
+        self._screen = None if exact else model.screen(centre, root)
         self._work = tiles.block_scratch(2)
 
     def draw(self, first: int, count: int) -> Batch:
@@ -160,7 +159,7 @@ def cholesky_or_none(cov: Array) -> Array | None:
 
 
 def integrate(
-    model: LogisticModel,
+    model: Logistic,
     centre: Array,
     root: Array,
     rng: np.random.Generator,

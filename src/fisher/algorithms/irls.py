@@ -1,4 +1,4 @@
-"""Damped IRLS for a normal approximation to a logistic posterior.
+"""Damped IRLS for a normal approximation to a target whose expectations are known.
 
 For a normal family the paper's step ψ ← ρ M⁻¹v + (1 − ρ) ψ is
 
@@ -14,18 +14,18 @@ import numpy as np
 
 from fisher import progress
 from fisher.algorithms.estimate import Estimate
+from fisher.arrays import Array
 from fisher.kernels import step
 from fisher.kernels.expectations import AT_MEAN
-from fisher.kernels.sweep import FACTOR, MEAN, VECTORS, new_iterates
-from fisher.targets.logistic import LogisticModel
-from fisher.targets.sweeping import make_sweep
+from fisher.kernels.sweep import CURVATURE, FACTOR, MEAN, PRECISION, VECTORS, new_iterates
+from fisher.targets.target import Expectations, Target
 
 # Newton's steps for the mode cost a third as much, and lead the way until they are this short.
 _WARM_START_SDS, _WARM_START_STEPS = 2.0, 8
 
 
 def solve(
-    model: LogisticModel,
+    model: Target,
     rule: int,
     rho: float | None = None,
     tolerance: float = 1e-6,
@@ -36,20 +36,22 @@ def solve(
 
     With ``rho`` None it adapts: a secant rule sets it, and it is cut if the objective falls.
     """
-    sweep = make_sweep(model, threads)
-    prior_mean, prior_precision = model.prior_mean, 1.0 / model.prior_variance
+    known = model.expectations(threads)
+    assert known is not None
+    sweep, prior_mean, prior_precision, constant, first_rule, bounded = known
     iterates = new_iterates(2, model.d)
     pair = iterates[0], iterates[1]
-    # The start is one Newton step from zero, where the curvature is largest: q begins too narrow,
-    # which is the safe side.
     pair[0][FACTOR].flat[: model.d**2 : model.d + 1] = 1.0
-    phases = [(AT_MEAN, 1.0, math.inf, 1), (rule, rho, tolerance, max_iterations)]
+    phases = [(first_rule, 1.0, math.inf, 1), (rule, rho, tolerance, max_iterations)]
     if rho is None and rule != AT_MEAN:
         phases.insert(1, (AT_MEAN, None, _WARM_START_SDS, _WARM_START_STEPS))
 
     at, listener = 0, progress.listener()
     for phase_rule, phase_rho, goal, limit in phases:
-        control = step.new_control(phase_rho, goal, phase_rule != AT_MEAN, prior_precision)
+        spread_counts = phase_rule not in (AT_MEAN, first_rule)
+        control = step.new_control(phase_rho, goal, spread_counts, prior_precision)
+        if spread_counts and not bounded:
+            _narrow(known, phase_rule, pair[at])
         objectives = []
         for iteration in range(1, limit + 1):
             if listener:
@@ -71,9 +73,29 @@ def solve(
         failure = f"it was still moving after {max_iterations} iterations"
     # After convergence the next step is as good as free, and closer still.
     result = pair[at if verdict in (step.CONVERGED, step.CORNERED) else 1 - at]
-    constant = model.filling_correction
     if rule != AT_MEAN:
-        constant += 0.5 * model.d * (1.0 + math.log(prior_precision))
+        # The entropy's constant, and the prior's if the sweep leaves the prior out.
+        constant += 0.5 * model.d * (1.0 + math.log(prior_precision or 2 * math.pi))
     info = {"objective": np.array(objectives) + constant}
     root = result[FACTOR, : model.d].T.copy()
     return Estimate(result[VECTORS, MEAN].copy(), root, iteration, failure, info=info)
+
+
+def _narrow(known: Expectations, rule: int, iterate: Array) -> None:
+    """Halve q's sds while it reaches where the target bends far more than at its mean.
+
+    Where a rate's logarithm has a wide normal, the expected rate is astronomical.
+    """
+    d = len(known.prior_mean)
+    for _ in range(60):
+        trial = iterate.copy()
+        known.sweep(rule, trial)
+        factor, lower = trial[FACTOR, :d], np.tril(trial[CURVATURE, :d])
+        # tr(Σ H) is d at a fixed point.
+        if (
+            2.0 * np.vdot(factor @ lower, factor) - (factor * factor).sum(0) @ lower.diagonal()
+            < 4 * d
+        ):
+            return
+        iterate[FACTOR] *= 0.5
+        iterate[PRECISION] *= 4.0

@@ -11,8 +11,7 @@ from fisher.kernels import metropolis
 from fisher.kernels.chains import fill_random
 from fisher.kernels.simd import LANES
 from fisher.kernels.tiles import aligned_empty, padded
-from fisher.targets.logistic import LogisticModel
-from fisher.targets.logistic_screen import screen_for
+from fisher.targets.logistic import Logistic
 
 # The t's scale matrix is this share of the posterior's covariance. Its own is then a little larger.
 _T_SCALE = 0.85
@@ -38,7 +37,7 @@ class Run(NamedTuple):
 
 
 def run(
-    model: LogisticModel, proposal: Proposal, start: Array, steps: int, rng: np.random.Generator
+    model: Logistic, proposal: Proposal, start: Array, steps: int, rng: np.random.Generator
 ) -> Run:
     d = model.d
     factor = np.linalg.cholesky(_T_SCALE * proposal.cov)
@@ -49,7 +48,7 @@ def run(
     proposals = aligned_empty(chunk // LANES + 1, d + metropolis.EXTRA_ROWS, LANES)
     target = model.tiles, model.prior_mean, model.prior_variance
     shape = proposal.centre, factor, proposal.t_share, proposal.walk_scale
-    screen = screen_for(model, proposal.centre, factor) if proposal.t_share > 0.3 else None
+    screen = model.screen(proposal.centre, factor) if proposal.t_share > 0.3 else None
     unscreened = np.full((2, chunk), np.inf)
     stream = np.random.SFC64(rng.integers(2**63, size=4)).state["state"]["state"]
     words = np.empty(chunk * (d + metropolis.EXTRA_WORDS) // 2, np.uint64)
@@ -67,7 +66,7 @@ def run(
 
 
 def tune(
-    model: LogisticModel,
+    model: Logistic,
     mean: Array,
     cov: Array,
     mixture: bool,

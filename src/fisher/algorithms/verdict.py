@@ -10,7 +10,7 @@ from fisher.algorithms.estimate import Estimate
 from fisher.algorithms.importance import Integral
 from fisher.algorithms.pareto import USABLE_K, effective_size, pareto_k
 from fisher.arrays import Array
-from fisher.targets.logistic import LogisticModel
+from fisher.targets.logistic import Logistic
 
 # A fit is reliable if every coefficient's mean and sd are this close, in posterior sds.
 MEAN_LIMIT = 0.1
@@ -52,7 +52,7 @@ class Diagnosis:
 
 
 def diagnose(
-    model: LogisticModel, estimate: Estimate, seed: int | np.random.SeedSequence | None
+    model: Logistic, estimate: Estimate, seed: int | np.random.SeedSequence | None
 ) -> Diagnosis:
     # A stream apart from the one that a method makes of the same seed.
     rng = np.random.default_rng(seed).spawn(1)[0]
@@ -83,11 +83,11 @@ def diagnose(
     )
 
 
-def _sds(model: LogisticModel, root: Array) -> Array:
+def _sds(model: Logistic, root: Array) -> Array:
     return np.linalg.norm(model.reported(root.T), axis=0)
 
 
-def _errors(model: LogisticModel, estimate: Estimate, integral: Integral) -> tuple[float, float]:
+def _errors(model: Logistic, estimate: Estimate, integral: Integral) -> tuple[float, float]:
     assert integral.cov_root is not None
     sds = _sds(model, integral.cov_root)
     mean_errors = model.reported(estimate.mean - integral.mean) / sds
@@ -95,7 +95,7 @@ def _errors(model: LogisticModel, estimate: Estimate, integral: Integral) -> tup
     return float(np.abs(mean_errors).max()), float(np.abs(sd_errors).max())
 
 
-def _own_errors(model: LogisticModel, estimate: Estimate) -> tuple[float, float]:
+def _own_errors(model: Logistic, estimate: Estimate) -> tuple[float, float]:
     """Twice the Monte Carlo errors of a chain, which needs no importance sampler to check it."""
     if "rhat" not in estimate.info or estimate.failure:
         return math.nan, math.nan
@@ -104,7 +104,7 @@ def _own_errors(model: LogisticModel, estimate: Estimate) -> tuple[float, float]
     return float((2 * mean_errors / sds).max()), float((variance_errors / sds**2).max())
 
 
-def _divergence(model: LogisticModel, estimate: Estimate, normals: Array, thetas: Array) -> float:
+def _divergence(model: Logistic, estimate: Estimate, normals: Array, thetas: Array) -> float:
     gaps = model.score(thetas).T + np.linalg.solve(estimate.root.T, normals.T)
     if model.metric is not None:
         gaps = np.linalg.solve(model.metric.T, gaps)

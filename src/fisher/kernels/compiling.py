@@ -13,6 +13,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
+from types import FunctionType
 from typing import Any
 
 import numba
@@ -30,10 +31,14 @@ def _variant() -> str:
     features = numba.config.CPU_FEATURES
     if features is None:
         features = binding.get_host_cpu_features().flatten()
-    digest = hashlib.sha256(f"{numba.__version__} {cpu} {features}".encode())
-    for path in sorted(_SOURCE.glob("*.py")):
-        digest.update(path.read_bytes())
+    digest = hashlib.sha256(f"{numba.__version__} {cpu} {features} {_digest(_SOURCE)}".encode())
     return f"kernels-{digest.hexdigest()[:16]}"
+
+
+@cache
+def _digest(folder: Path) -> str:
+    sources = b"".join(path.read_bytes() for path in sorted(folder.glob("*.py")))
+    return hashlib.sha256(sources).hexdigest()[:12]
 
 
 @cache
@@ -82,3 +87,22 @@ def _load_without_compiler(store: Any) -> None:
 def inlined(function: Callable[..., Any]) -> Any:
     """Compile a function that only kernels call, into its callers."""
     return numba.njit(function, forceinline=True, no_cpython_wrapper=True, _nrt=False, **_OPTIONS)
+
+
+def specialised(template: Callable[..., Any], **bindings: Any) -> Callable[..., Any]:
+    """A copy of a function in which these global names stand for inlined functions or constants.
+
+    Unlike a closure it can be cached: its name tells it from every other copy, and changes with
+    any source file beside the functions bound.
+    """
+
+    def describe(value: Any) -> str:
+        if (function := getattr(value, "py_func", None)) is None:
+            return repr(value)
+        folder = Path(function.__code__.co_filename).parent
+        return f"{function.__module__}.{function.__qualname__} {_digest(folder)}"
+
+    label = hashlib.sha256(" ".join(map(describe, bindings.values())).encode()).hexdigest()[:12]
+    copy = FunctionType(template.__code__, template.__globals__ | bindings, template.__name__)
+    copy.__qualname__ = f"{template.__name__}_{label}"
+    return copy

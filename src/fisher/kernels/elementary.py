@@ -9,7 +9,7 @@ from fisher.kernels.simd import Vector
 LN2 = math.log(2.0)
 LOG2E = 1.0 / LN2
 # Adding this rounds a double to an integer, which is left in the low bits.
-_ROUNDER = 1.5 * 2.0**52
+_ROUNDER, _SINGLE_ROUNDER = 1.5 * 2.0**52, 1.5 * 2.0**23
 
 # fmt: off
 # Least squares for 2^r on |r| ≤ 1/2, exact at 0. Relative error 1e-12.
@@ -18,6 +18,8 @@ _EXP2 = (
     0.0013333452255631618, 0.009618128695316528, 0.05550410939101068,
     0.24022650697736478, 0.6931471805465892, 1.0,
 )
+# The same for singles. Relative error 1e-7.
+_SINGLE_EXP2 = (0.00132186773, 0.00967170722, 0.0555089306, 0.240222379, 0.693146856, 1.0)
 # Chebyshev interpolant of Φ(−z) exp(z²/2) / t in t = 4 / (4 + z), z ≤ 38. Relative error 1e-9.
 _MILLS = (
     -0.011100112316191901, 0.06065015131486903, -0.12285502802076458, 0.10799530978956809,
@@ -38,24 +40,65 @@ _QUANTILE = (
 )
 _QUANTILE_SCALE, _QUANTILE_SHIFT = 6.828030191731377, -2.053587932226456
 # fmt: on
-_ATANH = tuple(2.0 / power for power in range(17, 0, -2))
+_SINGLE_ATANH, _ATANH, _LONG_ATANH = (
+    tuple(2.0 / power for power in range(highest, 0, -2)) for highest in (13, 17, 25)
+)
 
 
 @inlined
 def exp2(x: Vector) -> Vector:
-    """2^x for x ≤ 1,000. Below −1,000 it stays at 2^−1000, clear of slow subnormal numbers."""
-    x = simd.maximum(-1000.0, x)
-    rounded = x + _ROUNDER
-    return simd.add_to_exponent(simd.polynomial(x - (rounded - _ROUNDER), _EXP2), rounded)
+    """2^x for x ≤ 1,000. Below −1,000 it stays at 2^−1000, clear of slow subnormal numbers.
+
+    For singles the limits are 100 and −60.
+    """
+    if simd.is_single(x):
+        x = simd.maximum(-60.0, x)
+        rounded = x + _SINGLE_ROUNDER
+        power = simd.polynomial(x - (rounded - _SINGLE_ROUNDER), _SINGLE_EXP2)
+    else:
+        x = simd.maximum(-1000.0, x)
+        rounded = x + _ROUNDER
+        power = simd.polynomial(x - (rounded - _ROUNDER), _EXP2)
+    return simd.add_to_exponent(power, rounded)
+
+
+@inlined
+def exp(x: Vector) -> Vector:
+    """eˣ, which stops at a ceiling that leaves room for sums and products."""
+    return exp2(simd.minimum(60.0 if simd.is_single(x) else 700.0, x * LOG2E))
 
 
 @inlined
 def log(x: Vector) -> Vector:
     """The natural logarithm of a positive normal number."""
     power = simd.exponent(x * math.sqrt(2.0))
-    mantissa = simd.add_to_exponent(x, _ROUNDER - power)
+    mantissa = simd.add_to_exponent(x, (_SINGLE_ROUNDER if simd.is_single(x) else _ROUNDER) - power)
     ratio = (mantissa - 1.0) / (mantissa + 1.0)
+    if simd.is_single(x):
+        return power * LN2 + ratio * simd.polynomial(ratio * ratio, _SINGLE_ATANH)
     return power * LN2 + ratio * simd.polynomial(ratio * ratio, _ATANH)
+
+
+@inlined
+def log1p(x: Vector) -> Vector:
+    """log(1 + x) for −1/2 ≤ x ≤ 1, with all its digits near 0."""
+    ratio = x / (x + 2.0)
+    if simd.is_single(x):
+        return ratio * simd.polynomial(ratio * ratio, _SINGLE_ATANH)
+    return ratio * simd.polynomial(ratio * ratio, _LONG_ATANH)
+
+
+@inlined
+def logistic_parts(a: Vector) -> tuple[Vector, Vector, Vector]:
+    """σ(a), σ(−a) and log(1 + eᵃ), each with all its digits in either tail."""
+    e = exp2(simd.negative_absolute(a) * LOG2E)
+    larger = 1.0 / (1.0 + e)
+    smaller = e * larger
+    return (
+        simd.where_negative(a, smaller, larger),
+        simd.where_negative(a, larger, smaller),
+        simd.maximum(0.0, a) + log1p(e),
+    )
 
 
 @inlined

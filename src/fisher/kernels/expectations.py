@@ -12,7 +12,8 @@ from fisher.kernels.logistic import residual_and_weight
 from fisher.kernels.simd import LANES, Vector
 from fisher.kernels.tiles import TILES_PER_BLOCK
 
-AT_MEAN, TAYLOR, EXACT, JJ_BOUND = range(4)
+# START expands each row's log likelihood where its own response points, as a first guess.
+AT_MEAN, TAYLOR, EXACT, JJ_BOUND, START = range(5)
 
 # σ(a) ≈ Σ p Φ(s a), fitted by least squares: off by at most 5e-9, and by 3e-8 in its slope.
 # Each term has closed-form normal expectations, so those bounds hold at every mean and sd.
@@ -32,7 +33,7 @@ NORMAL_PEAK = 1.0 / math.sqrt(2.0 * math.pi)
 
 
 @inlined
-def _mixture(m: Vector, v: Vector) -> tuple[Vector, Vector, Vector]:
+def logistic_mixture(m: Vector, v: Vector) -> tuple[Vector, Vector, Vector]:
     distance = simd.absolute(m)
     tail = weight = excess = simd.splat(0.0)
     for k in range(len(SLOPES)):
@@ -58,7 +59,7 @@ def expect_block(rule: int, means: Array, variances: Array, first: int, last: in
         m = simd.load(means, offset)
         v = simd.load(variances, offset)
         if rule == EXACT and simd.lane_maximum(v) > SERIES_VARIANCE:
-            value, residual, weight = _mixture(m, v)
+            value, residual, weight = logistic_mixture(m, v)
         elif rule == JJ_BOUND:
             xi = simd.square_root(m * m + v)
             residual, weight, e = residual_and_weight(xi)
@@ -93,3 +94,11 @@ def expect(rule: int, means: Array, variances: Array) -> float:
     for first in range(0, len(means), block):
         total += expect_block(rule, means, variances, first, min(first + block, len(means)))
     return total
+
+
+@inlined
+def expect_signed_rows(
+    rule: int, means: Array, variances: Array, count: int, columns: Array, first: int, _: float
+) -> tuple[float, float]:
+    """What ``rows.expect_rows`` does, for rows that carry their response as a sign."""
+    return expect_block(rule, means, variances, 0, count), 0.0

@@ -16,6 +16,8 @@ from numba.extending import intrinsic, lower_builtin, models, register_model
 
 LANES = 16
 Vector = Any
+# A likelihood at a predictor: its value, slope and curvature, and its slope in the log scale.
+Terms = tuple[Vector, Vector, Vector, Vector]
 
 _WORDS = ir.VectorType(ir.IntType(32), LANES)
 
@@ -127,18 +129,24 @@ def _add_to_exponent(builder: Any, a: Any, b: Any) -> Any:
 
 
 def _exponent(builder: Any, a: Any) -> Any:
-    bits = _DOUBLES.integers([_DOUBLES.mantissa_bits] * LANES)
-    biased = builder.trunc(builder.lshr(builder.bitcast(a, _DOUBLES.integers), bits), _WORDS)
-    return builder.sitofp(builder.sub(biased, _WORDS([1023] * LANES)), _DOUBLES.floats)
+    kind = _kind_of(a)
+    bits = kind.integers([kind.mantissa_bits] * LANES)
+    biased = builder.trunc(builder.lshr(builder.bitcast(a, kind.integers), bits), _WORDS)
+    bias = _WORDS([127 if kind is _SINGLES else 1023] * LANES)
+    return builder.sitofp(builder.sub(biased, bias), kind.floats)
 
 
 splat = _unary(lambda builder, a: a)
 narrow = _unary(lambda builder, a: builder.fptrunc(a, _SINGLES.floats), _SINGLES)
 widen = _unary(lambda builder, a: builder.fpext(a, _DOUBLES.floats), _DOUBLES)
+# A constant, so that a branch on it costs nothing.
+is_single = _unary(lambda _, a: ir.IntType(1)(_kind_of(a) is _SINGLES), types.boolean)
+# The number b in every lane, in the precision of the vector a.
+like = _binary(lambda builder, a, b: b)
 absolute = _unary(lambda builder, a: _call(builder, "fabs", a))
 negative_absolute = _unary(lambda builder, a: builder.fneg(_call(builder, "fabs", a)))
 square_root = _unary(lambda builder, a: _call(builder, "sqrt", a))
-# floor(log2(a)), for a positive normal double.
+# floor(log2(a)), for a positive normal number.
 exponent = _unary(_exponent)
 # a × 2^k, where the integer k stands in the low bits of b.
 add_to_exponent = _binary(_add_to_exponent)
@@ -222,3 +230,14 @@ def store(_: Any, array: Any, offset: Any, vector: Any) -> Any:
         builder.store(values[2], address, align=4)
 
     return types.void(array, types.intp, vector), generate
+
+
+@intrinsic
+def entry(_: Any, array: Any, offset: Any) -> Any:
+    """One number, without the test for a negative index that would slow a tight loop."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Sequence[Any]) -> Any:
+        number = context.get_value_type(array.dtype)
+        return builder.load(_address(context, builder, signature, values, number), typ=number)
+
+    return array.dtype(array, types.intp), generate

@@ -8,8 +8,8 @@ import numpy as np
 
 from fisher.arrays import Array
 from fisher.kernels import simd
-from fisher.kernels.compiling import kernel
-from fisher.kernels.expectations import AT_MEAN, expect_block
+from fisher.kernels.expectations import AT_MEAN, START
+from fisher.kernels.rows import expect_rows
 from fisher.kernels.simd import LANES
 from fisher.kernels.tiles import TILES_PER_BLOCK, margins
 
@@ -23,11 +23,13 @@ def new_iterates(count: int, d: int) -> Array:
     return np.zeros((count, 6, max(d, 3), d))
 
 
-@kernel
-def sweep_tiles(tiles: Array, work: Array, rule: int, iterate: Array) -> float:
-    """Add these rows' terms to the iterate's gradient and curvature; return their value.
+def sweep_tiles(
+    tiles: Array, columns: Array, row: int, work: Array, rule: int, iterate: Array
+) -> float:
+    """A template: add these rows' terms to the iterate's gradient and curvature.
 
-    ``work`` has three rows, each as long as a block.
+    Returns their value. The tiles begin at ``row`` of the ``columns``. ``work`` has three rows,
+    each as long as a block.
     """
     d = tiles.shape[1]
     means, variances, weighted = work[0], work[1], work[2]
@@ -36,13 +38,14 @@ def sweep_tiles(tiles: Array, work: Array, rule: int, iterate: Array) -> float:
         count = min(TILES_PER_BLOCK, len(tiles) - first)
         for t in range(count):
             variance = simd.splat(0.0)
-            if rule != AT_MEAN:
+            if rule != AT_MEAN and rule != START:
                 for k in range(d):
                     white = margins(tiles, first + t, iterate[FACTOR, k], k + 1)
                     variance += white * white
             simd.store(means, t * LANES, margins(tiles, first + t, iterate[VECTORS, MEAN], d))
             simd.store(variances, t * LANES, variance)
-        value += expect_block(rule, means, variances, 0, count * LANES)
+        start = row + first * LANES
+        value += expect_rows(rule, means, variances, count * LANES, columns, start, 0.0)[0]
         for j in range(d):
             total = simd.splat(0.0)
             for t in range(count):

@@ -1,8 +1,8 @@
-"""The layout that the kernels read: rows of X, signed by the response, sixteen to a tile.
+"""The layout that the kernels read: rows of X, sixteen to a tile.
 
-``tiles[t, j, lane]`` is ±X[16 t + lane, j], with + where y = 1, so that the likelihood is
-Π σ(zᵢᵀθ). The last tile is filled up with zero rows. Each adds log ½ to a log likelihood and
-nothing to its derivatives; the model takes that constant out again.
+``tiles[t, j, lane]`` is X[16 t + lane, j], and the last tile is filled up with zero rows. A
+logistic model negates the rows where y = 0, so that its likelihood is Π σ(zᵢᵀθ). A filling row
+then adds log ½ to the log likelihood, which the model takes out again.
 """
 
 import math
@@ -62,13 +62,11 @@ def sum_of_squares(values: Array) -> float:
 
 
 @kernel
-def to_signs(y: Array) -> int:
-    """Replace y by 2y − 1. Return the index of the first value that is not 0 or 1, or else −1."""
+def is_binary(y: Array) -> bool:
+    others = 0
     for i in range(len(y)):
-        if y[i] != 0.0 and y[i] != 1.0:
-            return i
-        y[i] = 2.0 * y[i] - 1.0
-    return -1
+        others += y[i] != 0.0 and y[i] != 1.0
+    return others == 0
 
 
 @inlined

@@ -17,7 +17,7 @@ from fisher.kernels.ascent import ascend
 from fisher.kernels.expectations import AT_MEAN
 from fisher.kernels.tiles import padded
 from fisher.methods.options import Positive, Seed, at_least, generator
-from fisher.targets.logistic import LogisticModel
+from fisher.targets.logistic import Logistic
 
 # The first segment is left out of the average; the spread of the others is its noise.
 _SEGMENTS = 10
@@ -25,7 +25,7 @@ _LARGEST_ERROR = 0.05
 
 
 def fit(
-    model: LogisticModel,
+    model: Logistic,
     seed: Seed,
     *,
     iterations: Annotated[int, at_least(100)] = 30_000,

@@ -9,11 +9,11 @@ from fisher.arrays import Array
 from fisher.kernels.expectations import AT_MEAN
 from fisher.kernels.sites import update_sites
 from fisher.methods.options import Count, Fraction, Positive, Seed
-from fisher.targets.logistic import LogisticModel
+from fisher.targets.logistic import Logistic
 
 
 def fit(
-    model: LogisticModel,
+    model: Logistic,
     seed: Seed,
     *,
     damping: Fraction = 0.9,
@@ -44,7 +44,7 @@ def fit(
     return Estimate(mean, root, sweep, f"it was still moving after {sweep} sweeps")
 
 
-def _sites_at_mode(model: LogisticModel, rows: Array) -> tuple[Array, Array]:
+def _sites_at_mode(model: Logistic, rows: Array) -> tuple[Array, Array]:
     """Each factor's second-order expansion at the posterior mode."""
     margins = rows @ irls.solve(model, AT_MEAN, tolerance=0.01).mean
     residuals = np.exp(-np.logaddexp(0.0, margins))
@@ -52,9 +52,7 @@ def _sites_at_mode(model: LogisticModel, rows: Array) -> tuple[Array, Array]:
     return precisions, residuals + precisions * margins
 
 
-def _combine(
-    model: LogisticModel, rows: Array, precisions: Array, shifts: Array
-) -> tuple[Array, Array]:
+def _combine(model: Logistic, rows: Array, precisions: Array, shifts: Array) -> tuple[Array, Array]:
     """The mean and a root of the covariance of the prior times all sites."""
     precision = (rows.T * precisions) @ rows + np.eye(model.d) / model.prior_variance
     root = np.linalg.inv(np.linalg.cholesky(precision)).T

@@ -4,11 +4,11 @@ from fisher.algorithms import irls
 from fisher.algorithms.estimate import Estimate
 from fisher.kernels.expectations import EXACT
 from fisher.methods.options import AutomaticFraction, Count, Positive, Seed
-from fisher.targets.logistic import LogisticModel
+from fisher.targets.target import Target
 
 
 def fit(
-    model: LogisticModel,
+    model: Target,
     seed: Seed,
     *,
     rho: AutomaticFraction = None,

@@ -17,13 +17,13 @@ from fisher.arrays import Array
 from fisher.kernels import sobol
 from fisher.kernels.expectations import EXACT
 from fisher.methods.options import Count, Positive, Seed, at_least, generator
-from fisher.targets.logistic import LogisticModel
+from fisher.targets.logistic import Logistic
 
 _FURTHEST_SDS = 2.0
 
 
 def fit(
-    model: LogisticModel,
+    model: Logistic,
     seed: Seed,
     *,
     draws: Annotated[int, at_least(32)] = 2048,
@@ -67,7 +67,7 @@ class _Divergence:
     The norm is diagonal there, and ``scales`` makes the Hessian the identity at a normal target.
     """
 
-    def __init__(self, model: LogisticModel, start: Estimate, nodes: Array, weights: Array) -> None:
+    def __init__(self, model: Logistic, start: Estimate, nodes: Array, weights: Array) -> None:
         self.model, self.nodes, self.weights, self.centre = model, nodes, weights, start.mean
         _, sds, turn = np.linalg.svd(
             start.root if model.metric is None else model.metric @ start.root

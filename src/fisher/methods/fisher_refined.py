@@ -9,13 +9,13 @@ from fisher.algorithms import adaptation, importance, irls
 from fisher.algorithms.estimate import Estimate
 from fisher.kernels.expectations import EXACT
 from fisher.methods.options import AutomaticPositive, Seed, at_least, generator
-from fisher.targets.logistic import LogisticModel
+from fisher.targets.logistic import Logistic
 
 _USEFUL_ERROR = 0.02
 
 
 def fit(
-    model: LogisticModel,
+    model: Logistic,
     seed: Seed,
     *,
     tolerance: AutomaticPositive = None,

@@ -7,11 +7,11 @@ from fisher.algorithms import irls
 from fisher.algorithms.estimate import Estimate
 from fisher.kernels.expectations import TAYLOR
 from fisher.methods.options import AutomaticFraction, Count, Positive, Seed
-from fisher.targets.logistic import LogisticModel
+from fisher.targets.logistic import Logistic
 
 
 def fit(
-    model: LogisticModel,
+    model: Logistic,
     seed: Seed,
     *,
     rho: AutomaticFraction = None,

@@ -8,11 +8,11 @@ from fisher.algorithms import irls
 from fisher.algorithms.estimate import Estimate
 from fisher.kernels.expectations import JJ_BOUND
 from fisher.methods.options import Count, Positive, Seed
-from fisher.targets.logistic import LogisticModel
+from fisher.targets.logistic import Logistic
 
 
 def fit(
-    model: LogisticModel,
+    model: Logistic,
     seed: Seed,
     *,
     tolerance: Positive = 1e-8,

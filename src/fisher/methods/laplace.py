@@ -4,11 +4,11 @@ from fisher.algorithms import irls
 from fisher.algorithms.estimate import Estimate
 from fisher.kernels.expectations import AT_MEAN
 from fisher.methods.options import Count, Positive, Seed
-from fisher.targets.logistic import LogisticModel
+from fisher.targets.target import Target
 
 
 def fit(
-    model: LogisticModel,
+    model: Target,
     seed: Seed,
     *,
     tolerance: Positive = 1e-6,

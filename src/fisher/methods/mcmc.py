@@ -13,7 +13,7 @@ from fisher.kernels.chains import cross_products
 from fisher.kernels.expectations import AT_MEAN
 from fisher.limits import MAX_CELLS
 from fisher.methods.options import Count, Seed, at_least, generator, one_of
-from fisher.targets.logistic import LogisticModel
+from fisher.targets.logistic import Logistic
 
 BATCHES = 50
 SMALLEST_ESS = 400
@@ -21,7 +21,7 @@ LARGEST_RHAT = 1.01
 
 
 def fit(
-    model: LogisticModel,
+    model: Logistic,
     seed: Seed,
     *,
     iterations: Annotated[int, at_least(100)] = 100_000,
@@ -53,7 +53,7 @@ def fit(
     failure = None
     if ess < SMALLEST_ESS or rhat > LARGEST_RHAT:
         failure = f"the chain mixed poorly (effective sample size {ess:.0f}, R-hat {rhat:.3f})"
-    return Estimate(mean, root, iterations, failure, Draws(kept), info=info)
+    return Estimate(mean, root, iterations, failure, Draws(kept, chains=1), info=info)
 
 
 def _root(cov: Array, proposal_cov: Array) -> Array:

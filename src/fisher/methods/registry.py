@@ -7,6 +7,8 @@ from importlib import import_module
 from typing import Any, get_type_hints
 
 from fisher.algorithms.estimate import Estimate
+from fisher.methods.options import checked_seed
+from fisher.targets.target import Target
 
 METHODS = (
     "fisher",
@@ -21,6 +23,10 @@ METHODS = (
 )
 
 Method = Callable[..., Estimate]
+
+
+class NotApplicable(ValueError):
+    """The method needs another kind of target."""
 
 
 def suggestion(word: Any, choices: Iterable[str]) -> str:
@@ -38,6 +44,22 @@ def find_method(name: str) -> Method:
 @cache
 def _load(name: str) -> Method:
     return import_module(f"fisher.methods.{name}").fit
+
+
+def suits(name: str, target: Target) -> bool:
+    """A method says what kind of target it needs by the annotation of its first argument."""
+    return isinstance(target, _annotations(find_method(name))["model"])
+
+
+def run(name: str, target: Target, seed: Any, options: Mapping[str, Any]) -> Estimate:
+    """Check the options and that the method suits the target, and run it."""
+    method = find_method(name)
+    if options:
+        check_options(method, options, f"{name}'s option ")
+    if not suits(name, target):
+        others = ", ".join(other for other in METHODS if suits(other, target))
+        raise NotApplicable(f"the method {name!r} does not suit this model. Choose from: {others}.")
+    return method(target, checked_seed(seed), **options)
 
 
 def default_options(method: Method) -> dict[str, Any]:

@@ -1,14 +1,19 @@
 """Check a user's data and prior, and choose the model's working coordinates."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from fisher.arrays import Array, as_floats, require_finite
 from fisher.kernels import tiles
+from fisher.likelihoods.likelihood import Likelihood
+from fisher.likelihoods.logit import LOGIT
+from fisher.likelihoods.response import Rows, refuse
 from fisher.limits import check_size
-from fisher.targets.logistic import LogisticModel
+from fisher.targets.logistic import Logistic
+from fisher.targets.regression import Regression, ScaledRegression
 
 # Above this bound on the precision's condition number, rounding could make it singular.
 _ROTATE_ABOVE = 1e9
@@ -19,25 +24,45 @@ _COPY_CELLS = 2**20
 
 
 def build_model(
-    X: Any, y: Any, prior_variance: Any, prior_mean: Any = 0.0, basis: Array | None = None
-) -> LogisticModel:
-    """The model of y given X. ``basis`` maps the coefficients of X to those to be reported."""
+    X: Any,
+    y: Any,
+    prior_variance: Any,
+    prior_mean: Any = 0.0,
+    basis: Array | None = None,
+    *,
+    likelihood: Likelihood = LOGIT,
+    offset: Any = None,
+    weights: Any = None,
+    trials: Any = None,
+    scale_prior: float = 1.0,
+    row_labels: Sequence[Any] | None = None,
+) -> Regression:
+    """The model of y given X. ``basis`` maps the coefficients of X to those to be reported.
+
+    ``scale_prior`` is the prior mean of sigma, or of the root of the dispersion. Errors call the
+    rows by their ``row_labels``.
+    """
     X, squares = _checked_design(X)
     n, d = X.shape
-    signs = _checked_signs(y, n)
+    rows = checked_rows(likelihood, n, y, trials, weights, offset, row_labels)
     mean = _checked_prior_mean(prior_mean, d)
     variance, change = _checked_prior_variance(prior_variance, d)
     if change is not None:
         squares = float(np.sum((X.T @ X @ change) * change))
     if not squares * variance < _LARGEST_SCALE**2 or not squares < _LARGEST_SCALE**4:
         raise ValueError(f"X times the prior's sd exceeds {_LARGEST_SCALE:g}: rescale X")
-    if squares * variance > _ROTATE_ABOVE:
+    if squares * variance * likelihood.curvature(rows) > _ROTATE_ABOVE:
         change = _rotated(X, change)
     if change is not None:
         X, mean = X @ change, np.linalg.solve(change, mean)
         X.flags.writeable = False
         basis = change if basis is None else basis @ change
-    return LogisticModel(X, signs, mean, variance, basis, change)
+    parts = X, rows, likelihood, mean, variance, basis, change
+    if likelihood.scale_name is None:
+        return (Logistic if Logistic.suits(likelihood, rows) else Regression)(*parts)
+    if not (np.ndim(scale_prior) == 0 and 0 < as_floats(scale_prior, "prior_scale") < math.inf):
+        raise ValueError(f"the scale's prior mean must be a positive number, not {scale_prior!r}")
+    return ScaledRegression(*parts, float(scale_prior))
 
 
 def _checked_design(values: Any) -> tuple[Array, float]:
@@ -61,16 +86,58 @@ def _checked_design(values: Any) -> tuple[Array, float]:
     return X, squares
 
 
-def _checked_signs(values: Any, n: int) -> Array:
-    y = as_floats(values, "y")
-    if y.shape not in ((n,), (n, 1)):
-        raise ValueError(f"y must have one value for each of X's {n} rows; its shape is {y.shape}")
-    signs = y.flatten()
-    wrong = tiles.to_signs(signs)
-    if wrong >= 0:
-        require_finite(y, "y")
-        raise ValueError(f"y must hold only 0 and 1, but y[{wrong}] is {y.flat[wrong]:g}")
-    return signs
+def checked_rows(
+    likelihood: Likelihood,
+    n: int,
+    y: Any,
+    trials: Any = None,
+    weights: Any = None,
+    offset: Any = None,
+    labels: Sequence[Any] | None = None,
+) -> Rows:
+    """Copies of a response that suits the likelihood, and of what goes with it."""
+    if trials is weights is offset is None:
+        rows = Rows(_checked_column(y, "y", n))
+    else:
+        extras = {"trials": trials, "weights": weights, "offset": offset}
+        rows = Rows(_checked_column(y, "y", n), *(_extra(*each, n) for each in extras.items()))
+        _check_extras(likelihood, rows, labels)
+    # Every likelihood takes 0 and 1, and this test is the quickest.
+    if rows.trials is not None or not tiles.is_binary(rows.y):
+        require_finite(rows.y, "y")
+        likelihood.check(rows, labels)
+    return rows
+
+
+def _checked_column(values: Any, name: str, n: int) -> Array:
+    column = as_floats(values, name)
+    if column.shape not in ((n,), (n, 1)):
+        raise ValueError(
+            f"{name} must have one value for each of X's {n} rows; its shape is {column.shape}"
+        )
+    return column.flatten()
+
+
+def _extra(name: str, values: Any, n: int) -> Array | None:
+    if values is None:
+        return None
+    return _checked_column([values] * n if np.ndim(values) == 0 else values, name, n)
+
+
+def _check_extras(likelihood: Likelihood, rows: Rows, labels: Sequence[Any] | None) -> None:
+    if rows.trials is not None:
+        if not likelihood.has_trials:
+            raise ValueError(f"trials belong to the family 'binomial', not {likelihood.family!r}")
+        require_finite(rows.trials, "trials")
+    if rows.weights is not None:
+        wrong = ~((rows.weights >= 0) & (rows.weights < math.inf))
+        refuse(wrong, rows.weights, "weights", "be finite and at least 0", labels)
+    if rows.offset is not None:
+        hint = ". A row whose exposure is zero can hold no events and says nothing: leave it out"
+        hint *= bool(np.isneginf(rows.offset).any())
+        refuse(~np.isfinite(rows.offset), rows.offset, "offset", "be finite", labels, hint)
+    if not rows.repeats.any():
+        raise ValueError("no row counts: every one has a weight of zero, or no trials")
 
 
 def _checked_prior_mean(values: Any, d: int) -> Array:

@@ -1,5 +1,7 @@
 """A logistic model's data, laid out for the single-precision kernel."""
 
+from typing import TYPE_CHECKING
+
 import numpy as np
 
 from fisher.arrays import Array
@@ -8,7 +10,9 @@ from fisher.kernels.elementary import LN2
 from fisher.kernels.rough_density import ROWS_AT_ONCE
 from fisher.kernels.simd import LANES
 from fisher.kernels.tiles import aligned_empty
-from fisher.targets.logistic import LogisticModel
+
+if TYPE_CHECKING:
+    from fisher.targets.logistic import Logistic
 
 # The largest bound on the log density's error at which single precision is used. The error itself
 # is a few hundred times smaller, since rounding errors do not all point one way.
@@ -18,7 +22,7 @@ LARGEST_BOUND = 0.05
 class Screen:
     """Its log densities lack ``model.log_density_constant``, as the exact kernels' do."""
 
-    def __init__(self, model: LogisticModel, scales: Array) -> None:
+    def __init__(self, model: "Logistic", scales: Array) -> None:
         groups = -(-model.n // ROWS_AT_ONCE)
         rows = np.zeros((groups * ROWS_AT_ONCE, model.d), np.float32)
         # Scaled so that neither the data nor the coefficients can leave a single's range.
@@ -38,7 +42,7 @@ class Screen:
         return results
 
 
-def screen_for(model: LogisticModel, centre: Array, root: Array) -> Screen | None:
+def screen_for(model: "Logistic", centre: Array, root: Array) -> Screen | None:
     """None unless single precision is accurate around N(centre, root rootᵀ)."""
     if rough_density.error_bound.py_func(0.0, model.n, model.d) > LARGEST_BOUND:
         return None

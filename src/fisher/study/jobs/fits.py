@@ -93,7 +93,7 @@ def _put_draws(file: h5py.File, index: int, count: int, estimate: Estimate, cov:
     """Store a reference's draws, and return their noise in a coverage error."""
     assert estimate.draws is not None
     # As deviations from the mean, single precision loses nothing that matters.
-    points, weights = estimate.draws()
+    points, weights, _ = estimate.draws()
     deviations = points - estimate.mean
     store.put_row(file, "deviations", index, count, deviations.astype(np.float32))
     if weights is not None:

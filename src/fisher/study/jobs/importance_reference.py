@@ -8,11 +8,11 @@ import numpy as np
 from fisher.algorithms import adaptation, importance
 from fisher.algorithms.estimate import Estimate
 from fisher.methods.options import AutomaticPositive, Seed, at_least, generator
-from fisher.targets.logistic import LogisticModel
+from fisher.targets.logistic import Logistic
 
 
 def fit(
-    model: LogisticModel,
+    model: Logistic,
     seed: Seed,
     *,
     tolerance: AutomaticPositive = None,

@@ -1,0 +1,145 @@
+"""A regression at many points at once: in its own coordinates, or whitened and in singles."""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from fisher import progress
+from fisher.arrays import Array
+from fisher.kernels import batches
+from fisher.kernels.batches import AT_ONCE, BLOCK_ROWS, BY_SCALE, VALUE
+from fisher.kernels.simd import LANES
+from fisher.kernels.tiles import aligned_empty, padded
+from fisher.likelihoods.likelihood import Likelihood
+from fisher.targets.target import Whitened
+
+if TYPE_CHECKING:
+    from fisher.targets.regression import Regression
+
+# A call to the kernel takes about this many multiplications, so that Ctrl-C gets through.
+_CALL_WORK = 2**31
+# From this many a tile, a thread is worth waking.
+_THREAD_WORK = 2**20
+# The largest sd of the log density's error at which singles serve. Moments move by far less.
+_LARGEST_ROUNDING = 0.005
+_PIECE_ROWS = 4096
+
+
+class Batches:
+    """The sum of the rows' terms at predictors ``design @ change @ point``, and its gradients."""
+
+    def __init__(
+        self,
+        likelihood: Likelihood,
+        design: Array,
+        change: Array | None,
+        columns: Array,
+        dtype: Any,
+    ) -> None:
+        self._likelihood, self._dtype = likelihood, dtype
+        self._columns = columns.astype(dtype, copy=False)
+        self._d = d = (design if change is None else change).shape[1]
+        self._flat = np.zeros(columns.shape[1] * d + AT_ONCE, dtype)
+        rows = self._flat[: len(design) * d].reshape(-1, d)
+        for first in range(0, len(design), _PIECE_ROWS):
+            piece = design[first : first + _PIECE_ROWS]
+            rows[first : first + _PIECE_ROWS] = piece if change is None else piece @ change
+
+    def __call__(
+        self,
+        points: Array,
+        log_scales: Array | None,
+        density: bool,
+        score: bool,
+        spread: Callable[..., Any] = map,
+    ) -> tuple[Array, Array, Array]:
+        """For points in columns: the values, the gradients, and the slopes in the log scale."""
+        d, k, dtype = self._d, points.shape[1], self._dtype
+        count, height = padded(k) // LANES, -(-d // AT_ONCE) * AT_ONCE
+        if k % LANES:
+            points = np.pad(points, ((0, 0), (0, padded(k) - k)), "edge")
+        tiles = np.ascontiguousarray(points.reshape(d, count, LANES).swapaxes(0, 1), dtype)
+        scales = np.zeros(count * LANES, dtype)
+        if log_scales is not None:
+            scales[:k] = log_scales
+        scores, totals = (
+            np.zeros((count, height * score, LANES), dtype),
+            np.zeros((count, 2, LANES)),
+        )
+        # A kernel has one signature, so each precision gets a copy.
+        evaluate = self._likelihood.kernel(
+            batches.evaluate, DENSITY=density, SCORE=score, SINGLE=dtype == np.float32
+        )
+        tile_work = LANES * len(self._flat)
+        threaded = spread is not map and tile_work >= _THREAD_WORK
+        step = 1 if threaded else max(1, _CALL_WORK // tile_work)
+
+        def run(first: int) -> None:
+            if first and not threaded:
+                progress.report("densities", first * LANES, k)
+            part = slice(first, first + step)
+            scratch = aligned_empty(BLOCK_ROWS * LANES).view(dtype)
+            own = tiles[part], scales[first * LANES :], scratch, scores[part], totals[part]
+            evaluate(self._flat, self._columns, *own)
+
+        list((spread if threaded else map)(run, range(0, count, step)))
+        gradients = scores[:, :d].swapaxes(0, 1).reshape(d * score, count * LANES)[:, :k]
+        return totals[:, VALUE].ravel()[:k], gradients, totals[:, BY_SCALE].ravel()[:k]
+
+
+class WhitenedRegression(Whitened):
+    """The predictors are those at the centre, plus small terms that singles hold well."""
+
+    target: "Regression"
+
+    def __init__(self, target: "Regression", centre: Array, root: Array) -> None:
+        super().__init__(target, centre, root)
+        self._scaled, self._correction = target.d > target.p, 0.0
+        self._use(np.float32)
+        probes = 1.5 * np.random.default_rng(0).standard_normal((self.d, LANES))
+        with np.errstate(all="ignore"):
+            errors = target.log_density(self.points(probes)) - self.log_density(probes)
+            self.rounding, self._correction = float(errors.std()), float(errors.mean())
+        if not self.rounding < _LARGEST_ROUNDING:
+            self.rounding = self._correction = 0.0
+            self._use(np.float64)
+
+    def _use(self, dtype: Any) -> None:
+        target, axes = self.target, self.root[: self.target.p]
+        offset = self.centre[: target.p] - target.prior_mean
+        with np.errstate(over="ignore"):
+            columns = target.offsets_at(self.centre)
+            self._batches = Batches(target.likelihood, target.design, axes, columns, dtype)
+        self.dtype = dtype
+        # The prior's gradient is pull − precision z.
+        self._precision = (axes.T @ axes / target.prior_variance).astype(dtype)
+        self._pull = (-offset @ axes / target.prior_variance).astype(dtype)[:, None]
+        self._prior_at_centre = -0.5 * offset @ offset / target.prior_variance
+
+    @cached_property
+    def _constant(self) -> float:
+        return self.target.scale_terms(np.zeros(1))[0]
+
+    def log_density(self, z: Array) -> Array:
+        return self._evaluate(z.astype(self.dtype, copy=False), True, False)[0]
+
+    def __call__(self, z: Array, density: bool = True) -> tuple[Array, Array]:
+        return self._evaluate(z.astype(self.dtype, copy=False), density, True)
+
+    def _evaluate(self, z: Array, density: bool, score: bool) -> tuple[Array, Array]:
+        log_scales = self.centre[-1] + self.root[-1] @ z if self._scaled else None
+        values, gradients, by_scale = self._batches(z, log_scales, density, score, self.map)
+        rest, rest_by_scale = (
+            (self._constant, 0.0) if log_scales is None else self.target.scale_terms(log_scales)
+        )
+        pulls = self._pull - self._precision @ z
+        if density:
+            values = values + (rest + self._correction + self._prior_at_centre)
+            values += 0.5 * ((pulls + self._pull) * z).sum(axis=0, dtype=float)
+        if score:
+            pulls += gradients
+            if self._scaled:
+                pulls += np.outer(self.root[-1], by_scale + rest_by_scale)
+        return values, pulls

@@ -1,0 +1,186 @@
+"""A regression: rows that are each a function of one linear predictor, and a normal prior."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from fisher.arrays import Array
+from fisher.kernels import expectations, sweep, tiles
+from fisher.kernels.rows import OFFSET
+from fisher.kernels.simd import LANES
+from fisher.likelihoods.likelihood import Likelihood, Normaliser
+from fisher.likelihoods.response import Rows
+from fisher.targets import sweeping
+from fisher.targets.batching import Batches, WhitenedRegression
+from fisher.targets.target import Expectations, Target, Whitened, normal_ends
+
+# Rows are packed in pieces of about this many cells. Data that fit in one piece stay packed.
+_PIECE_CELLS = 2**17
+
+
+@dataclass(eq=False)
+class Regression(Target):
+    """The posterior of p coefficients u ~ N(prior_mean, prior_variance · I), with predictors X u.
+
+    The coefficients that users see are ``basis @ u``. ``metric @ u`` are those that the prior was
+    stated for: for a formula the standardised ones, so that units do not matter.
+    """
+
+    X: Array
+    rows: Rows
+    likelihood: Likelihood
+    prior_mean: Array
+    prior_variance: float
+    basis: Array | None = None
+    metric: Array | None = None
+
+    log_concave = True
+
+    def __post_init__(self) -> None:
+        self.n, self.p = self.X.shape
+        self.d = self.p
+        self.piece_rows = max(512, _PIECE_CELLS // self.p // LANES * LANES)
+        # What the kernels read in place of X and the rows.
+        self.design, self._condensed_rows = self.likelihood.condensed(self.X, self.rows)
+
+    @property
+    def cost(self) -> float:
+        return len(self.design) * (4.0 * self.p + 60.0) + 4.0 * self.d**2
+
+    @cached_property
+    def columns(self) -> Array:
+        return self._condensed_rows.columns()
+
+    @cached_property
+    def signs(self) -> Array:
+        """What each row is multiplied by in the tiles."""
+        return np.ones(len(self.design))
+
+    @cached_property
+    def normaliser(self) -> Normaliser:
+        return self.likelihood.normaliser(self.rows)
+
+    @property
+    def log_prior_constant(self) -> float:
+        return -0.5 * self.p * math.log(2 * math.pi * self.prior_variance)
+
+    def scale_terms(self, log_scales: Array) -> tuple[Any, Any]:
+        """All of the log density that is free of the coefficients, and its slope."""
+        return self.normaliser(log_scales)[0] + self.log_prior_constant, 0.0
+
+    def pack(self, first: int, last: int) -> Array:
+        rows = self.design[first:last]
+        packed = tiles.aligned_empty(tiles.padded(len(rows)) // LANES, self.p, LANES)
+        tiles.pack(rows, self.signs[first:last], packed)
+        return packed
+
+    @cached_property
+    def tiles(self) -> Array:
+        """All rows, packed. This is as large as X."""
+        return self.pack(0, len(self.design))
+
+    def sweep_kernel(self) -> tuple[Any, Array]:
+        """The compiled sweep over tiles, and the columns that it reads."""
+        return self.likelihood.kernel(sweep.sweep_tiles), self.columns
+
+    def expect(self, rule: int, m: Array, v: Array, first: int = 0) -> tuple[float, Array, Array]:
+        """For rows from ``first`` with xᵀu ~ N(m, v): their value, each one's slope and weight."""
+        sums, slopes, weights = self.likelihood.expect(rule, m[None], v, self.columns, first, [0.0])
+        return sums[0, 0], slopes[0], weights[0]
+
+    def expectations(self, threads: int = 1) -> Expectations:
+        constant, _ = self.normaliser(np.zeros(1))
+        prior = self.prior_mean, 1.0 / self.prior_variance
+        return Expectations(
+            sweeping.make_sweep(self, threads), *prior, constant, expectations.START
+        )
+
+    def whitened(self, centre: Array, root: Array) -> Whitened:
+        return WhitenedRegression(self, centre, root)
+
+    @cached_property
+    def _batches(self) -> Batches:
+        return Batches(self.likelihood, self.design, None, self.columns, np.float64)
+
+    def density_and_score(self, points: Array) -> tuple[Array, Array]:
+        return self._evaluate(points, density=True, score=True)
+
+    def log_density(self, points: Array) -> Array:
+        """log p(y, u), with every constant."""
+        return self._evaluate(points, density=True, score=False)[0]
+
+    def score(self, points: Array) -> Array:
+        return self._evaluate(points, density=False, score=True)[1]
+
+    def _evaluate(self, points: Array, density: bool, score: bool) -> tuple[Array, Array]:
+        coefficients, log_scales = points[:, : self.p], points[:, -1]
+        values, scores, by_scale = self._batches(coefficients.T, log_scales, density, score)
+        pulls = (self.prior_mean - coefficients) / self.prior_variance
+        rest, rest_by_scale = self.scale_terms(log_scales)
+        values = values + rest - 0.5 * self.prior_variance * np.einsum("ij,ij->i", pulls, pulls)
+        if score:
+            pulls += scores.T
+            if self.d > self.p:
+                pulls = np.column_stack([pulls, by_scale + rest_by_scale])
+        return values, pulls
+
+    def offsets_at(self, centre: Array) -> Array:
+        """The columns, with the predictors at this point added to the offsets."""
+        columns = self.columns.copy()
+        columns[OFFSET, : len(self.design)] += self.design @ centre[: self.p]
+        return columns
+
+
+@dataclass(eq=False)
+class ScaledRegression(Regression):
+    """The last coordinate is a log scale, whose exponential has the prior mean ``scale_prior``."""
+
+    scale_prior: float = 1.0
+
+    linear = log_concave = False
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self.d = self.p + 1
+        if self.metric is not None:
+            self.metric = np.pad(self.metric, (0, 1))
+            self.metric[-1, -1] = 1.0
+
+    def scale_terms(self, log_scales: Array) -> tuple[Array, Array]:
+        values, slopes = self.normaliser(log_scales)
+        relative = log_scales - math.log(self.scale_prior)
+        ratios = np.exp(np.minimum(relative, 500.0))
+        return values + self.log_prior_constant + relative - ratios, slopes + 1.0 - ratios
+
+    def expectations(self, threads: int = 1) -> Expectations:
+        whole = sweeping.make_scaled_sweep(self)
+        return Expectations(whole, np.zeros(self.d), 0.0, 0.0, expectations.START)
+
+    def reported(self, points: Array) -> Array:
+        values = self._with_log_scale(points)
+        with np.errstate(over="ignore"):
+            values[..., -1] = self.likelihood.natural_scale(values[..., -1])
+        return values
+
+    def reported_moments(self, mean: Array, root: Array) -> tuple[Array, Array]:
+        """The scale is log-normal: a part of it is linear in z, and the rest is uncorrelated."""
+        mean, root = self._with_log_scale(mean), self._with_log_scale(root.T).T
+        power = self.likelihood.scale_power
+        variance = power**2 * root[-1] @ root[-1]
+        mean[-1] = np.exp(power * mean[-1] + 0.5 * variance)
+        root[-1] *= power * mean[-1]
+        root = np.pad(root, ((0, 0), (0, 1)))
+        root[-1, -1] = mean[-1] * np.sqrt(max(np.expm1(variance) - variance, 0.0))
+        return mean, np.transpose(np.linalg.qr(root.T, mode="r"))
+
+    def reported_ends(self, mean: Array, root: Array, tails: Sequence[float]) -> Array:
+        ends = normal_ends(self._with_log_scale(mean), self._with_log_scale(root.T).T, tails)
+        ends[:, -1] = self.likelihood.natural_scale(ends[:, -1])
+        return ends
+
+    def _with_log_scale(self, points: Array) -> Array:
+        return np.concatenate([super().reported(points[..., :-1]), points[..., -1:]], axis=-1)

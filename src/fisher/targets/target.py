@@ -1,0 +1,167 @@
+"""What the algorithms know of a posterior."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from statistics import NormalDist
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fisher.arrays import Array
+from fisher.kernels import sobol
+
+# Given a rule and an iterate, adds the expected gradient and curvature and returns the value.
+Sweep = Callable[[int, Array], float]
+# For tiles of points: their log densities but for a constant, and bounds on the errors.
+Screen = Callable[[Array], Array]
+
+_TRANSFORMED_POINTS = 4096
+
+
+class Expectations(NamedTuple):
+    """The log density under a normal, but for a ``constant`` and an isotropic normal prior."""
+
+    sweep: Sweep
+    prior_mean: Array
+    prior_precision: float
+    constant: float
+    # The rule of the first step, from zero.
+    first_rule: int
+    # Whether the curvature is bounded, so that no q is too wide to step from.
+    bounded: bool = False
+
+
+class Target(ABC):
+    """A density over ``d`` unconstrained working coordinates. Points are rows.
+
+    Users see ``reported`` values. If the target is ``linear`` those are ``basis @ u``, or u if
+    there is no basis. A Fisher divergence takes its norm in ``metric @ u``.
+    """
+
+    d: int
+    basis: Array | None = None
+    metric: Array | None = None
+    linear = True
+    # Whether a chain's divergences are mere rejections, and no sign of a region that it misses.
+    log_concave = False
+    # Whether each evaluation counts, as in a user's model, so that checks begin with few.
+    frugal = False
+
+    @property
+    def cost(self) -> float:
+        """The work of one gradient, in floating-point operations."""
+        return 1e5
+
+    @abstractmethod
+    def density_and_score(self, points: Array) -> tuple[Array, Array]:
+        """The log density, −∞ where it is zero, and its gradient."""
+
+    def log_density(self, points: Array) -> Array:
+        return self.density_and_score(points)[0]
+
+    def score(self, points: Array) -> Array:
+        return self.density_and_score(points)[1]
+
+    def start(self) -> tuple[Array, Array]:
+        """The mean and a root of the covariance of a first guess."""
+        return np.zeros(self.d), np.eye(self.d)
+
+    def expectations(self, threads: int = 1) -> Expectations | None:
+        """None unless they can be had without points in d dimensions."""
+        return None
+
+    def screen(self, centre: Array, root: Array) -> Screen | None:
+        """A faster log density with bounded errors around this normal, if there is one."""
+        return None
+
+    def whitened(self, centre: Array, root: Array) -> "Whitened":
+        return Whitened(self, centre, root)
+
+    def reported(self, points: Array) -> Array:
+        """A point, or one in each row, as users see it."""
+        return points if self.basis is None else points @ self.basis.T
+
+    def reported_moments(self, mean: Array, root: Array) -> tuple[Array, Array]:
+        """The mean and a root of the covariance of what is reported, under this normal."""
+        if self.linear:
+            return self.reported(mean), self.reported(root.T).T
+        values, weights = self._transformed_points(mean, root)
+        return weighted_moments(values, weights)
+
+    def reported_ends(self, mean: Array, root: Array, tails: Sequence[float]) -> Array:
+        """The quantiles of what is reported under this normal, a row for each of the ``tails``."""
+        if self.linear:
+            return normal_ends(*self.reported_moments(mean, root), tails)
+        values, weights = self._transformed_points(mean, root)
+        return np.quantile(values, tails, 0, weights=weights, method="inverted_cdf")
+
+    def _transformed_points(self, mean: Array, root: Array) -> tuple[Array, Array]:
+        nodes, weights = sobol.normal_rule(np.random.default_rng(0), self.d, _TRANSFORMED_POINTS)
+        nodes = nodes / np.sqrt(weights @ nodes**2)
+        values = self.reported(mean + nodes @ root.T)
+        valid = np.isfinite(values).all(axis=1)
+        return values[valid], weights[valid] / weights[valid].sum()
+
+
+class Whitened:
+    """A target in the standard coordinates z of a normal, where it is nearly N(0, I).
+
+    Points are columns here. A subclass may be faster, in single precision if that is accurate,
+    and may add latent variables after the target's own coordinates.
+    """
+
+    dtype: Any = np.float64
+    # The sd of the log density's error, from rounding.
+    rounding = 0.0
+    # Spreads independent pieces of work over threads, if the caller has any.
+    map: Callable[..., Any] = map
+
+    def __init__(self, target: Target, centre: Array, root: Array) -> None:
+        self.target, self.centre, self.root, self.d = target, centre, root, target.d
+
+    def points(self, z: Array) -> Array:
+        """In the target's working coordinates, as rows."""
+        return self.centre + z[: self.target.d].T @ self.root.T
+
+    def log_density(self, z: Array) -> Array:
+        """The target's, without the Jacobian."""
+        return self.target.log_density(self.points(z))
+
+    def __call__(self, z: Array, density: bool = True) -> tuple[Array, Array]:
+        """The log densities, which mean nothing unless asked for, and the gradients in z."""
+        densities, scores = self.target.density_and_score(self.points(z))
+        return densities, (scores @ self.root).T
+
+    def leapfrog(
+        self, z: Array, momentum: Array, gradient: Array, steps: Array, count: int
+    ) -> Array:
+        """Take ``count`` steps of these sizes in place. Returns the log densities at the end.
+
+        ``steps`` has z's shape, which gives each coordinate a mass of its own.
+        """
+        momentum += 0.5 * steps * gradient
+        for left in range(count - 1, -1, -1):
+            z += steps * momentum
+            densities, pull = self(z, not left)
+            momentum += (steps if left else 0.5 * steps) * pull
+        gradient[:] = pull
+        return densities
+
+
+def weighted_moments(values: Array, weights: Array) -> tuple[Array, Array]:
+    """The mean, and a root of the covariance, which may be singular."""
+    mean = weights @ values
+    deviations = (values - mean) * np.sqrt(weights)[:, None]
+    if len(values) <= len(mean):
+        return mean, deviations.T
+    cov = deviations.T @ deviations
+    sds = np.sqrt(np.diag(cov))
+    units = np.where(sds > 0, sds, 1.0)
+    variances, axes = np.linalg.eigh(cov / np.outer(units, units))
+    return mean, sds[:, None] * axes * np.sqrt(variances.clip(0))
+
+
+def normal_ends(mean: Array, root: Array, tails: Sequence[float]) -> Array:
+    return mean + np.outer(
+        [NormalDist().inv_cdf(tail) for tail in tails], np.linalg.norm(root, axis=1)
+    )
