@@ -14,7 +14,7 @@ from scipy.optimize import minimize
 
 from fisher.arrays import Array
 
-_CHAINS, _STRETCH, _BATCHES = 8, 125, 32
+_CHAINS, _STRETCH, _BATCHES, _MOST_DRAWS = 8, 125, 32, 100_000
 # Above this dimension the preconditioner is diagonal.
 _LARGEST_DENSE = 1000
 
@@ -22,8 +22,8 @@ _LARGEST_DENSE = 1000
 def run(density: PeerDensity, ess: int, acceptance: float, double: bool) -> dict[str, Any]:
     """Each row's mean, sd and 95% ends, with their standard errors from batches of the draws.
 
-    It stops when every row and its square have the effective size ``ess``, or at 15 times as many
-    draws. Pilot runs choose the coordinates, and are thrown away.
+    It stops when every row and its square have the effective size ``ess``, or at 100,000 draws.
+    Pilot runs choose the coordinates, and are thrown away.
     """
     started = time.process_time()
     with jax.enable_x64(True):
@@ -40,13 +40,13 @@ def run(density: PeerDensity, ess: int, acceptance: float, double: bool) -> dict
         report = jax.jit(jax.vmap(jax.vmap(density.reported)))
         kept, divergences, needed = [], 0, ess / 2
         while True:
-            while len(kept) * _CHAINS * _STRETCH < min(needed, 15 * ess):
+            while len(kept) * _CHAINS * _STRETCH < min(needed, _MOST_DRAWS):
                 draws, _, diverged = chains.advance()
                 kept.append(np.asarray(report(draws[..., : density.shared]), dtype=float))
                 divergences += int(diverged.sum())
             values = np.concatenate(kept, axis=1)
             count, size = _CHAINS * values.shape[1], _effective_size(values)
-            if size >= ess or count >= 15 * ess:
+            if size >= ess or count >= _MOST_DRAWS:
                 break
             needed = count * min(2.0, 1.05 * ess / size)
     pooled = np.vstack(values)
@@ -137,7 +137,7 @@ class _Chains:
 
         def on_all(given: Any, states: Any) -> Any:
             # In step, the chains wait for the longest tree, which only matrix products repay.
-            if density.design.fixed.values.size + given[2].size > 60_000:
+            if not density.effects and density.design.fixed.values.size > 40_000:
                 return jax.vmap(partial(stretch, given))(states)
             return jax.lax.map(partial(stretch, given), states)
 

@@ -42,7 +42,7 @@ def reference(name: str) -> dict[str, Any]:
     design, centred = peer_design(MODELS[name]), MODELS[name].centred
     work = design.fixed.values.size + sum(10 * len(design.y) for _ in design.blocks)
     settings = {
-        "ess": 40_000 if work < 10_000 else 10_000 if work < 250_000 else 4_000,
+        "ess": 16_000 if work < 10_000 else 8_000 if work < 70_000 else 4_500,
         "acceptance": 0.95 if design.blocks and work < 10_000 else 0.85,
         "double": bool(work < 70_000 or design.kind != "logit"),
     }
@@ -53,7 +53,8 @@ def reference(name: str) -> dict[str, Any]:
 
         return long_nuts.run(PeerDensity(design, centred), **settings)
 
-    return cached(f"{name}-reference", design, [settings, centred], make)
+    # A reference carries its own standard errors, so it holds whatever settings made it.
+    return cached(f"{name}-reference", design, None, make)
 
 
 def nuts_run(name: str, reuse_time: bool) -> dict[str, Any]:
@@ -79,8 +80,10 @@ def nuts_run(name: str, reuse_time: bool) -> dict[str, Any]:
 if __name__ == "__main__":
     for name in sys.argv[1:] or available(MODELS):
         run = reference(name)
+        errors = (np.array(run["errors"]) / np.array(run["summary"])[:, 1:2]).max(axis=0)
         print(
-            f"{name}: {run['draws']:,} draws, effective size {run['ess']:,.0f}, R-hat "
+            f"{name}: standard errors {errors[0]:.3f} sd and {errors[1]:.1%}, "
+            f"{run['draws']:,} draws, effective size {run['ess']:,.0f}, R-hat "
             f"{run['rhat']:.4f}, {run['divergences']} divergences, {run['seconds']:.0f} s",
             flush=True,
         )
