@@ -1,19 +1,18 @@
 """Fit real models, and compare every row of ``summary()`` with a long NUTS run.
 
-As a program it times no peer: python benchmarks/accuracy.py epil brca --method hmc --rows
+As a program it times no peer, and each fit once, compilation included:
+python benchmarks/accuracy.py epil binary --method hmc --seeds 0 1 2 --rows
 """
 
 import argparse
 import warnings
-from collections.abc import Iterable
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from harness import duration, print_table, timed
-from real_models import BINARY, MIXED, MODELS, REGRESSIONS, available
-from references import reference
+from peers.references import reference
+from real_models import KINDS, MODELS, chosen
 
 import fisher
 from fisher.algorithms.verdict import MEAN_LIMIT, SD_LIMIT
@@ -31,7 +30,8 @@ class Errors(NamedTuple):
     @property
     def excess(self) -> float:
         """The worst error over the verdict's limit for it."""
-        return float((self.gaps[["mean", "sd"]].abs() / [MEAN_LIMIT, SD_LIMIT]).to_numpy().max())
+        shares = self.gaps[["mean", "sd"]].abs() / [MEAN_LIMIT, SD_LIMIT]
+        return float(shares.fillna(np.inf).to_numpy().max())
 
     def worst(self, *columns: str, style: str = ".3f") -> str:
         gaps, noise = (table[list(columns)].abs().to_numpy().ravel() for table in self)
@@ -68,23 +68,26 @@ def errors_of(name: str, summary: pd.DataFrame) -> Errors:
     return Errors(gaps.div(truth.sd, axis=0), noise.div(truth.sd, axis=0))
 
 
-def checked_fit(name: str, frame: pd.DataFrame, **options: Any) -> tuple[Any, bool]:
-    """The whole default call, and its verdict."""
+def timed_fit(name: str, repeat: bool = True, **options: Any) -> tuple[float, tuple[Any, bool]]:
+    """The CPU seconds of the whole default call, its result and its verdict."""
     model = MODELS[name]
+    frame = model.frame()
     described = {"family": model.family, "link": model.link, "weights": model.weights}
+
+    def fit() -> tuple[Any, bool]:
+        post = fisher.fit_formula(model.formula, frame, **described, **options)
+        return post, post.diagnose().reliable
+
     with warnings.catch_warnings():
         # Hard data draw warnings about themselves, and the tables show the verdict.
         warnings.simplefilter("ignore", UserWarning)
         warnings.simplefilter("ignore", fisher.ConvergenceWarning)
-        post = fisher.fit_formula(model.formula, frame, **described, **options)
-    return post, post.diagnose().reliable
+        return timed(fit, long=5.0 if repeat else 0.0)
 
 
 def measure(name: str, **options: Any) -> Outcome:
     try:
-        seconds, (post, reliable) = timed(
-            partial(checked_fit, name, MODELS[name].frame(), **options)
-        )
+        seconds, (post, reliable) = timed_fit(name, **options)
     except (ValueError, ArithmeticError) as error:
         return Outcome(f"**{type(error).__name__}**: {error}".replace("|", "\\|"))
     return Outcome(post.method, reliable, seconds, errors_of(name, post.summary()))
@@ -98,38 +101,32 @@ def print_tally(outcomes: dict[str, Outcome]) -> None:
         over = [name for name, excess in passed.items() if excess > 1]
         print(
             f"Their worst error is {passed[worst]:.2f} of its limit ({worst}), the reference's own "
-            f"error included. Over a limit: {', '.join(over) or 'none'}.",
+            f"error included. Over a limit: {'; '.join(over) or 'none'}.",
             end="",
         )
     print("\n")
 
 
-def _expand(names: Iterable[str]) -> list[str]:
-    kinds = {"binary": BINARY, "regressions": REGRESSIONS, "mixed": MIXED}
-    return [
-        each for name in names for each in (available(kinds[name]) if name in kinds else [name])
-    ]
-
-
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    choices = ["binary", "regressions", "mixed", *MODELS]
-    parser.add_argument("names", nargs="+", metavar="NAME", choices=choices, help=" ".join(choices))
+    parser.add_argument("names", nargs="+", metavar="NAME", help=" ".join([*KINDS, *MODELS]))
     parser.add_argument("--method", default="auto")
-    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--seeds", type=int, nargs="+", default=[0])
     parser.add_argument("--rows", action="store_true", help="show each row's errors, in sds")
     given = parser.parse_args()
     outcomes: dict[str, Outcome] = {}
 
-    def row(name: str) -> tuple[str, ...]:
-        outcomes[name] = measure(name, method=given.method, seed=given.seed)
-        return name, *outcomes[name].cells()
+    def row(name: str, seed: int) -> tuple[str, ...]:
+        label = f"{name}, seed {seed}"
+        outcomes[label] = measure(name, repeat=False, method=given.method, seed=seed)
+        return label, *outcomes[label].cells()
 
-    print_table(("Model", *HEADINGS), map(row, _expand(given.names)))
+    rows = (row(name, seed) for name in chosen(given.names) for seed in given.seeds)
+    print_table(("Model", *HEADINGS), rows)
     print_tally(outcomes)
-    for name, outcome in outcomes.items():
+    for label, outcome in outcomes.items():
         if given.rows and outcome.errors:
-            print(name, outcome.errors.gaps.round(3).to_string(), sep="\n", end="\n\n")
+            print(label, outcome.errors.gaps.round(3).to_string(), sep="\n", end="\n\n")
 
 
 if __name__ == "__main__":

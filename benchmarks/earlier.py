@@ -4,13 +4,20 @@ import json
 import os
 import subprocess
 import sys
-import tempfile
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
-from harness import Comparison, duration, large_data, paper_data, print_comparisons
+from harness import (
+    ROOT,
+    Comparison,
+    checked_out,
+    duration,
+    large_data,
+    paper_data,
+    print_comparisons,
+)
 
-ROOT = Path(__file__).absolute().parents[1]
 WORKS = {
     "`fisher.fit`, n = 200, d = 5": ("fisher", lambda: paper_data(0)),
     "`fisher.fit`, n = 10,000, d = 20": ("fisher", lambda: large_data(10**4, 20)),
@@ -19,7 +26,7 @@ WORKS = {
     "`mcmc`, n = 200, d = 5": ("mcmc", lambda: paper_data(0)),
     "`mcmc`, n = 2,000, d = 20": ("mcmc", lambda: large_data(2000, 20)),
 }
-_ROUNDS = 15
+_ROUNDS = 12
 # Answers each request with the CPU seconds of a fit. It uses nothing but the public interface.
 _WORKER = """
 import json, sys, time
@@ -47,17 +54,15 @@ def _ask(worker: subprocess.Popen, file: Path, method: str) -> float:
     return float(worker.stdout.readline())
 
 
-def main(commit: str) -> None:
-    with tempfile.TemporaryDirectory() as folder:
-        archive = ["git", "archive", "--end-of-options", commit, "src"]
-        sources = subprocess.check_output(archive, cwd=ROOT)
-        subprocess.run(["tar", "-x", "-C", folder], input=sources, check=True)
-        file, comparisons = Path(folder, "data.npz"), []
-        with _start(ROOT) as now, _start(Path(folder)) as then:
-            for work, (method, data) in WORKS.items():
-                np.savez(file, *data())
-                times = [[_ask(each, file, method) for each in (now, then)] for _ in range(_ROUNDS)]
-                ours, theirs = np.median(times[1:], axis=0)  # The first round compiles.
-                peer = f"{commit}, {duration(theirs)}"
-                comparisons.append(Comparison(work, duration(ours), peer, theirs / ours))
-    print_comparisons(comparisons)
+def _comparisons(commit: str) -> Iterator[Comparison]:
+    with checked_out(commit) as copy, _start(ROOT) as now, _start(copy) as then:
+        file = copy / "data.npz"
+        for work, (method, data) in WORKS.items():
+            np.savez(file, *data())
+            times = [[_ask(each, file, method) for each in (now, then)] for _ in range(_ROUNDS)]
+            ours, theirs = np.median(times[1:], axis=0)  # The first round compiles.
+            yield Comparison(work, duration(ours), f"{commit}, {duration(theirs)}", theirs / ours)
+
+
+def main(commit: str = "HEAD") -> None:
+    print_comparisons(_comparisons(commit))

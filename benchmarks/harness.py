@@ -4,8 +4,11 @@ import json
 import statistics
 import subprocess
 import sys
+import tempfile
 import time
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,6 +19,7 @@ from fisher.study.jobs.seeds import stream
 from fisher.study.jobs.simulation import simulate
 from fisher.targets.building import build_model
 
+ROOT = Path(__file__).absolute().parents[1]
 PRIOR_VARIANCE = 5.0
 # Each design's variance and correlation.
 DESIGNS = {"isotropic": (3.0, 0.0), "ar1": (1.0, 0.8)}
@@ -134,7 +138,9 @@ def timed(work: Callable[[], Any], long: float = np.inf) -> tuple[float, Any]:
     """
     start = time.process_time()
     result = work()
-    times = [first] if (first := time.process_time() - start) > long else []
+    if (first := time.process_time() - start) > long:
+        return first, result
+    times: list[float] = []
     while len(times) < 9 and sum(times) < 0.5:
         times.append(seconds(work, clock=time.process_time))
     return statistics.median(times), result
@@ -143,6 +149,15 @@ def timed(work: Callable[[], Any], long: float = np.inf) -> tuple[float, Any]:
 def run_process(command: Sequence[str], **settings: Any) -> Process:
     watched = [sys.executable, "-c", _WATCHER, *command]
     return Process(*json.loads(subprocess.check_output(watched, **settings)))
+
+
+@contextmanager
+def checked_out(commit: str) -> Iterator[Path]:
+    """A temporary copy of the project as it was."""
+    archive = subprocess.check_output(["git", "archive", "--end-of-options", commit], cwd=ROOT)
+    with tempfile.TemporaryDirectory() as folder:
+        subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
+        yield Path(folder)
 
 
 def errors(cases: Sequence[Case], fits: Iterable[tuple[Any, Any]]) -> Array:
@@ -159,7 +174,7 @@ def duration(time_taken: float) -> str:
 
 
 def print_table(headings: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
-    print(f"| {' | '.join(headings)} |\n|{' --- |' * len(headings)}")
+    print(f"| {' | '.join(headings)} |\n|{' --- |' * len(headings)}", flush=True)
     for row in rows:
         print(f"| {' | '.join(map(str, row))} |", flush=True)
     print()

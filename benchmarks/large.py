@@ -1,4 +1,4 @@
-"""Large data against scikit-learn, what the check costs there, and how time grows with n and d."""
+"""Large data: against scikit-learn, the cost of the check, growth with n and d, and two cores."""
 
 import itertools
 import time
@@ -30,7 +30,7 @@ def _comparisons() -> Iterator[Comparison]:
     ):
         X, y = simulate(n, d)
         fit = partial(fisher.fit, X, y, family=family)
-        ours, theirs = side_by_side(fit, partial(peer, X, y), clock=time.process_time)
+        ours, theirs = side_by_side(fit, partial(peer, X, y), rounds=5, clock=time.process_time)
         tracemalloc.start()
         fit()
         memory = tracemalloc.get_traced_memory()[1] / X.nbytes
@@ -69,4 +69,18 @@ def _growth() -> Iterator[tuple[str, ...]]:
 def main() -> None:
     print_comparisons(_comparisons())
     print_table(("n = 1,000,000, d = 18", "Fit", "`diagnose`", "Check over fit"), _check())
+
+
+def growth() -> None:
     print_table(("n", "d", "`fisher.fit`", "Nanoseconds over nd² + d³"), _growth())
+
+
+def threads() -> None:
+    def row(method: str, n: int, d: int) -> tuple[object, ...]:
+        fit = partial(fisher.fit, *large_data(n, d), method)
+        one, two = side_by_side(partial(fit, threads=1), partial(fit, threads=2), rounds=3)
+        return f"`{method}`", f"{n:,}", d, duration(one), duration(two), f"{one / two:.2f}"
+
+    works = ("fisher", 10**6, 20), ("fisher", 10**5, 50), ("fisher", 10**5, 200), ("hmc", 5000, 50)
+    headings = "Method", "n", "d", "`threads=1`", "`threads=2`", "Ratio"
+    print_table(headings, itertools.starmap(row, works))

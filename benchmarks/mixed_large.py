@@ -4,14 +4,14 @@ import json
 import resource
 import sys
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from accuracy import HEADINGS, Outcome, errors_of
 from harness import duration, print_table, run_process
-from mixed_peers import has_lme4, lme4_seconds
+from peers.mixed_peers import has_r_package, r_seconds
 from real_models import LARGE
 
 import fisher
@@ -63,19 +63,19 @@ def _fit(name: str, groups: int = 0) -> dict[str, Any]:
     return json.loads(run_process([sys.executable, __file__, name, str(groups)]).output)
 
 
-def _real(reuse_times: bool) -> Iterator[tuple[str, ...]]:
+def _real() -> Iterator[tuple[str, ...]]:
     for name in LARGE:
         fit, peer = _fit(name), ("not installed", "")
         errors = errors_of(name, pd.DataFrame(fit["summary"]))
-        if has_lme4():
-            theirs = lme4_seconds(name, reuse_times)
+        if has_r_package("lme4"):
+            theirs = r_seconds("lme4", name)
             peer = duration(theirs), f"{theirs / fit['seconds']:.2f}"
         cells = Outcome(fit["rung"], fit["reliable"], fit["seconds"], errors).cells()
         yield name, *cells, f"{fit['memory']:.0f} MB", *peer
 
 
-def _growth() -> Iterator[tuple[str, ...]]:
-    for family in ("gaussian", "poisson", "binomial"):
+def _growth(families: Sequence[str]) -> Iterator[tuple[str, ...]]:
+    for family in families or ("gaussian", "poisson", "binomial"):
         for groups in (10**3, 10**4, 10**5):
             fit = _fit(family, groups)
             yield (
@@ -89,10 +89,13 @@ def _growth() -> Iterator[tuple[str, ...]]:
             )
 
 
-def main(reuse_times: bool) -> None:
-    print_table(("Model", *HEADINGS, "Peak memory", "lme4", "Ratio"), _real(reuse_times))
+def many_levels() -> None:
+    print_table(("Model", *HEADINGS, "Peak memory", "lme4", "Ratio"), _real())
+
+
+def many_groups(*families: str) -> None:
     headings = "Rung", "Reliable", "Time", "Microseconds a group", "Rise in peak memory"
-    print_table(("Family", f"Groups of {_ROWS_A_GROUP} rows", *headings), _growth())
+    print_table(("Family", f"Groups of {_ROWS_A_GROUP} rows", *headings), _growth(families))
 
 
 if __name__ == "__main__":

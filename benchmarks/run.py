@@ -1,73 +1,97 @@
-"""Run the benchmarks, or those named, and print their tables. See docs/performance.md."""
+"""Run the benchmarks, or those named, and print their tables. See docs/performance.md.
+
+Each runs in a process of its own, on the last of the cores that this one may use. So two can run
+at once, as `taskset -c 0 python run.py …` and `taskset -c 1 python run.py …`.
+"""
 
 import argparse
 import os
 import subprocess
 import sys
 from pathlib import Path
+from typing import NamedTuple
 
-# Each runs in a process of its own, pinned to this many cores.
-CORES = {
-    "warm": 1,
-    "refined": 1,
-    "large": 1,
-    "cold": 1,
-    "vectors": 1,
-    "threads": 2,
-    "study": 2,
-    "scale": 2,
-    "verdicts": 1,
-    "dsvi_tuning": 1,
-    "stochastic": 1,
-    "corrected": 1,
-    "families": 1,
-    "binary": 1,
-    "regressions": 1,
-    "mixed": 1,
-    "mixed_large": 1,
-    "command": 1,
-    "earlier": 1,
+
+class Benchmark(NamedTuple):
+    """``takes`` says what may follow its name, after a colon and between commas."""
+
+    function: str
+    takes: str = ""
+    cores: int = 1
+    uses_jax: bool = False
+
+
+_MODELS = "models of real_models.py, or binary, regressions or mixed"
+BENCHMARKS = {
+    "warm": Benchmark("warm.main", uses_jax=True),
+    "corrected": Benchmark("corrected.main", "sample sizes"),
+    "families": Benchmark("families.main"),
+    "large": Benchmark("large.main"),
+    "growth": Benchmark("large.growth"),
+    "threads": Benchmark("large.threads", cores=2),
+    "earlier": Benchmark("earlier.main", "a commit"),
+    "nuts": Benchmark("real.against_nuts", _MODELS, uses_jax=True),
+    "lme4": Benchmark("real.against_lme4", _MODELS),
+    "rstanarm": Benchmark("real.against_rstanarm", _MODELS),
+    "pylgm": Benchmark("real.against_pylgm", _MODELS, uses_jax=True),
+    "many_levels": Benchmark("mixed_large.many_levels", uses_jax=True),
+    "many_groups": Benchmark("mixed_large.many_groups", "families"),
+    "cold": Benchmark("processes.cold", uses_jax=True),
+    "long_file": Benchmark("processes.long_file"),
+    "bambi": Benchmark("processes.against_bambi", "epil, cbpp, ohio or VerbAgg"),
+    "vectors": Benchmark("vectors.main"),
+    "study": Benchmark("study.main", "a commit to run beside this one", cores=2),
+    "scale": Benchmark("study.scale", cores=2),
+    "verdicts": Benchmark("verdicts.main"),
+    "dsvi_tuning": Benchmark("dsvi_tuning.main"),
+    "stochastic": Benchmark("stochastic.main", uses_jax=True),
 }
-NEED_NEW_PYTHON = {
-    "warm",
-    "cold",
-    "stochastic",
-    "binary",
-    "regressions",
-    "mixed",
-    "mixed_large",
-    "command",
-}
-# The flag that each one's main() takes, if any.
-FLAGS = {"earlier": "commit"} | dict.fromkeys(
-    ("binary", "regressions", "mixed", "mixed_large", "command"), "reuse_times"
-)
+
+
+def _choice(text: str) -> tuple[str, list[str]]:
+    name, _, listed = text.partition(":")
+    if name not in BENCHMARKS:
+        raise argparse.ArgumentTypeError(f"{name!r} is none of: {', '.join(BENCHMARKS)}")
+    if listed and not BENCHMARKS[name].takes:
+        raise argparse.ArgumentTypeError(f"{name} takes nothing after its name")
+    if BENCHMARKS[name].uses_jax and sys.version_info < (3, 12):
+        raise argparse.ArgumentTypeError(f"{name} needs Python 3.12: add --python 3.13 to uv run")
+    return name, listed.split(",") if listed else []
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("names", nargs="*", metavar="NAME", help=", ".join(CORES))
+    listing = (f"  {name}{b.takes and f'[:{b.takes}]'}" for name, b in BENCHMARKS.items())
+    parser = argparse.ArgumentParser(
+        description=__doc__,
+        epilog="\n".join(["benchmarks:", *listing]),
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    parser.add_argument("names", nargs="*", metavar="NAME", help="such as warm or nuts:epil,brca")
     parser.add_argument(
         "--reuse-times",
         action="store_true",
         help="on real models, take the peers' CPU times from their last run on this machine",
     )
-    parser.add_argument("--commit", default="HEAD", help="for 'earlier' to compare with")
     given = parser.parse_args()
-    names = given.names or list(CORES)
-    if unknown := [name for name in names if name not in CORES]:
-        parser.error(f"there is no benchmark {unknown[0]!r}. Choose from: {', '.join(CORES)}")
-    if sys.version_info < (3, 12) and NEED_NEW_PYTHON & set(names):
-        parser.error("the peers need Python 3.12 or later: add --python 3.13 to uv run")
+    try:
+        chosen = [(text, *_choice(text)) for text in given.names or BENCHMARKS]
+    except argparse.ArgumentTypeError as error:
+        parser.error(str(error))
     available = sorted(os.sched_getaffinity(0))
     variables = os.environ | {"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1"}
+    variables["REUSE_PEER_TIMES"] = "1" if given.reuse_times else ""
     variables.pop("PYTHONDONTWRITEBYTECODE", None)
-    for name in names:
-        print(f"## {name}\n", flush=True)
-        os.sched_setaffinity(0, available[-CORES[name] :])
-        flag = repr(getattr(given, FLAGS[name])) if name in FLAGS else ""
-        program = [sys.executable, "-c", f"import {name}; {name}.main({flag})"]
-        subprocess.run(program, cwd=Path(__file__).parent, env=variables, check=True)
+    failed = []
+    for text, name, arguments in chosen:
+        print(f"## {text}\n", flush=True)
+        function, _, cores, _ = BENCHMARKS[name]
+        os.sched_setaffinity(0, available[-cores:])
+        program = f"import sys, {function.split('.')[0]}; {function}(*sys.argv[1:])"
+        command = [sys.executable, "-c", program, *arguments]
+        if subprocess.run(command, cwd=Path(__file__).parent, env=variables).returncode:
+            failed.append(text)
+    if failed:
+        sys.exit(f"These benchmarks failed: {', '.join(failed)}")
 
 
 if __name__ == "__main__":

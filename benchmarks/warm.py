@@ -4,9 +4,7 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
-import jax_peers
 import numpy as np
-import plain_loop
 from harness import (
     PRIOR_VARIANCE,
     Case,
@@ -19,6 +17,7 @@ from harness import (
     side_by_side,
     with_reference,
 )
+from peers import jax_peers, plain_loop
 
 import fisher
 from fisher.algorithms.chain_diagnostics import mixing

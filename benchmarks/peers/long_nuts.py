@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from numpyro.diagnostics import effective_sample_size, split_gelman_rubin
 from numpyro.infer.hmc import hmc
-from peer_density import PeerDensity
 from scipy.optimize import minimize
 
 from fisher.arrays import Array
+from peers.peer_density import PeerDensity
 
 _CHAINS, _STRETCH, _BATCHES, _MOST_DRAWS = 8, 125, 32, 100_000
 # Above this dimension the preconditioner is diagonal.

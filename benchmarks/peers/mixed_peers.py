@@ -1,4 +1,4 @@
-"""lme4 and pylgm on the real models with random effects."""
+"""lme4, rstanarm and pylgm on the real models with random effects."""
 
 import math
 import shutil
@@ -11,35 +11,36 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from harness import PRIOR_VARIANCE, timed
-from peer_design import PeerDesign, peer_design
 from real_models import MODELS
-from references import cached
+
+from peers.peer_design import PeerDesign, peer_design
+from peers.references import cached_time
 
 
 @cache
-def has_lme4() -> bool:
-    probe = ["Rscript", "-e", "library(lme4)"]
+def has_r_package(package: str) -> bool:
+    probe = ["Rscript", "-e", f"library({package})"]
     return (
         bool(shutil.which("Rscript")) and not subprocess.run(probe, capture_output=True).returncode
     )
 
 
-def lme4_seconds(name: str, reuse_time: bool) -> float:
+def r_seconds(package: str, name: str) -> float:
     model = MODELS[name]
 
     def run() -> float:
         frame = model.frame()
         with tempfile.TemporaryDirectory() as folder:
             frame.to_csv(file := Path(folder, "data.csv"), index=False)
-            given = file, model.formula, model.family, model.link or "logit"
-            script = Path(__file__).with_name("lme4.R")
+            given = package, file, model.formula, model.family, model.link or "logit"
+            script = Path(__file__).with_name("mixed_models.R")
             factors = frame.select_dtypes("category").columns
             return float(subprocess.check_output(["Rscript", script, *given, *factors]))
 
-    return cached(f"{name}-lme4", peer_design(model), model.formula, run, refresh=not reuse_time)
+    return cached_time(f"{name}-{package}", peer_design(model), model.formula, run)
 
 
-def pylgm_fit(name: str, reuse_time: bool) -> dict[str, Any] | None:
+def pylgm_fit(name: str) -> dict[str, Any] | None:
     """Seconds and the coefficients' means and sds, or why it failed; None if it lacks the model.
 
     It has no slopes and no probit link, and reports a precision where we report an sd.
@@ -60,7 +61,7 @@ def pylgm_fit(name: str, reuse_time: bool) -> dict[str, Any] | None:
         sds = design.unit * np.sqrt(np.diag(basis @ cov @ basis.T))
         return {"seconds": seconds, "mean": list(basis @ mean), "sd": list(sds)}
 
-    return cached(f"{name}-pylgm", design, None, run, refresh=not reuse_time)
+    return cached_time(f"{name}-pylgm", design, None, run)
 
 
 class _Exponential:

@@ -1,19 +1,16 @@
-"""Long runs of an outside sampler, kept between runs of the benchmarks.
-
-Run this file to make the references of the models named, or of all.
-"""
+"""Long runs of an outside sampler, kept between runs of the benchmarks."""
 
 import hashlib
 import json
 import os
-import sys
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from peer_design import PeerDesign, peer_design
-from real_models import MODELS, available
+from real_models import MODELS
+
+from peers.peer_design import PeerDesign, peer_design
 
 CACHE = Path(os.environ.get("XDG_CACHE_HOME", Path.home() / ".cache"), "fisher-vi", "benchmarks")
 
@@ -37,6 +34,11 @@ def cached(
     return json.loads(file.read_text())
 
 
+def cached_time(name: str, design: PeerDesign, settings: Any, make: Callable[[], Any]) -> Any:
+    """Measured afresh, unless ``run.py --reuse-times`` asks for the last measurement."""
+    return cached(name, design, settings, make, refresh=not os.environ.get("REUSE_PEER_TIMES"))
+
+
 def reference(name: str) -> dict[str, Any]:
     """See ``long_nuts.run``."""
     design, centred = peer_design(MODELS[name]), MODELS[name].centred
@@ -48,8 +50,8 @@ def reference(name: str) -> dict[str, Any]:
     }
 
     def make() -> dict[str, Any]:
-        import long_nuts
-        from peer_density import PeerDensity
+        from peers import long_nuts
+        from peers.peer_density import PeerDensity
 
         return long_nuts.run(PeerDensity(design, centred), **settings)
 
@@ -57,33 +59,21 @@ def reference(name: str) -> dict[str, Any]:
     return cached(f"{name}-reference", design, None, make)
 
 
-def nuts_run(name: str, reuse_time: bool) -> dict[str, Any]:
+def nuts_run(name: str) -> dict[str, Any]:
     """The timed peer, with its best settings. See ``timed_nuts.Sampler.run``."""
     design, centred = peer_design(MODELS[name]), MODELS[name].centred
     search: dict[str, Any] = {}
 
     def best_settings() -> dict[str, Any]:
-        import timed_nuts
+        from peers import timed_nuts
 
         search.update(timed_nuts.run_best(design, centred))
         return search["settings"]
 
     def run() -> dict[str, Any]:
-        import timed_nuts
+        from peers import timed_nuts
 
         return search or timed_nuts.Sampler(design, **settings).run()
 
     settings = cached(f"{name}-settings", design, centred, best_settings)
-    return cached(f"{name}-nuts", design, settings, run, refresh=not reuse_time)
-
-
-if __name__ == "__main__":
-    for name in sys.argv[1:] or available(MODELS):
-        run = reference(name)
-        errors = (np.array(run["errors"]) / np.array(run["summary"])[:, 1:2]).max(axis=0)
-        print(
-            f"{name}: standard errors {errors[0]:.3f} sd and {errors[1]:.1%}, "
-            f"{run['draws']:,} draws, effective size {run['ess']:,.0f}, R-hat "
-            f"{run['rhat']:.4f}, {run['divergences']} divergences, {run['seconds']:.0f} s",
-            flush=True,
-        )
+    return cached_time(f"{name}-nuts", design, settings, run)

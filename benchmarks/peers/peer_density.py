@@ -15,7 +15,8 @@ from jax.nn import log_sigmoid
 from jax.scipy.special import gammaln, log_ndtr
 from numpyro.distributions import LKJCholesky
 from numpyro.distributions.transforms import CorrCholeskyTransform
-from peer_design import PeerDesign
+
+from peers.peer_design import PeerDesign
 
 _LOG_CDFS = {"logit": log_sigmoid, "probit": log_ndtr}
 

@@ -1,0 +1,104 @@
+"""The timed peer on real models: NumPyro's NUTS, compiled and in single precision."""
+
+import itertools
+import statistics
+import time
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from numpyro.diagnostics import effective_sample_size
+from numpyro.infer.hmc import hmc
+
+from peers.peer_density import PeerDensity
+from peers.peer_design import PeerDesign
+
+_CHAINS, _WARM_UP, _DRAWS, _STRETCH = 4, 500, 1000, 250
+_LONG_CHAIN = 4.0  # seconds
+# The usual advice for trusting a chain at all.
+_USABLE_SIZE = 400
+# The warm-up cannot learn a dense mass matrix of more group effects than this.
+_MOST_DENSE_EFFECTS = 100
+
+
+class Sampler:
+    """Compiled when it is made."""
+
+    def __init__(self, design: PeerDesign, centred: tuple[str, ...], dense: bool) -> None:
+        density = PeerDensity(design, centred)
+        self.settings = {"centred": centred, "dense": dense}
+        self._data, self._chains = density.data(), []
+        self._report = jax.jit(jax.vmap(density.reported))
+        start = {"shared": jnp.zeros(density.shared)}
+        if density.effects:
+            start["effects"] = jnp.zeros(density.effects)
+        mass = [("shared",)] if dense and density.effects > _MOST_DENSE_EFFECTS else dense
+
+        def potential(data: Any) -> Any:
+            return lambda point: -density.log_density(data, point["shared"], point.get("effects"))
+
+        initial, advance = hmc(potential_fn_gen=potential, algo="NUTS")
+
+        def begin(data: Any, key: Any) -> Any:
+            return initial(start, _WARM_UP, dense_mass=mass, model_args=(data,), rng_key=key)
+
+        def stretch(data: Any, state: Any) -> Any:
+            def step(state: Any, _: None) -> tuple[Any, Any]:
+                state = advance(state, (data,))
+                return state, state.z["shared"]
+
+            return jax.lax.scan(step, state, length=_STRETCH)
+
+        self._begin = partial(jax.jit(begin), self._data)
+        state = self._begin(jax.random.key(0))
+        self._stretch = partial(jax.jit(stretch).lower(self._data, state).compile(), self._data)
+
+    def add_chain(self, patience: float = np.inf) -> bool:
+        """False if it was given up, after so many CPU seconds."""
+        state = jax.block_until_ready(self._begin(jax.random.key(len(self._chains))))
+        started, stretches = time.process_time(), []
+        for _ in range((_WARM_UP + _DRAWS) // _STRETCH):
+            if time.process_time() - started > patience:
+                return False
+            state, draws = jax.block_until_ready(self._stretch(state))
+            stretches.append(draws)
+        self._chains.append((time.process_time() - started, np.vstack(stretches)[_WARM_UP:]))
+        return True
+
+    def result(self) -> dict[str, Any]:
+        """The CPU seconds and least effective size of four chains, from those run so far."""
+        values = np.array([self._report(draws) for _, draws in self._chains], dtype=float)
+        size = float(np.nan_to_num(np.abs(effective_sample_size(values))).min())
+        return {
+            "settings": self.settings,
+            "chains": len(values),
+            "seconds": _CHAINS * statistics.mean(seconds for seconds, _ in self._chains),
+            "ess": _CHAINS * size / len(values),
+        }
+
+    def run(self) -> dict[str, Any]:
+        """The chains are independent and alike, so a long one stands for all four."""
+        if not self._chains:
+            self.add_chain()
+        while len(self._chains) < _CHAINS and self._chains[0][0] < _LONG_CHAIN:
+            self.add_chain()
+        return self.result()
+
+
+def run_best(design: PeerDesign, centred: tuple[str, ...]) -> dict[str, Any]:
+    """Try a chain of each parameterisation and mass matrix, and finish the fastest usable run.
+
+    If none is usable, it is the one with the most effective draws a second.
+    """
+    choices = dict.fromkeys([centred, (), tuple(dict.fromkeys(b.group for b in design.blocks))])
+    costs, patience = {}, np.inf
+    for choice, dense in itertools.product(choices, (True, False)):
+        sampler = Sampler(design, choice, dense)
+        if sampler.add_chain(patience):
+            trial = sampler.result()
+            poor = trial["ess"] < _USABLE_SIZE
+            costs[sampler] = poor, trial["seconds"] / (max(trial["ess"], 1) if poor else 1)
+            patience = patience if poor else min(patience, trial["seconds"] / _CHAINS)
+    return min(costs, key=costs.__getitem__).run()

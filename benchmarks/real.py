@@ -1,0 +1,115 @@
+"""The default call on real models, against NumPyro's NUTS, lme4, rstanarm and pylgm."""
+
+from collections.abc import Iterator, Sequence
+from statistics import geometric_mean
+
+import numpy as np
+from accuracy import HEADINGS, Outcome, measure, print_tally, timed_fit
+from harness import duration, print_table
+from peers.mixed_peers import has_r_package, pylgm_fit, r_seconds
+from peers.peer_design import peer_design
+from peers.references import nuts_run, reference
+from real_models import KINDS, MODELS, chosen
+
+from fisher.arrays import Array
+
+
+def against_nuts(*names: str) -> None:
+    for models in [chosen(names)] if names else [chosen([kind]) for kind in KINDS]:
+        _nuts_table(models)
+
+
+def _nuts_table(names: Sequence[str]) -> None:
+    outcomes: dict[str, Outcome] = {}
+    ratios: dict[str, float] = {}
+
+    def row(name: str) -> tuple[str, ...]:
+        ours, theirs = measure(name), nuts_run(name)
+        outcomes[name], ratio = ours, ""
+        if ours.errors:
+            ratios[name] = theirs["seconds"] / ours.seconds
+            ratio = f"{ratios[name]:,.1f}"
+        model, settings = MODELS[name], theirs["settings"]
+        notes = ["dense" if settings["dense"] else "diagonal"]
+        notes += [f"{group} centred" for group in settings["centred"]]
+        notes += ["from one chain"] if theirs["chains"] == 1 else []
+        terms = len(reference(name)["names"])
+        return (
+            name,
+            f"{model.link or model.family}, {len(model.frame()):,} × {terms}",
+            *ours.cells(),
+            f"{duration(theirs['seconds'])} ({', '.join(notes)}; ESS {theirs['ess']:,.0f})",
+            ratio,
+        )
+
+    print_table(("Model", "Rows × terms", *HEADINGS, "NUTS", "Ratio"), map(row, names))
+    print_tally(outcomes)
+    _print_ratios("NUTS's time over ours", ratios)
+    further = {name: ratio for name, ratio in ratios.items() if outcomes[name].rung != "fisher"}
+    _print_ratios("The same where `fisher` is not enough", further)
+    runs = [reference(name) for name in names]
+    print(
+        f"The references' effective sizes are at least {min(run['ess'] for run in runs):,.0f}, and "
+        f"at most {max(run['divergences'] / run['draws'] for run in runs):.2%} of one's draws "
+        "diverged.\n"
+    )
+
+
+def against_lme4(*names: str) -> None:
+    _r_table("lme4", chosen(names or ["mixed"]))
+
+
+def against_rstanarm(*names: str) -> None:
+    """By default on the two models that take it seconds, not minutes."""
+    _r_table("rstanarm", chosen(names or ["epil", "cbpp"]))
+
+
+def _r_table(package: str, names: Sequence[str]) -> None:
+    if not has_r_package(package):
+        print(f"Skipped, as R or {package} is not installed.\n")
+        return
+    ratios: dict[str, float] = {}
+
+    def row(name: str) -> tuple[str, ...]:
+        seconds, (_, reliable) = timed_fit(name)
+        theirs = r_seconds(package, name)
+        ratios[name] = theirs / seconds
+        times = duration(seconds), duration(theirs), f"{ratios[name]:,.2f}"
+        return name, "yes" if reliable else "**no**", *times
+
+    print_table(("Model", "Reliable", "fisher-vi", package, "Ratio"), map(row, names))
+    _print_ratios(f"{package}'s time over ours", ratios)
+
+
+def against_pylgm(*names: str) -> None:
+    errors = "Coefficients' errors: mean, sd"
+    rows = _pylgm_rows(chosen(names or ["mixed"]))
+    print_table(("Model", "fisher-vi", errors, "pylgm", errors), rows)
+
+
+def _pylgm_rows(names: Sequence[str]) -> Iterator[tuple[str, ...]]:
+    def worst(gaps: Array) -> str:
+        return "{:.3f} sd, {:.1%}".format(*np.abs(gaps).max(axis=0))
+
+    for name in names:
+        if (theirs := pylgm_fit(name)) is None:
+            continue
+        ours, p = measure(name), len(peer_design(MODELS[name]).fixed.names)
+        cells = ours.rung, ""
+        if ours.errors:
+            cells = duration(ours.seconds), worst(ours.errors.gaps.to_numpy()[:p, :2])
+        if "failure" in theirs:
+            yield name, *cells, f"Failed: {theirs['failure']}", ""
+            continue
+        truth = np.array(reference(name)["summary"])[:p, :2]
+        gaps = (np.column_stack([theirs["mean"], theirs["sd"]]) - truth) / truth[:, 1:]
+        yield name, *cells, duration(theirs["seconds"]), worst(gaps)
+
+
+def _print_ratios(what: str, ratios: dict[str, float]) -> None:
+    if ratios:
+        least, most = (pick(ratios, key=ratios.__getitem__) for pick in (min, max))
+        print(
+            f"{what}: geometric mean {geometric_mean(ratios.values()):,.2f} on {len(ratios)} "
+            f"models, from {ratios[least]:,.2f} ({least}) to {ratios[most]:,.2f} ({most}).\n"
+        )
