@@ -1,6 +1,6 @@
 """Fit real models, and compare every row of ``summary()`` with a long NUTS run.
 
-As a program it times no peer, and each fit once, compilation included:
+As a program it times no peer, and each fit only once:
 python benchmarks/accuracy.py epil binary --method hmc --seeds 0 1 2 --rows
 """
 
@@ -82,7 +82,7 @@ def timed_fit(name: str, repeat: bool = True, **options: Any) -> tuple[float, tu
         # Hard data draw warnings about themselves, and the tables show the verdict.
         warnings.simplefilter("ignore", UserWarning)
         warnings.simplefilter("ignore", fisher.ConvergenceWarning)
-        return timed(fit, long=5.0 if repeat else 0.0)
+        return timed(fit, long=2.0 if repeat else 0.0)
 
 
 def measure(name: str, **options: Any) -> Outcome:

@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+from numba.core import event
 
 from fisher.arrays import Array
 from fisher.study.jobs import importance_reference
@@ -134,11 +135,12 @@ def seconds(
 def timed(work: Callable[[], Any], long: float = np.inf) -> tuple[float, Any]:
     """The median CPU seconds of up to nine calls, and a result.
 
-    A first call, which may compile, counts only if it takes longer than ``long``, and is then all.
+    The first call counts only if it compiles nothing and takes over ``long``, and is then all.
     """
     start = time.process_time()
-    result = work()
-    if (first := time.process_time() - start) > long:
+    with event.install_recorder("numba:compile") as compilations:
+        result = work()
+    if (first := time.process_time() - start) > long and not compilations.buffer:
         return first, result
     times: list[float] = []
     while len(times) < 9 and sum(times) < 0.5:

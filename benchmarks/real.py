@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from statistics import geometric_mean
+from typing import Any
 
 import numpy as np
 from accuracy import HEADINGS, Outcome, measure, print_tally, timed_fit
@@ -9,14 +10,17 @@ from harness import duration, print_table
 from peers.mixed_peers import has_r_package, pylgm_fit, r_seconds
 from peers.peer_design import peer_design
 from peers.references import nuts_run, reference
-from real_models import KINDS, MODELS, chosen
+from real_models import BINARY, KINDS, MODELS, chosen
 
 from fisher.arrays import Array
 
 
 def against_nuts(*names: str) -> None:
-    for models in [chosen(names)] if names else [chosen([kind]) for kind in KINDS]:
-        _nuts_table(models)
+    """A table for each kind of model."""
+    models = chosen(names or KINDS)
+    for kind in KINDS.values():
+        if of_kind := [name for name in models if name in kind]:
+            _nuts_table(of_kind)
 
 
 def _nuts_table(names: Sequence[str]) -> None:
@@ -24,35 +28,32 @@ def _nuts_table(names: Sequence[str]) -> None:
     ratios: dict[str, float] = {}
 
     def row(name: str) -> tuple[str, ...]:
-        ours, theirs = measure(name), nuts_run(name)
-        outcomes[name], ratio = ours, ""
-        if ours.errors:
+        ours = outcomes[name] = measure(name)
+        model, peer = MODELS[name], ("", "")
+        # On binary data NUTS is timed only where the first rung is not enough, the harder contest.
+        if ours.errors and not (name in BINARY and ours.rung == "fisher"):
+            theirs = nuts_run(name)
             ratios[name] = theirs["seconds"] / ours.seconds
-            ratio = f"{ratios[name]:,.1f}"
-        model, settings = MODELS[name], theirs["settings"]
-        notes = ["dense" if settings["dense"] else "diagonal"]
-        notes += [f"{group} centred" for group in settings["centred"]]
-        notes += ["from one chain"] if theirs["chains"] == 1 else []
-        terms = len(reference(name)["names"])
-        return (
-            name,
-            f"{model.link or model.family}, {len(model.frame()):,} × {terms}",
-            *ours.cells(),
-            f"{duration(theirs['seconds'])} ({', '.join(notes)}; ESS {theirs['ess']:,.0f})",
-            ratio,
-        )
+            peer = _describe_nuts(theirs), f"{ratios[name]:,.1f}"
+        shape = f"{len(model.frame()):,} × {len(reference(name)['names'])}"
+        return name, f"{model.link or model.family}, {shape}", *ours.cells(), *peer
 
     print_table(("Model", "Rows × terms", *HEADINGS, "NUTS", "Ratio"), map(row, names))
     print_tally(outcomes)
     _print_ratios("NUTS's time over ours", ratios)
-    further = {name: ratio for name, ratio in ratios.items() if outcomes[name].rung != "fisher"}
-    _print_ratios("The same where `fisher` is not enough", further)
     runs = [reference(name) for name in names]
     print(
         f"The references' effective sizes are at least {min(run['ess'] for run in runs):,.0f}, and "
         f"at most {max(run['divergences'] / run['draws'] for run in runs):.2%} of one's draws "
         "diverged.\n"
     )
+
+
+def _describe_nuts(run: dict[str, Any]) -> str:
+    notes = ["dense" if run["settings"]["dense"] else "diagonal"]
+    notes += [f"{group} centred" for group in run["settings"]["centred"]]
+    notes += ["from one chain"] if run["chains"] == 1 else []
+    return f"{duration(run['seconds'])} ({', '.join(notes)}; ESS {run['ess']:,.0f})"
 
 
 def against_lme4(*names: str) -> None:

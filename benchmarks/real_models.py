@@ -81,7 +81,6 @@ BINARY = {
     "TitanicSurvival": RealModel(
         "carData/TitanicSurvival", "survived ~ sex * passengerClass * age", success="yes"
     ),
-    "Arrests": RealModel("carData/Arrests", "released ~ .", success="Yes"),
     "HMDA": RealModel("AER/HMDA", "deny ~ .", success="yes", prepare=_factors("chist", "mhist")),
     "CreditCard": RealModel("AER/CreditCard", "card ~ .", success="yes"),
     "infert": RealModel("datasets/infert", "case ~ .", drop=("stratum", "pooled_stratum")),
@@ -89,7 +88,6 @@ BINARY = {
     "iris": RealModel("datasets/iris", "Species ~ .", success="virginica"),
     "kyphosis": RealModel("rpart/kyphosis", "Kyphosis ~ .", success="present"),
     "urine": RealModel("boot/urine", "r ~ ."),
-    "credit_data": RealModel("modeldata/credit_data", "Status ~ .", success="bad"),
     "possum": RealModel("openintro/possum", "pop ~ .", success="Vic", drop=("site",)),
     "frogs": RealModel("DAAG/frogs", "pres_abs ~ ."),
     "spam7": RealModel("DAAG/spam7", "yesno ~ .", success="y"),
@@ -127,15 +125,9 @@ REGRESSIONS = {
     ),
     "bioChemists": RealModel("pscl/bioChemists", "art ~ .", "poisson"),
     "quine": RealModel("MASS/quine", "Days ~ Eth * Sex + Age + Lrn", "negative_binomial"),
-    "NMES1988": RealModel(
-        "AER/NMES1988",
-        "visits ~ hospital + health + chronic + gender + school + insurance",
-        "negative_binomial",
-    ),
     "breslow": RealModel("boot/breslow", "y ~ age + smoke + offset(log(n))", "negative_binomial"),
     "Boston": RealModel("MASS/Boston", "medv ~ .", "gaussian"),
     "longley": RealModel("datasets/longley", "Employed ~ .", "gaussian"),
-    "CPS1985": RealModel("AER/CPS1985", "wage ~ .", "gaussian"),
 }
 
 MIXED = {

@@ -6,7 +6,7 @@ import subprocess
 import sys
 import tempfile
 
-from harness import duration, paper_data, print_table, side_by_side
+from harness import PRIOR_VARIANCE, duration, paper_data, print_table, side_by_side
 
 import fisher
 
@@ -20,10 +20,11 @@ TARGETS = {
 
 def measure() -> str:
     from fisher.kernels.metropolis import take_steps
-    from fisher.kernels.sweep import sweep_tiles
+    from fisher.targets.building import build_model
 
     X, y = paper_data(0)
     times = side_by_side(lambda: fisher.fit(X, y), lambda: fisher.fit(X, y, "mcmc"))
+    sweep_tiles, _ = build_model(X, y, PRIOR_VARIANCE).sweep_kernel()
     cells = []
     for kernel, time in zip((sweep_tiles, take_steps), times, strict=True):
         assembly = kernel.inspect_asm(kernel.signatures[0])

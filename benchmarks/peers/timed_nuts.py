@@ -1,6 +1,5 @@
 """The timed peer on real models: NumPyro's NUTS, compiled and in single precision."""
 
-import itertools
 import statistics
 import time
 from functools import partial
@@ -14,6 +13,9 @@ from numpyro.infer.hmc import hmc
 
 from peers.peer_density import PeerDensity
 from peers.peer_design import PeerDesign
+from peers.references import CACHE
+
+jax.config.update("jax_compilation_cache_dir", str(CACHE / "jax"))
 
 _CHAINS, _WARM_UP, _DRAWS, _STRETCH = 4, 500, 1000, 250
 _LONG_CHAIN = 4.0  # seconds
@@ -88,17 +90,23 @@ class Sampler:
 
 
 def run_best(design: PeerDesign, centred: tuple[str, ...]) -> dict[str, Any]:
-    """Try a chain of each parameterisation and mass matrix, and finish the fastest usable run.
+    """Try a chain of each parameterisation, then of each mass matrix, and finish the best run.
 
-    If none is usable, it is the one with the most effective draws a second.
+    That is the fastest usable one, or failing that the one with most effective draws a second.
     """
-    choices = dict.fromkeys([centred, (), tuple(dict.fromkeys(b.group for b in design.blocks))])
-    costs, patience = {}, np.inf
-    for choice, dense in itertools.product(choices, (True, False)):
-        sampler = Sampler(design, choice, dense)
-        if sampler.add_chain(patience):
+    costs: dict[Sampler, tuple[bool, float]] = {}
+
+    def best_with(centred: tuple[str, ...], dense: bool) -> Sampler:
+        sampler = Sampler(design, centred, dense)
+        usable = [seconds for poor, seconds in costs.values() if not poor]
+        if sampler.add_chain(patience=min(usable, default=np.inf) / _CHAINS):
             trial = sampler.result()
             poor = trial["ess"] < _USABLE_SIZE
             costs[sampler] = poor, trial["seconds"] / (max(trial["ess"], 1) if poor else 1)
-            patience = patience if poor else min(patience, trial["seconds"] / _CHAINS)
-    return min(costs, key=costs.__getitem__).run()
+        return min(costs, key=costs.__getitem__)
+
+    for choice in dict.fromkeys(
+        [centred, (), tuple(dict.fromkeys(b.group for b in design.blocks))]
+    ):
+        best = best_with(choice, dense=False)
+    return best_with(best.settings["centred"], dense=True).run()
