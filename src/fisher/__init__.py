@@ -16,7 +16,7 @@ _HOMES = {
     "divergence": "fisher.approximation",
     "fit": "fisher.fitting",
     "fit_formula": "fisher.formula_fitting",
-    "load": "fisher.saving",
+    "load": "fisher.formula_posterior",
 }
 
 __all__ = sorted([*_HOMES, "__version__", "families"])

@@ -7,3 +7,7 @@ class ConvergenceWarning(UserWarning):
 
 class StorageError(ValueError):
     """A file cannot be read or written. The message names the file and the cure."""
+
+
+class ExactFitError(ValueError):
+    """A response of measurements leaves no residuals, so their sd has no posterior."""

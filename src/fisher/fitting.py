@@ -1,14 +1,23 @@
-"""``fisher.fit``: Bayesian logistic regression on arrays."""
+"""``fisher.fit``: Bayesian regression on arrays."""
 
 import warnings
 from collections.abc import Mapping
+from contextlib import nullcontext
 from typing import Any
 
+import numpy as np
+
+from fisher import progress
 from fisher.algorithms.estimate import Estimate
+from fisher.arrays import check_aligned, column_names
 from fisher.errors import ConvergenceWarning
+from fisher.inference.checking import warn_if_dispersed
+from fisher.likelihoods.registry import find_likelihood
 from fisher.methods import registry
+from fisher.methods.options import checked_seed
 from fisher.posterior import Posterior
 from fisher.targets.building import build_model
+from fisher.targets.regression import Regression
 from fisher.targets.target import Target
 
 
@@ -19,27 +28,55 @@ def fit(
     prior_variance: Any = 5.0,
     seed: int | None = 0,
     *,
+    family: Any = "binomial",
+    link: Any = None,
+    offset: Any = None,
+    weights: Any = None,
+    trials: Any = None,
     prior_mean: Any = 0.0,
+    prior_scale: float = 1.0,
     **options: Any,
 ) -> Posterior:
-    """Approximate the posterior of θ, where P(y = 1) = σ(X θ) and θ has a normal prior.
+    """Approximate the posterior of θ, where link(E y) = X θ + offset and θ has a normal prior.
 
-    X is taken as it is: no intercept is added and nothing is scaled. ``prior_mean`` is a number
-    or a vector; ``prior_variance`` a number, a vector or a matrix. Further keywords are options
-    of the method. Bad input raises ValueError; a fit that does not converge warns.
+    X is taken as it is: no intercept is added and nothing is scaled. ``weights`` are frequencies,
+    and with ``trials`` y counts successes. ``prior_mean`` is a number or a vector;
+    ``prior_variance`` a number, a vector or a matrix; ``prior_scale`` the prior mean of sigma, or
+    of the dispersion's square root. Further keywords are options of the method. Bad input raises
+    ValueError; a fit that does not converge warns.
     """
-    model = build_model(X, y, prior_variance, prior_mean)
+    if not (type(y) is np.ndarray and offset is weights is trials is None):
+        check_aligned(X=X, y=y, offset=offset, weights=weights, trials=trials)
+    model = build_model(
+        X,
+        y,
+        prior_variance,
+        prior_mean,
+        likelihood=find_likelihood(family, link),
+        offset=offset,
+        weights=weights,
+        trials=trials,
+        scale_prior=prior_scale,
+    )
     estimate = run_method(model, method, seed, options)
-    columns = getattr(X, "columns", None)
-    return Posterior(model, estimate, method, None if columns is None else list(map(str, columns)))
+    check_dispersion(model, estimate)
+    return Posterior(model, estimate, method, None if type(X) is np.ndarray else column_names(X))
 
 
-def run_method(
-    model: Target, method: str, seed: int | None, options: Mapping[str, Any]
-) -> Estimate:
+def run_method(target: Target, method: str, seed: Any, options: Mapping[str, Any]) -> Estimate:
     """Check the arguments, run the method, and warn the caller's caller if it did not converge."""
-    estimate = registry.run(method, model, seed, options)
+    # The plain fit takes microseconds, and cannot spare those of a line of progress.
+    with nullcontext() if method == "fisher" else progress.showing("Fitting"):
+        estimate = registry.run(method, target, checked_seed(seed), options)
     if estimate.failure:
         message = f"{method} did not converge: {estimate.failure}"
         warnings.warn(message, ConvergenceWarning, stacklevel=3)
     return estimate
+
+
+def check_dispersion(model: Regression, estimate: Estimate) -> None:
+    if model.likelihood.family == "poisson" and not estimate.failure:
+        y, _, weights, offset = model.rows
+        predictors = model.X @ estimate.mean
+        rates = np.exp(np.minimum(predictors if offset is None else predictors + offset, 100.0))
+        warn_if_dispersed(y, rates, weights, model.p)

@@ -1,68 +1,86 @@
-"""``fisher.fit_formula``: Bayesian logistic regression on a table."""
+"""``fisher.fit_formula``: Bayesian regression on a table."""
 
+from collections.abc import Mapping
 from typing import Any
 
-from fisher.arrays import Array, as_floats
-from fisher.fitting import run_method
+from fisher.fitting import check_dispersion, run_method
 from fisher.formula.columns import Table, as_frame
-from fisher.formula.design import build_design
+from fisher.formula_model import build_formula_model
 from fisher.formula_posterior import FormulaPosterior
-from fisher.methods.registry import find_method
-from fisher.record import Record
-from fisher.tables.cells import quote_some
-from fisher.targets.building import build_model
+from fisher.likelihoods.registry import find_likelihood
+from fisher.methods.registry import METHODS, check_options, default_options, find_method
+from fisher.targets.regression import Regression
+
+# Keywords of other programs, and of ``fit``, that a formula says in its own way.
+_IN_THE_FORMULA = {
+    "offset": "y ~ x + offset(log(t))",
+    "exposure": "y ~ x + offset(log(t))",
+    "trials": "cbind(successes, trials - successes) ~ x",
+    "groups": "y ~ x + (1 | group)",
+}
 
 
 def fit_formula(
     formula: str,
     data: Table,
-    method: str = "fisher",
+    method: str | None = None,
     prior_variance: Any = 5.0,
     seed: int | None = 0,
     *,
+    family: Any = "binomial",
+    link: Any = None,
+    weights: Any = None,
     prior_mean: Any = 0.0,
+    prior_scale: float = 1.0,
+    prior_group_sd: float = 1.0,
+    prior_lkj: float = 1.0,
     success: object = None,
     standardize: bool = True,
     **options: Any,
 ) -> FormulaPosterior:
-    """Fit a formula such as ``"y ~ age + C(group)"`` to a data frame, or to a CSV or xlsx file.
+    """Fit a formula such as ``"y ~ age + C(group) + (1 | site)"`` to a data frame or a file.
 
-    The normal prior is on the coefficients of centred and scaled terms, or with
-    ``standardize=False`` on those of the terms as they are. Results are in the data's units either
-    way. ``success`` is the response's label that counts as 1, if that is not plain from the labels.
-    Rows that lack a value which the formula uses are left out, and counted in ``record``.
-    Further keywords are options of the method. Bad input raises ValueError.
+    The default method is ``auto``, which checks its fit and improves it as far as is needed.
+    ``weights`` are frequencies: a column's name, or one for each row. The priors hold for centred
+    and scaled terms and a scaled response, or with ``standardize=False`` in the data's units.
+    Results are in the data's units either way. ``success`` is the response's label that counts as
+    1, if that is not plain from the labels. Rows that lack a value which the formula uses are left
+    out, and counted in ``record``. Further keywords are options of the method. Bad input raises
+    ValueError.
     """
-    find_method(method)  # before a long file is read
-    frame = as_frame(data)
-    design = build_design(formula, frame, success, standardize)
-    mean = _prior_values(prior_mean, "mean", design.terms)
-    variance = _prior_values(prior_variance, "variance", design.terms)
-    basis = design.to_original if standardize else None
-    model = build_model(design.X, design.y, variance, mean, basis)
-    record = Record(
-        formula=formula,
-        response=design.response,
-        success=design.success,
-        rows_used=design.rows_used,
-        rows_dropped=design.rows_dropped,
-        missing=design.missing,
-        missing_codes=list(frame.attrs.get("missing_codes", ())),
-        standardized=bool(standardize),
-        prior_mean=mean,
-        prior_variance=variance,
-        term_sds=design.term_sds,
-        coding=design.coding,
+    # These two before a long file is read.
+    method, likelihood = chosen_method(method, options), find_likelihood(family, link)
+    model = build_formula_model(
+        formula,
+        as_frame(data),
+        family=likelihood,
+        weights=weights,
+        success=success,
+        standardize=standardize,
+        prior_mean=prior_mean,
+        prior_variance=prior_variance,
+        prior_scale=prior_scale,
+        prior_group_sd=prior_group_sd,
+        prior_lkj=prior_lkj,
     )
-    return FormulaPosterior(model, run_method(model, method, seed, options), method, record)
+    estimate = run_method(model.target, method, seed, options)
+    post = FormulaPosterior(model.target, estimate, method, model.record, model.design)
+    if isinstance(model.target, Regression):
+        check_dispersion(model.target, estimate)
+    else:
+        post._check_dispersion_within_groups()
+    return post
 
 
-def _prior_values(values: Any, part: str, terms: list[str]) -> Array:
-    """A formula hides how many terms it has and their order, so a wrong length lists them."""
-    array = as_floats(values, f"prior_{part}").copy()
-    if array.ndim and len(array) != len(terms):
-        raise ValueError(
-            f"the prior {part} has {len(array)} values. Give one for all terms, or one for each "
-            f"of these {len(terms)}: {quote_some(terms)}"
-        )
-    return array
+def chosen_method(method: str | None, options: Mapping[str, Any]) -> str:
+    """Check the options. With no method, they are ``fisher``'s unless only ``auto`` takes them."""
+    for name in options.keys() & _IN_THE_FORMULA:
+        raise ValueError(f"{name} belongs in the formula, as in '{_IN_THE_FORMULA[name]}'")
+    if method is None and "auto" not in METHODS:
+        method = "fisher"
+    if method is None:
+        fishers, autos = (default_options(find_method(name)).keys() for name in ("fisher", "auto"))
+        for_auto = not options or (options.keys() - fishers) & autos
+        method = "auto" if for_auto else "fisher"
+    check_options(find_method(method), options, f"{method}'s option ")
+    return method

@@ -1,5 +1,7 @@
 """A hook through which long computations tell a caller how far they have come."""
 
+import sys
+import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -25,3 +27,38 @@ listener = _listener.get
 def report(task: str, done: int, total: int | None = None) -> None:
     if current := listener():
         current(task, done, total)
+
+
+@contextmanager
+def showing(name: str, after: float = 1.0) -> Iterator[None]:
+    """Keep one line that says how far this has come, once it has taken ``after`` seconds.
+
+    That is only on a terminal or in a notebook, and if nothing else is listening.
+    """
+    if listener() or not ("ipykernel" in sys.modules or (sys.stderr and sys.stderr.isatty())):
+        yield
+        return
+    line, start = None, time.monotonic()
+
+    def draw(text: str) -> None:
+        nonlocal line
+        if line is None:
+            from tqdm import tqdm  # slow to import, and most work is over by now
+
+            line = tqdm(desc=text, bar_format="{desc} [{elapsed}]", leave=False, miniters=0)
+        line.set_description_str(text, refresh=False)
+        line.update()  # which draws at most ten times a second
+
+    def show(task: str, done: int, total: int | None) -> None:
+        if time.monotonic() - start >= after:
+            count = f"{done:,} of {total:,} ({done / total:.0%})" if total else f"{done:,}"
+            draw(f"{name}: {task} {count}")
+
+    try:
+        if not after:
+            draw(name)
+        with listening(show):
+            yield
+    finally:
+        if line is not None:
+            line.close()

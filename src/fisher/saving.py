@@ -1,9 +1,10 @@
 """A fit from a formula as an HDF5 file: numbers and JSON, so that loading runs nothing."""
 
 import json
-from dataclasses import asdict, fields
+import math
+from dataclasses import asdict, fields, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import h5py
 import numpy as np
@@ -14,19 +15,66 @@ from fisher.arrays import Array, require_finite
 from fisher.errors import StorageError
 from fisher.escaping import printable
 from fisher.formula.coding import Coding
-from fisher.formula_posterior import FormulaPosterior
-from fisher.likelihoods import Rows
-from fisher.likelihoods.logit import LOGIT
+from fisher.inference.ensemble import Ensemble
+from fisher.likelihoods.response import Rows
 from fisher.limits import check_size
 from fisher.record import Record
 from fisher.storage import create_hdf5, open_hdf5, put
-from fisher.targets.logistic import Logistic
+from fisher.targets.regression import ScaledRegression
+from fisher.targets.target import Target
 
 FILE_NAME = "fit.h5"
 
 _KIND = "fit"
 _CURE = "A saved fit comes from 'fisher-vi fit --out', or from save() in Python."
 _RECORD_ARRAYS = ("prior_mean", "prior_variance", "term_sds")
+
+
+class SavedFit(NamedTuple):
+    """``estimate`` is on the natural scale, in the data's units, and has its diagnosis.
+
+    ``normal`` is the mean and root of the coefficients and the log scale, if there is a scale and
+    the fit is that normal. ``joint`` has the groups' effects.
+    """
+
+    method: str
+    record: Record
+    estimate: Estimate
+    normal: tuple[Array, Array] | None
+    joint: Ensemble | None
+
+    def without_data(self) -> tuple[Target, Estimate]:
+        """A target with no rows and an estimate of it, which report what was saved."""
+        estimate, likelihood = self.estimate, self.record.likelihood
+        if self.normal is None:
+            linear = not (self.joint or likelihood.scale_name)
+            return _Reported(len(estimate.mean), linear, self.joint), estimate
+        p, (mean, root) = self.record.coding.width, self.normal
+        target = ScaledRegression(np.empty((0, p)), Rows(np.empty(0)), likelihood, np.zeros(p), 1.0)
+        if estimate.draws:
+            values = estimate.draws().points.copy()
+            values[:, -1] = np.log(values[:, -1]) / likelihood.scale_power
+            estimate = replace(estimate, draws=estimate.draws()._replace(points=values))
+        return target, replace(
+            estimate, mean=mean, root=root, moments=(estimate.mean, estimate.root)
+        )
+
+
+class _Reported(Target):
+    """Its coordinates are the reported values themselves."""
+
+    def __init__(self, d: int, linear: bool, joint: Ensemble | None) -> None:
+        self.d, self.linear, self._joint = d, linear, joint
+
+    def density_and_score(self, points: Array) -> tuple[Array, Array]:
+        raise ValueError("a saved fit holds no row of the data, and so has no density")
+
+    def reported_moments(self, mean: Array, root: Array) -> tuple[Array, Array]:
+        return mean, root
+
+    def joint_draws(self, *_: Any) -> tuple[Array, Any, int]:
+        assert self._joint is not None
+        return self._joint.draws.points, self._joint.effects, self._joint.draws.chains
 
 
 def is_saved_fit(path: Path) -> bool:
@@ -37,49 +85,56 @@ def is_saved_fit(path: Path) -> bool:
         return False
 
 
-def write_fit(
-    path: str | Path, method: str, estimate: Estimate, record: Record, diagnosis: Diagnosis
-) -> None:
-    """``estimate`` is in the data's units."""
+def write_fit(path: str | Path, saved: SavedFit) -> None:
     path = _locate(path)
     if path.exists() and path.stat().st_size and not is_saved_fit(path):
         raise StorageError(f"{path} exists and is not a saved fit. Move it, or save elsewhere.")
+    method, record, estimate, normal, joint = saved
+    assert estimate.diagnosis is not None
     described = {field.name: getattr(record, field.name) for field in fields(record)}
+    draws, weights, chains = estimate.draws() if estimate.draws else (None, None, 0)
+    arrays = {"mean": estimate.mean, "root": estimate.root, "draws": draws, "weights": weights}
+    arrays |= {name: described.pop(name) for name in _RECORD_ARRAYS}
+    if normal:
+        arrays |= {"normal/mean": normal[0], "normal/root": normal[1]}
+    if joint:
+        arrays["groups/draws"] = joint.draws.points
+        arrays |= {f"groups/effects_{k}": each for k, each in enumerate(joint.effects)}
     with create_hdf5(path, _KIND) as file:
+        failure = estimate.failure or ""
         file.attrs.update(
-            method=method, iterations=estimate.iterations, failure=estimate.failure or ""
+            method=method, iterations=estimate.iterations, failure=failure, chains=chains
         )
-        put(file, "terms", [printable(term) for term in record.coding.terms])
-        draws, weights = estimate.draws()[:2] if estimate.draws else (None, None)
-        arrays = {"mean": estimate.mean, "root": estimate.root, "draws": draws, "weights": weights}
+        put(file, "terms", [printable(term) for term in record.terms])
         for name, values in arrays.items():
             if values is not None:
                 put(file, name, values)
-        for name in _RECORD_ARRAYS:
-            put(file, name, described.pop(name))
+        if joint:
+            file["groups"].attrs["chains"] = joint.draws.chains
         _put_text(file, "coding", described.pop("coding").to_json())
         _put_text(file, "record", json.dumps(described))
-        file.create_group("diagnosis").attrs.update(asdict(diagnosis))
+        file.create_group("diagnosis").attrs.update(asdict(estimate.diagnosis))
         info = file.create_group("info")
         for name, values in estimate.info.items():
             put(info, name, values)
 
 
-def load(path: str | Path) -> FormulaPosterior:
-    """Open a fit written by ``save`` or ``fisher-vi fit --out``: the file, or its folder."""
+def read_fit(path: str | Path) -> SavedFit:
+    """From the file, or from its folder."""
     path = _locate(path)
     with open_hdf5(path, _KIND, _CURE) as file:
         try:
             record = _read_record(file)
-            d = record.coding.width
-            check_size(1, d, "the model")
-            estimate = _read_estimate(file, d)
-            diagnosis = Diagnosis(**{k: _plain(v) for k, v in file["diagnosis"].attrs.items()})
+            check_size(1, record.coding.width, "the model")
+            d, normal = len(record.terms), None
+            if "normal" in file:
+                normal = _numbers(file, "normal/mean", d), _numbers(file, "normal/root", d, d)
+            joint = _read_groups(file, record) if record.coding.groups else None
+            return SavedFit(
+                str(file.attrs["method"]), record, _read_estimate(file, d), normal, joint
+            )
         except (ValueError, TypeError, LookupError, AttributeError, RecursionError) as error:
             raise StorageError(f"{path} is damaged ({printable(str(error))}). {_CURE}") from None
-        method = str(file.attrs["method"])
-    no_data = Logistic(np.empty((0, d)), Rows(np.empty(0)), LOGIT, np.zeros(d), 1.0)
-    return FormulaPosterior(no_data, estimate, method, record, diagnosis)
 
 
 def _locate(path: str | Path) -> Path:
@@ -100,25 +155,45 @@ def _read_record(file: h5py.File) -> Record:
     )
 
 
-def _read_estimate(file: h5py.File, d: int) -> Estimate:
-    def numbers(name: str, *shape: int) -> Array:
-        if file[name].shape != shape:
-            raise ValueError(f"{name} has the shape {file[name].shape}, not {shape}")
-        values = np.asarray(file[name], dtype=float)
-        require_finite(values, name)
-        return values
+def _numbers(file: h5py.File, name: str, *shape: int) -> Array:
+    if file[name].shape != shape:
+        raise ValueError(f"{name} has the shape {file[name].shape}, not {shape}")
+    values = np.asarray(file[name], dtype=np.float32 if file[name].dtype == np.float32 else float)
+    require_finite(values, name)
+    return values
 
+
+def _read_estimate(file: h5py.File, d: int) -> Estimate:
     count = len(file.get("draws", ()))
-    weights = numbers("weights", count) if "weights" in file else None
+    weights = _numbers(file, "weights", count) if "weights" in file else None
+    # Format 1 knew one chain, mcmc's, and nine fields of the verdict.
+    chains = int(file.attrs.get("chains", weights is None))
+    verdict = {field.name: math.nan for field in fields(Diagnosis)[9:]} | dict(
+        file["diagnosis"].attrs
+    )
     return Estimate(
-        mean=numbers("mean", d),
-        root=numbers("root", d, d),
+        mean=_numbers(file, "mean", d),
+        root=_numbers(file, "root", d, file["root"].shape[-1]),
         iterations=int(file.attrs["iterations"]),
         failure=str(file.attrs["failure"]) or None,
-        draws=Draws(numbers("draws", count, d), weights) if count else None,
+        draws=Draws(_numbers(file, "draws", count, d), weights, chains) if count else None,
         info={name: _plain(values[()]) for name, values in file["info"].items()},
+        diagnosis=Diagnosis(**{name: _plain(value) for name, value in verdict.items()}),
     )
 
 
+def _read_groups(file: h5py.File, record: Record) -> Ensemble:
+    count = len(file["groups/draws"])
+    values = _numbers(file, "groups/draws", count, len(record.terms))
+    effects = [
+        _numbers(file, f"groups/effects_{k}", count, len(group.levels), len(group.terms))
+        for k, group in enumerate(record.coding.groups)
+    ]
+    draws = Draws(values, None, int(file["groups"].attrs["chains"]))
+    return Ensemble(record.likelihood, record.coding.width, draws, effects)
+
+
 def _plain(value: Any) -> Any:
+    if isinstance(value, bytes):
+        return value.decode()
     return value.item() if isinstance(value, np.generic) else value

@@ -1,5 +1,6 @@
-"""A scikit-learn classifier. It needs fisher-vi's extra ``sklearn``."""
+"""A scikit-learn classifier and regressor. They need fisher-vi's extra ``sklearn``."""
 
+import warnings
 from collections.abc import Mapping
 from numbers import Integral
 from typing import Any, Self
@@ -7,7 +8,7 @@ from typing import Any, Self
 import numpy as np
 
 try:
-    from sklearn.base import BaseEstimator, ClassifierMixin
+    from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
     from sklearn.utils import check_random_state
     from sklearn.utils.multiclass import check_classification_targets
     from sklearn.utils.validation import check_is_fitted, validate_data
@@ -16,16 +17,101 @@ except ImportError as error:
         "fisher.sklearn needs scikit-learn 1.6 or later: install fisher-vi's extra 'sklearn'"
     ) from error
 
-from fisher.arrays import Array
-from fisher.fitting import run_method
+from fisher.arrays import Array, as_floats, check_aligned
+from fisher.errors import ExactFitError
+from fisher.fitting import check_dispersion, run_method
 from fisher.formula.scaling import learn_scaling
+from fisher.inference.cases import Cases
+from fisher.likelihoods.likelihood import Likelihood
+from fisher.likelihoods.registry import find_likelihood
+from fisher.likelihoods.response import Rows
 from fisher.posterior import Posterior
-from fisher.targets.building import build_model
+from fisher.priors import Units, positive, response_units
+from fisher.targets.building import build_model, checked_rows
+from fisher.targets.regression import Regression
 
-__all__ = ["BayesianLogisticRegression"]
+__all__ = ["BayesianLogisticRegression", "BayesianRegressor"]
+
+# The least that the residuals of an exact fit are taken to be, beside the response's spread.
+_RESOLUTION = 1e-6
 
 
-class BayesianLogisticRegression(ClassifierMixin, BaseEstimator):
+class _Estimator(BaseEstimator):
+    method: str
+    prior_variance: Any
+    prior_mean: Any
+    fit_intercept: bool
+    standardize: bool
+    options: Mapping[str, Any] | None
+    random_state: int | np.random.RandomState | None
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        return tags
+
+    def _validated(self, X: Any, y: Any, weights: Any, **checks: Any) -> tuple[Array, Any]:
+        check_aligned(X=X, y=y, sample_weight=weights)
+        X, y = validate_data(self, X, y, dtype=np.float64, accept_sparse="csr", **checks)
+        return _design(X, self.fit_intercept), y
+
+    def _model(
+        self, X: Array, rows: Rows, likelihood: Likelihood, prior_scale: float = 1.0
+    ) -> Regression:
+        """With the priors of ``fit_formula``."""
+        if rows.weights is not None:
+            counted = rows.weights > 0
+            X, rows = X[counted], Rows(rows.y[counted], weights=rows.weights[counted])
+        units, basis = Units(), None
+        if self.standardize:
+            scaling = learn_scaling(X, self.fit_intercept, rows.weights)
+            X, basis = scaling.apply(X), scaling.to_original
+            try:
+                units = response_units(likelihood, X, rows, self.fit_intercept)
+            except ExactFitError:
+                units = Units(unit=abs(rows.y[0]) or 1.0)
+        prior = *units.normal(self.prior_variance, self.prior_mean), basis
+        keywords: Any = {"likelihood": likelihood, "scale_prior": units.unit * prior_scale}
+        try:
+            return build_model(X, rows.y, *prior, weights=rows.weights, **keywords)
+        except ExactFitError:
+            # A search over folds must not stop at one that happens to be fitted exactly.
+            warnings.warn(
+                "the features give y exactly, so sigma is only a bound on rounding", stacklevel=3
+            )
+        # A row of zeros and of next to no weight adds to the residuals' squares, and to no more.
+        size = np.average(rows.y**2, weights=rows.weights) ** 0.5 or 1.0
+        X, y = np.pad(X, ((0, 1), (0, 0))), np.append(rows.y, size)
+        return build_model(
+            X, y, *prior, weights=np.append(rows.repeats, _RESOLUTION**2), **keywords
+        )
+
+    def _fit(self, model: Regression) -> tuple[Array, float]:
+        """Set ``posterior_``, and return the means of the coefficients and the intercept."""
+        estimate = run_method(model, self.method, self._seed(), self.options or {})
+        check_dispersion(model, estimate)
+        count = self.n_features_in_
+        names = list(getattr(self, "feature_names_in_", (f"x{j}" for j in range(count))))
+        terms = ["Intercept", *names] if self.fit_intercept else names
+        self.posterior_ = Posterior(model, estimate, self.method, terms)
+        mean = self.posterior_.mean[: model.p]
+        return mean[-count:].copy(), float(mean[0]) if self.fit_intercept else 0.0
+
+    def _new_rows(self, X: Any) -> Array:
+        check_is_fitted(self)
+        X = validate_data(self, X, dtype=np.float64, accept_sparse="csr", reset=False)
+        return _design(X, self.posterior_._p > self.n_features_in_)
+
+    def _expected(self, design: Array) -> Array:
+        return self.posterior_._predict(Cases(design), None)[0]
+
+    def _seed(self) -> int:
+        if isinstance(self.random_state, Integral):
+            return int(self.random_state)
+        return int(check_random_state(self.random_state).randint(2**31 - 1))
+
+
+class BayesianLogisticRegression(ClassifierMixin, _Estimator):
     """Logistic regression for two classes, with predictions averaged over the posterior.
 
     The prior is that of ``fit_formula``: on centred and scaled features, unless ``standardize`` is
@@ -54,35 +140,33 @@ class BayesianLogisticRegression(ClassifierMixin, BaseEstimator):
         self.options = options
         self.random_state = random_state
 
-    def fit(self, X: Any, y: Any) -> Self:
-        X, y = validate_data(self, X, y, dtype=np.float64)
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """A row of weight 2 counts as two rows."""
+        X, y = self._validated(X, y, sample_weight)
         check_classification_targets(y)
         classes, codes = np.unique(y, return_inverse=True)
         if len(classes) != 2:
             count = "one class" if len(classes) == 1 else f"{len(classes)} classes"
             raise ValueError(f"Only binary classification is supported, and y has {count}.")
-        names = list(getattr(self, "feature_names_in_", (f"x{j}" for j in range(X.shape[1]))))
-        X, basis = self._design(X, self.fit_intercept), None
-        if self.standardize:
-            scaling = learn_scaling(X, self.fit_intercept)
-            X, basis = scaling.apply(X), scaling.to_original
-        model = build_model(X, codes, self.prior_variance, self.prior_mean, basis)
-        estimate = run_method(model, self.method, self._seed(), self.options or {})
-        terms = ["Intercept", *names] if self.fit_intercept else names
-        self.classes_ = classes
-        self.posterior_ = Posterior(model, estimate, self.method, terms)
-        mean = self.posterior_.mean
-        self.coef_ = mean[None, -self.n_features_in_ :].copy()
-        self.intercept_ = np.array([mean[0] if self.fit_intercept else 0.0])
+        likelihood = find_likelihood()
+        rows = checked_rows(likelihood, len(X), codes, weights=sample_weight)
+        coefficients, intercept = self._fit(self._model(X, rows, likelihood))
+        self.classes_, self.coef_ = classes, coefficients[None]
+        self.intercept_ = np.array([intercept])
         return self
 
     def predict_proba(self, X: Any) -> Array:
         """The probabilities of ``classes_``, in shape (n, 2)."""
-        check_is_fitted(self)
-        X = validate_data(self, X, dtype=np.float64, reset=False)
-        design = self._design(X, len(self.posterior_.mean) > self.n_features_in_)
+        design = self._new_rows(X)
         # Negating the row, unlike 1 − p, keeps the digits of a probability near 0.
-        return np.column_stack([self.posterior_.predict_proba(rows) for rows in (-design, design)])
+        return np.column_stack([self._expected(-design), self._expected(design)])
+
+    def predict_log_proba(self, X: Any) -> Array:
+        return np.log(np.maximum(self.predict_proba(X), np.finfo(float).tiny))
+
+    def decision_function(self, X: Any) -> Array:
+        """The log odds of ``predict_proba``, which doubt draws nearer to 0 than ``X @ coef_``."""
+        return self.predict_log_proba(X) @ [-1.0, 1.0]
 
     def predict(self, X: Any) -> np.ndarray:
         likeliest = self.predict_proba(X).argmax(axis=1)
@@ -93,12 +177,51 @@ class BayesianLogisticRegression(ClassifierMixin, BaseEstimator):
         tags.classifier_tags.multi_class = False
         return tags
 
-    @staticmethod
-    def _design(X: Array, intercept: bool) -> Array:
-        """Always a new array, as it is scaled in place."""
-        return np.column_stack([np.ones(len(X)), X]) if intercept else X.copy()
 
-    def _seed(self) -> int:
-        if isinstance(self.random_state, Integral):
-            return int(self.random_state)
-        return int(check_random_state(self.random_state).randint(2**31 - 1))
+class BayesianRegressor(RegressorMixin, _Estimator):
+    """Regression of measurements or counts, with predictions averaged over the posterior.
+
+    ``family`` is "gaussian", "poisson" or "negative_binomial". All else is as in the classifier,
+    and ``prior_scale`` as in ``fit_formula``.
+    """
+
+    def __init__(
+        self,
+        method: str = "fisher",
+        *,
+        family: Any = "gaussian",
+        prior_variance: Any = 5.0,
+        prior_mean: Any = 0.0,
+        prior_scale: float = 1.0,
+        fit_intercept: bool = True,
+        standardize: bool = True,
+        options: Mapping[str, Any] | None = None,
+        random_state: int | np.random.RandomState | None = 0,
+    ) -> None:
+        self.method = method
+        self.family = family
+        self.prior_variance = prior_variance
+        self.prior_mean = prior_mean
+        self.prior_scale = prior_scale
+        self.fit_intercept = fit_intercept
+        self.standardize = standardize
+        self.options = options
+        self.random_state = random_state
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """A row of weight 2 counts as two rows."""
+        likelihood, scale = find_likelihood(self.family), positive(self.prior_scale, "prior_scale")
+        X, y = self._validated(X, y, sample_weight, y_numeric=True, ensure_min_samples=2)
+        rows = checked_rows(likelihood, len(X), y, weights=sample_weight)
+        self.coef_, self.intercept_ = self._fit(self._model(X, rows, likelihood, scale))
+        return self
+
+    def predict(self, X: Any) -> Array:
+        """The expected response."""
+        return self._expected(self._new_rows(X))
+
+
+def _design(X: Any, intercept: bool) -> Array:
+    """Always a new array, as it is scaled in place."""
+    X = as_floats(X, "X")
+    return np.column_stack([np.ones(len(X)), X]) if intercept else X.copy()

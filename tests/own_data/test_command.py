@@ -120,7 +120,9 @@ def test_files_as_people_save_them(fit, frame, form):
 def test_out_then_predict(run, fit, frame):
     printed = fit("--format", "csv", "--out", "results/trial")
     folder = Path("results/trial")
-    assert sorted(os.listdir(folder)) == ["coefficients.csv", "fit.h5", "forest.pdf", "forest.png"]
+    assert sorted(os.listdir(folder)) == [
+        *("coefficients.csv", "fit.h5", "forest.pdf", "forest.png", "report.html")
+    ]
     assert (folder / "coefficients.csv").read_text() == printed.out
 
     with pytest.warns(UserWarning, match="7 row"):

@@ -9,12 +9,13 @@ from fisher.methods.registry import METHODS
 from fisher.version import __version__
 
 _FORMATS = ("table", "csv", "json")
+_PRIORS = "The coefficients' prior is normal: give one value, or one a term."
 
 
 def build_parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="fisher-vi",
-        description="Fast, checked Bayesian logistic regression.",
+        description="Fast, checked Bayesian regression.",
         epilog="Example: fisher-vi fit data.csv --formula 'y ~ age + C(group)'",
         allow_abbrev=False,
     )
@@ -33,24 +34,41 @@ def build_parser() -> argparse.ArgumentParser:
 
 def _add_fit(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("--formula", required=True, help="such as 'y ~ .' or 'y ~ log(dose) + age * C(group)'")
+    add(
+        "--formula",
+        required=True,
+        help="such as 'y ~ .' or 'y ~ log(dose) + age * sex + (1 | site)'",
+    )
+    add(
+        "--family",
+        default="binomial",
+        help="binomial (default), poisson, negative_binomial or gaussian",
+    )
+    add("--link", help="for binomial: logit (default), probit or cloglog")
+    add("--weights", metavar="COLUMN", help="how often each row counts, or a proportion's trials")
     add("--success", metavar="LABEL", help="the value of the response that counts as 1")
     add("--format", choices=_FORMATS, default="table", help="of the output (default: table)")
-    add("--level", type=_level, default=0.95, help="of the credible intervals (default: 0.95)")
-    add("--out", metavar="DIR", type=Path, help="save the fit, its table and a forest plot here")
+    _add_level(parser)
+    add("--out", metavar="DIR", type=Path, help="save the fit, its table, a plot and a report here")
 
-    add = parser.add_argument_group("prior", "Normal. Give one value, or one a term.").add_argument
+    add = parser.add_argument_group("prior", _PRIORS).add_argument
     add("--prior-mean", metavar="M", type=float, nargs="+", default=[0.0], help="default: 0")
     add("--prior-variance", metavar="V", type=float, nargs="+", default=[5.0], help="default: 5")
+    for flag, meaning in {
+        "--prior-scale": "the prior mean of sigma, or of the dispersion's square root",
+        "--prior-group-sd": "the prior mean of each group sd",
+        "--prior-lkj": "the LKJ shape for the groups' correlations",
+    }.items():
+        add(flag, metavar="S", type=float, default=1.0, help=f"{meaning} (default: 1)")
     add(
         "--no-standardize",
         dest="standardize",
         action="store_false",
-        help="put the prior on the terms as they are, not centred and scaled",
+        help="state the priors in the data's units, not for centred and scaled terms",
     )
 
     add = parser.add_argument_group("method").add_argument
-    add("--method", default="fisher", help=f"{', '.join(METHODS)} (default: fisher)")
+    add("--method", help=f"{', '.join(METHODS)} (default: auto)")
     add(
         "--option",
         metavar="NAME=VALUE",
@@ -67,11 +85,19 @@ def _add_predict(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("fit", metavar="FIT", type=Path, help="the folder written by 'fit --out', or its fit.h5")
     add("--format", choices=_FORMATS, default="csv", help="of the output (default: csv)")
+    add("--population", action="store_true", help="set every group's effect to zero")
+    _add_level(parser)
     _add_file(parser)
 
 
+def _add_level(parser: argparse.ArgumentParser) -> None:
+    meaning = "of the credible intervals (default: 0.95)"
+    parser.add_argument("--level", type=_level, default=0.95, help=meaning)
+
+
 def _add_file(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("file", metavar="FILE", type=Path, help="a CSV, TSV or xlsx file")
+    kinds = "CSV, TSV, xlsx, Parquet, Stata or SPSS, compressed or not; - is standard input"
+    parser.add_argument("file", metavar="FILE", type=Path, help=kinds)
     group = parser.add_argument_group("reading FILE", "What is left out is found from the file.")
     add = group.add_argument
     add("--sheet", metavar="NAME", help="the sheet of a workbook")
@@ -86,11 +112,19 @@ def _add_file(parser: argparse.ArgumentParser) -> None:
         default=[],
         help="another spelling of a missing value, such as -99; can be repeated",
     )
+    add(
+        "--not-missing",
+        metavar="TEXT",
+        action="append",
+        default=[],
+        help="keep a usual spelling of a missing value as a label: NA in every column of text, "
+        "region=NA in one; can be repeated",
+    )
 
 
 def reading_options(arguments: argparse.Namespace) -> dict[str, Any]:
     """The flags of "reading FILE", as keywords of ``read_table``."""
-    names = ("sheet", "header_row", "delimiter", "decimal", "encoding", "missing")
+    names = ("sheet", "header_row", "delimiter", "decimal", "encoding", "missing", "not_missing")
     return {name: getattr(arguments, name) for name in names}
 
 

@@ -2,86 +2,89 @@
 
 import sys
 from argparse import Namespace
+from dataclasses import asdict
 from pathlib import Path
+from typing import Any
 
-from fisher.cli import describing
+from fisher import describing
 from fisher.cli.arguments import reading_options
-from fisher.cli.formats import as_csv, as_json
-from fisher.cli.terminal import say, stage
-from fisher.formula_fitting import fit_formula
+from fisher.cli.formats import as_csv, as_json, as_records, as_table
+from fisher.cli.terminal import say, stage, warnings_as_messages
+from fisher.formula_fitting import chosen_method, fit_formula
 from fisher.formula_posterior import FormulaPosterior
-from fisher.methods.registry import check_options, find_method
-from fisher.saving import FILE_NAME, is_saved_fit
-from fisher.storage import write_atomically
+from fisher.likelihoods.registry import find_likelihood
 from fisher.tables import read_table
 
-_TABLE, _PLOT = "coefficients.csv", "forest"
-_OUTPUTS = (FILE_NAME, _TABLE, f"{_PLOT}.pdf", f"{_PLOT}.png")
+_PASSED_ON = ("weights", "success", "standardize", "prior_scale", "prior_group_sd", "prior_lkj")
 
 
 def run(arguments: Namespace) -> None:
     options = dict(arguments.option)
-    check_options(find_method(arguments.method), options, f"{arguments.method}'s option ")
-    folder = arguments.out and arguments.out.expanduser()
+    method = chosen_method(arguments.method, options)
+    likelihood = find_likelihood(arguments.family, arguments.link)
+    folder: Path | None = arguments.out and arguments.out.expanduser()
     if folder:
-        _check_folder(folder, arguments.file.expanduser())
-    with stage("Reading"):
-        frame = read_table(arguments.file, **reading_options(arguments))
-    with stage("Fitting"):
-        post = fit_formula(
-            arguments.formula,
-            frame,
-            arguments.method,
-            _one_or_all(arguments.prior_variance),
-            arguments.seed,
-            prior_mean=_one_or_all(arguments.prior_mean),
-            success=arguments.success,
-            standardize=arguments.standardize,
-            **options,
-        )
-    with stage("Checking"):
-        diagnosis = post.diagnose(arguments.seed)
-    # Each of printing and saving should survive the failure of the other.
-    try:
-        if arguments.format == "table":
-            sys.stdout.write(describing.report(post, diagnosis, arguments.level))
-        elif arguments.format == "json":
-            sys.stdout.write(as_json(describing.as_data(post, diagnosis, arguments.level)))
-        else:
-            say(f"{describing.heading(post)}\n{diagnosis}")
-            sys.stdout.write(as_csv(post.summary(arguments.level)))
-        sys.stdout.flush()
-    finally:
-        if folder:
-            with stage("Saving"):
-                _save(post, folder, arguments.level)
-            say(f"Saved {', '.join(_OUTPUTS)} in {folder}")
+        from fisher.cli import outputs  # with HDF5, which a plain fit does not need
+
+        outputs.check_folder(folder, arguments.file.expanduser())
+    with warnings_as_messages() as warned:
+        with stage("Reading"):
+            frame = read_table(arguments.file, **reading_options(arguments))
+        with stage("Fitting"):
+            post = fit_formula(
+                arguments.formula,
+                frame,
+                method,
+                _one_or_all(arguments.prior_variance),
+                arguments.seed,
+                family=likelihood,
+                prior_mean=_one_or_all(arguments.prior_mean),
+                **{name: getattr(arguments, name) for name in _PASSED_ON},
+                **options,
+            )
+        with stage("Checking"):
+            post.diagnose(arguments.seed)
+        # Each of printing and saving should survive the failure of the other.
+        try:
+            _print(post, arguments.format, arguments.level)
+        finally:
+            if folder:
+                with stage("Saving"):
+                    names = outputs.save(post, folder, arguments.level, warned)
+                say(f"Saved {', '.join(names)} in {folder}")
 
 
 def _one_or_all(values: list[float]) -> float | list[float]:
     return values[0] if len(values) == 1 else values
 
 
-def _check_folder(folder: Path, source: Path) -> None:
-    """Only the outputs of an earlier fit may be replaced, and never the input."""
-    nearest = next(path for path in (folder, *folder.parents) if path.exists())
-    if not nearest.is_dir():
-        raise ValueError(f"--out takes a folder, and {nearest} is a file")
-    for path in filter(Path.exists, (folder / name for name in _OUTPUTS)):
-        if source.exists() and path.samefile(source):
-            raise ValueError(f"--out would overwrite the input, {path}. Choose another folder.")
-        if not is_saved_fit(folder / FILE_NAME):
-            raise ValueError(
-                f"--out would overwrite {path}, which is not part of a saved fit. "
-                "Move it, or choose another folder."
-            )
+def _print(post: FormulaPosterior, form: str, level: float) -> None:
+    heading = "\n".join(f"{name + ':':9}{text}" for name, text in post._heading().items())
+    if form == "table":
+        table = post.summary(level).rename(columns=describing.interval_names(level))
+        sys.stdout.write(f"{heading}\n\n{as_table(table, absent='')}\n{post._verdict()}\n")
+    elif form == "json":
+        sys.stdout.write(as_json(_as_data(post, level)))
+    else:
+        say(f"{heading}\n{post._verdict()}")
+        sys.stdout.write(as_csv(post.summary(level)))
+    sys.stdout.flush()
 
 
-def _save(post: FormulaPosterior, folder: Path, level: float) -> None:
-    from fisher.plotting.forest import save_forest  # seaborn takes a second to import
+def _as_data(post: FormulaPosterior, level: float) -> dict[str, Any]:
+    def recorded(*names: str) -> dict[str, Any]:
+        return {name: getattr(post.record, name) for name in names}
 
-    table = post.summary(level)
-    post.save(folder / FILE_NAME)
-    write_atomically(folder / _TABLE, as_csv(table))
-    title = f"Success: {describing.success(post.record)}"
-    save_forest(folder / _PLOT, table, post.record.term_sds, level, title)
+    return {
+        **recorded("formula", "response", "success", "rows_used", "rows_dropped", "missing"),
+        **recorded("prior_mean", "prior_variance", "standardized"),
+        "method": post.method,
+        "converged": post.converged,
+        "iterations": post.iterations,
+        "level": level,
+        "coefficients": as_records(post.summary(level)),
+        "diagnosis": asdict(post._verdict()),
+        **recorded("family", "link", "weights", "rows_empty"),
+        **recorded("prior_scale", "prior_group_sd", "prior_lkj"),
+        "groups": describing.group_sizes(post.record),
+    }

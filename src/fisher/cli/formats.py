@@ -11,11 +11,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from fisher.describing import as_cell
 from fisher.escaping import for_spreadsheet, printable
 
 
-def as_table(frame: pd.DataFrame) -> str:
-    rows = [_names(frame), *([_shown(cell) for cell in row] for row in frame.itertuples())]
+def as_table(frame: pd.DataFrame, absent: str = "NA") -> str:
+    rows = [_names(frame), *([as_cell(cell, absent) for cell in row] for row in frame.itertuples())]
     widths = [max(map(_width, column)) for column in zip(*rows, strict=True)]
 
     def padded(row: list[str]) -> Iterator[str]:
@@ -23,7 +24,7 @@ def as_table(frame: pd.DataFrame) -> str:
             gap = " " * (width - _width(cell))
             yield gap + cell if position else cell + gap
 
-    return "".join("  ".join(padded(row)) + "\n" for row in rows)
+    return "".join("  ".join(padded(row)).rstrip() + "\n" for row in rows)
 
 
 def as_csv(frame: pd.DataFrame) -> str:
@@ -46,12 +47,6 @@ def as_json(content: Any) -> str:
 
 def _names(frame: pd.DataFrame) -> list[str]:
     return [str(frame.index.name), *frame.columns]
-
-
-def _shown(cell: Any) -> str:
-    if not isinstance(cell, float):
-        return printable(str(cell))
-    return "NA" if math.isnan(cell) else f"{cell:#.4g}".removesuffix(".")
 
 
 def _width(text: str) -> int:

@@ -6,7 +6,7 @@ from contextlib import suppress
 from importlib import import_module
 
 from fisher.cli.arguments import build_parser
-from fisher.cli.terminal import say, tolerate_narrow_encodings, warnings_as_messages
+from fisher.cli.terminal import say, tolerate_narrow_encodings
 
 BAD_INPUT = 2
 # What a shell reports for a program that SIGINT or SIGPIPE ended.
@@ -47,7 +47,5 @@ def _dispatch(arguments: list[str]) -> int:
         parsed = build_parser().parse_args(arguments)
     except SystemExit as stop:
         return int(stop.code or 0)
-    command = import_module(f"fisher.cli.{parsed.command}")
-    with warnings_as_messages():
-        command.run(parsed)
+    import_module(f"fisher.cli.{parsed.command}").run(parsed)
     return 0

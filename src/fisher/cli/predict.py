@@ -3,25 +3,28 @@
 import sys
 from argparse import Namespace
 
-import pandas as pd
-
-from fisher.cli import describing
+from fisher import describing
 from fisher.cli.arguments import reading_options
 from fisher.cli.formats import as_csv, as_json, as_records, as_table
-from fisher.cli.terminal import say, stage
-from fisher.saving import load
+from fisher.cli.terminal import say, stage, warnings_as_messages
+from fisher.formula_posterior import load
 from fisher.tables import read_table
 
 
 def run(arguments: Namespace) -> None:
     post = load(arguments.fit)
-    options = reading_options(arguments)
-    options["missing"] = [*options["missing"], *post.record.missing_codes]
-    with stage("Reading"):
-        frame = read_table(arguments.file, **options)
-    with stage("Predicting"):
-        table = pd.DataFrame({"probability": post.predict_proba(frame)}, frame.index)
-    say(f"The probability that {describing.success(post.record)}, by row of the file.")
+    record, options, level = post.record, reading_options(arguments), arguments.level
+    options["missing"] = [*options["missing"], *record.missing_codes]
+    options["not_missing"] = [*options["not_missing"], *record.not_missing]
+    with warnings_as_messages():
+        with stage("Reading"):
+            frame = read_table(arguments.file, **options)
+        with stage("Predicting"):
+            table = post.predict(frame, level, population=arguments.population)
+    if record.likelihood.has_trials:
+        table = table.rename(columns={"mean": "probability"})
+    quantity = describing.expected_response(record)
+    say(f"The {quantity}, by row of the file, with its {100 * level:g}% interval.")
     if not (diagnosis := post.diagnose()).reliable:
         say(f"warning: {diagnosis.advice}")
     if arguments.format == "json":

@@ -4,7 +4,7 @@ import io
 import sys
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from typing import Any
 
 from fisher import progress
@@ -24,35 +24,20 @@ def say(message: str) -> None:
 
 
 @contextmanager
-def warnings_as_messages() -> Iterator[None]:
-    """Show each warning once, without the line of source that raised it."""
-    shown = set()
+def warnings_as_messages() -> Iterator[list[str]]:
+    """Show each warning once, without the line of source that raised it, and list them."""
+    shown: list[str] = []
 
     def show(message: Warning | str, *_: Any, **__: Any) -> None:
         if str(message) not in shown:
-            shown.add(str(message))
+            shown.append(str(message))
             say(f"warning: {message}")
 
     with warnings.catch_warnings(action="always", category=UserWarning):
         warnings.showwarning = show
-        yield
+        yield shown
 
 
-@contextmanager
-def stage(name: str) -> Iterator[None]:
+def stage(name: str) -> AbstractContextManager[None]:
     """On a terminal, keep one line that says what is being done and how far it has come."""
-    if not sys.stderr.isatty():
-        yield
-        return
-    from tqdm import tqdm
-
-    layout = "{desc} [{elapsed}]"
-    with tqdm(desc=name, bar_format=layout, leave=False, miniters=0, file=sys.stderr) as line:
-
-        def show(task: str, done: int, total: int | None) -> None:
-            count = f"{done:,} of {total:,} ({done / total:.0%})" if total else f"{done:,}"
-            line.set_description_str(f"{name}: {task} {count}", refresh=False)
-            line.update()  # which draws at most ten times a second
-
-        with progress.listening(show):
-            yield
+    return progress.showing(name, after=0)

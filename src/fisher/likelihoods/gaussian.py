@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from fisher.arrays import Array
+from fisher.errors import ExactFitError
 from fisher.kernels.compiling import inlined
 from fisher.kernels.elementary import exp
 from fisher.kernels.simd import Terms, Vector
@@ -69,7 +70,7 @@ class Gaussian(Likelihood):
         centre = float(np.average(y, weights=weights))
         sd = math.sqrt(np.average((y - centre) ** 2, weights=weights))
         if not sd > _EXACT * abs(centre):
-            raise ValueError(
+            raise ExactFitError(
                 f"the response is {centre:g} in every row, so it has no sd to estimate"
             )
         return centre, sd
@@ -97,7 +98,7 @@ class Gaussian(Likelihood):
         solution, _, rank, _ = np.linalg.lstsq(unit, response, rcond=1e-12)
         left = np.linalg.norm(response - unit @ solution)
         if left <= _EXACT * np.linalg.norm(response) and rows.repeats.sum() >= rank + 1:
-            raise ValueError(
+            raise ExactFitError(
                 "the predictors give the response exactly, so sigma is zero and has no posterior. "
                 "Is the response, or something that it was computed from, among them?"
             )

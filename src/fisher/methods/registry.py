@@ -4,11 +4,13 @@ import difflib
 from collections.abc import Callable, Iterable, Mapping
 from functools import cache
 from importlib import import_module
-from typing import Any, get_type_hints
+from typing import TYPE_CHECKING, Any, get_type_hints
 
 from fisher.algorithms.estimate import Estimate
 from fisher.methods.options import checked_seed
-from fisher.targets.target import Target
+
+if TYPE_CHECKING:  # The command's help lists the methods, and must not wait for numba.
+    from fisher.targets.target import Target
 
 METHODS = (
     "fisher",
@@ -46,12 +48,12 @@ def _load(name: str) -> Method:
     return import_module(f"fisher.methods.{name}").fit
 
 
-def suits(name: str, target: Target) -> bool:
+def suits(name: str, target: "Target") -> bool:
     """A method says what kind of target it needs by the annotation of its first argument."""
     return isinstance(target, _annotations(find_method(name))["model"])
 
 
-def run(name: str, target: Target, seed: Any, options: Mapping[str, Any]) -> Estimate:
+def run(name: str, target: "Target", seed: Any, options: Mapping[str, Any]) -> Estimate:
     """Check the options and that the method suits the target, and run it."""
     method = find_method(name)
     if options:

@@ -5,7 +5,6 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-import seaborn as sns
 from matplotlib import font_manager
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -13,7 +12,13 @@ from matplotlib.ticker import MaxNLocator
 
 from fisher.arrays import Array
 from fisher.escaping import for_plot
-from fisher.plotting.style import journal_style, save_figure
+from fisher.plotting.style import (
+    BLUE,
+    journal_style,
+    save_figure,
+    shortened,
+    without_glyph_warnings,
+)
 
 MAX_TERMS = 100
 
@@ -21,12 +26,12 @@ _LONGEST_LABEL, _LONGEST_TITLE = 44, 70
 _ROW_INCHES, _LETTER_INCHES = 0.2, 0.07
 
 
-def save_forest(stem: Path, table: pd.DataFrame, term_sds: Array, level: float, title: str) -> None:
+def save_forest(
+    stem: Path, table: pd.DataFrame, term_sds: Array, level: float, title: str, ratio: str | None
+) -> None:
     """Write ``stem``.pdf and ``stem``.png."""
-    with journal_style(), warnings.catch_warnings():
-        # Matplotlib warns once a letter. One warning says it all.
-        warnings.filterwarnings("ignore", "Glyph .* missing from font|.* does not support .* nativ")
-        figure = forest(table, term_sds, level, title)
+    with journal_style(), without_glyph_warnings():
+        figure = forest(table, term_sds, level, title, ratio)
         save_figure(figure, stem)
         font = font_manager.get_font(font_manager.findfont(font_manager.FontProperties()))
     if not all(font.get_char_index(ord(c)) for c in for_plot("".join([title, *table.index]))):
@@ -37,14 +42,18 @@ def save_forest(stem: Path, table: pd.DataFrame, term_sds: Array, level: float, 
         )
 
 
-def forest(table: pd.DataFrame, term_sds: Array, level: float, title: str) -> Figure:
+def forest(
+    table: pd.DataFrame, term_sds: Array, level: float, title: str, ratio: str | None
+) -> Figure:
     """Draw a ``summary`` twice: per unit of each term, and per sd, which makes terms comparable.
 
-    The intercept is no effect and would set the axis, so it is drawn only if it is alone.
+    The intercept is no effect and would set the axis, so it is drawn only if it is alone. ``ratio``
+    is what the exponential of a coefficient is called, if anything.
     """
     table = table[["mean", "sd", "lower", "upper"]].assign(term_sd=term_sds)
     notes = [f"posterior means and {100 * level:g}% intervals"]
-    panels = {"Log odds": np.ones(len(table))}
+    change = f"Log {ratio.replace('_', ' ')}" if ratio else "Coefficient"
+    panels = {change.removesuffix(" ratio"): np.ones(len(table))}
     if list(table.index) != ["Intercept"]:
         table = table.drop("Intercept", errors="ignore")
         if len(table) > MAX_TERMS:
@@ -52,11 +61,11 @@ def forest(table: pd.DataFrame, term_sds: Array, level: float, title: str) -> Fi
             strength = (table["mean"] / table["sd"]).abs()
             table = table[strength.rank(method="first", ascending=False) <= MAX_TERMS]
         panels = {
-            "Log odds ratio per unit of the term": np.ones(len(table)),
-            "Log odds ratio per sd of the term": table["term_sd"].to_numpy(),
+            f"{change} per unit of the term": np.ones(len(table)),
+            f"{change} per sd of the term": table["term_sd"].to_numpy(),
         }
 
-    labels = [_shortened(term, _LONGEST_LABEL) for term in table.index]
+    labels = [shortened(term, _LONGEST_LABEL) for term in table.index]
     width = 5.6 + _LETTER_INCHES * max(map(len, labels))
     figure = Figure((width, 1.2 + _ROW_INCHES * len(table)), layout="constrained")
     row = figure.subplots(1, len(panels), sharey=True, squeeze=False)[0]
@@ -64,24 +73,18 @@ def forest(table: pd.DataFrame, term_sds: Array, level: float, title: str) -> Fi
         _draw(axes, table.mul(units, axis=0), name)
     row[0].set_yticks(range(len(table)), labels)
     row[0].set_ylim(len(table) - 0.5, -0.5)
-    figure.suptitle(f"{_shortened(title, _LONGEST_TITLE)}\n{'; '.join(notes)}", fontsize="medium")
+    figure.suptitle(f"{shortened(title, _LONGEST_TITLE)}\n{'; '.join(notes)}", fontsize="medium")
     return figure
 
 
 def _draw(axes: Axes, table: pd.DataFrame, name: str) -> None:
-    rows, colour = np.arange(len(table)), sns.color_palette("colorblind")[0]
+    rows = np.arange(len(table))
     for stripe in rows[1::2]:
         axes.axhspan(stripe - 0.5, stripe + 0.5, color="0.95", linewidth=0, zorder=0)
     axes.axvline(0, color="0.4", linewidth=0.8, linestyle="--")
-    axes.hlines(rows, table["lower"], table["upper"], color=colour, linewidth=1.5)
-    axes.plot(table["mean"], rows, "o", color=colour, markersize=4)
+    axes.hlines(rows, table["lower"], table["upper"], color=BLUE, linewidth=1.5)
+    axes.plot(table["mean"], rows, "o", color=BLUE, markersize=4)
     axes.xaxis.set_major_locator(MaxNLocator(5))
     axes.ticklabel_format(axis="x", scilimits=(-2, 4))
     axes.set_xlabel(name)
     axes.tick_params(axis="y", length=0)
-
-
-def _shortened(text: str, longest: int) -> str:
-    """Cut out the middle, as terms often differ only in the level at their end."""
-    half = longest // 2
-    return for_plot(text if len(text) <= longest else f"{text[: half - 1]}…{text[-half:]}")

@@ -1,6 +1,7 @@
 """The look of every figure, and how it is saved."""
 
 import io
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -10,7 +11,11 @@ import matplotlib
 import seaborn as sns
 from matplotlib.figure import Figure
 
+from fisher.escaping import for_plot
 from fisher.storage import write_atomically
+
+# Of seaborn's palette for the colour-blind.
+BLUE, RED = "#0173b2", "#d55e00"
 
 
 @contextmanager
@@ -19,6 +24,20 @@ def journal_style() -> Iterator[None]:
     settings: Any = {"pdf.fonttype": 42, "axes.spines.top": False, "axes.spines.right": False}
     with sns.axes_style("ticks"), sns.plotting_context("paper"), matplotlib.rc_context(settings):
         yield
+
+
+@contextmanager
+def without_glyph_warnings() -> Iterator[None]:
+    """Matplotlib warns once for each letter that its font lacks."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing from font|.* does not support .* nativ")
+        yield
+
+
+def shortened(text: str, longest: int) -> str:
+    """Cut out the middle, as terms often differ only in the level at their end."""
+    half = longest // 2
+    return for_plot(text if len(text) <= longest else f"{text[: half - 1]}…{text[-half:]}")
 
 
 def save_figure(figure: Figure, stem: Path, dpi: int = 200) -> None:

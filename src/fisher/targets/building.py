@@ -121,7 +121,8 @@ def _checked_column(values: Any, name: str, n: int) -> Array:
 def _extra(name: str, values: Any, n: int) -> Array | None:
     if values is None:
         return None
-    return _checked_column([values] * n if np.ndim(values) == 0 else values, name, n)
+    column = as_floats(values, name)
+    return _checked_column(column if column.ndim else np.full(n, column), name, n)
 
 
 def _check_extras(likelihood: Likelihood, rows: Rows, labels: Sequence[Any] | None) -> None:

@@ -1,0 +1,55 @@
+"""How each column enters a model, which decides what a change in it can mean."""
+
+from collections.abc import Iterator
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+
+from fisher.formula.coding import CodedVariable, Coding
+from fisher.formula.columns import match_levels
+from fisher.formula.expressions import COMPARISONS, FUNCTIONS, LEAVES, Expression
+
+# As labels, or as a number: through some term with jumps, or through none.
+Role = Literal["labels", "jumps", "smooth"]
+
+# These take any number, and give one of few values.
+_SORTING = {*COMPARISONS, "intervals", "is.na", "floor", "ceiling", "round", "%/%"}
+_CONTINUOUS = {*FUNCTIONS, "+", "-", "*", "/", "^", "negative"} - _SORTING
+_ORDER: list[Role] = ["smooth", "jumps", "labels"]
+
+
+def column_roles(coding: Coding) -> dict[str, Role]:
+    roles: dict[str, Role] = dict.fromkeys(coding.predictor_columns, "smooth")
+    for variable in _variables(coding):
+        for name, path in _paths(variable.expression):
+            role: Role = "smooth" if path <= _CONTINUOUS else "jumps"
+            if variable.kind == "factor" and not path & _SORTING:
+                role = "labels"
+            roles[name] = max(roles[name], role, key=_ORDER.index)
+    return roles
+
+
+def reference_levels(coding: Coding, table: pd.DataFrame) -> dict[str, Any]:
+    """For each column that is a factor as it stands, its value at the factor's first level."""
+    references = {}
+    for variable in reversed(_variables(coding)):
+        operation, name, *_ = variable.expression
+        if variable.kind == "factor" and operation == "column":
+            first = np.argmax(match_levels(table[name], variable.levels) == 0)
+            references[name] = table[name].iloc[first]
+    return references
+
+
+def _variables(coding: Coding) -> list[CodedVariable]:
+    return coding.variables + [each for group in coding.groups for each in group.effects.variables]
+
+
+def _paths(expression: Expression) -> Iterator[tuple[str, set[str]]]:
+    """Each use of a column, with the operations that are applied to it."""
+    operation, *operands = expression
+    if operation == "column":
+        yield operands[0], set()
+    elif operation not in LEAVES:
+        for operand in operands:
+            yield from ((name, path | {operation}) for name, path in _paths(operand))
