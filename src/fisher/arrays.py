@@ -13,6 +13,7 @@ from fisher.limits import check_size
 Array = NDArray[np.floating[Any]]
 Singles = NDArray[np.float32]
 Words = NDArray[np.uint32]
+Indices = NDArray[np.integer[Any]]
 
 
 def as_floats(values: Any, name: str) -> Array:

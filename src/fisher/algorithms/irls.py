@@ -36,6 +36,8 @@ def solve(
 
     With ``rho`` None it adapts: a secant rule sets it, and it is cut if the objective falls.
     """
+    if own := model.own_fit(rule, rho, tolerance, max_iterations):
+        return Estimate(*own)
     known = model.expectations(threads)
     assert known is not None
     sweep, prior_mean, prior_precision, constant, first_rule, bounded = known

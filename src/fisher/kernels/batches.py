@@ -20,7 +20,7 @@ DENSITY = SCORE = True
 
 
 @inlined
-def _add_products(
+def add_products(
     flat: Array, start: int, apart: int, step: int, vectors: Array, count: int, sums: Array, at: int
 ) -> None:
     """Add Σₖ flat[start + r apart + k step] vectors[k] to sums[at + r], for r < AT_ONCE."""
@@ -65,7 +65,7 @@ def evaluate(
             for i in range(count):
                 simd.store(scratch, i * LANES, simd.like(log_scale, columns[OFFSET, first + i]))
             for i in range(0, count, AT_ONCE):
-                _add_products(design, (first + i) * d, d, 1, points[tile], d, scratch, i)
+                add_products(design, (first + i) * d, d, 1, points[tile], d, scratch, i)
             total, total_by_scale = simd.splat(0.0), simd.like(log_scale, 0.0)
             for i in range(count):
                 a, repeats = simd.load(scratch, i * LANES), columns[WEIGHT, first + i]
@@ -82,4 +82,4 @@ def evaluate(
                 by_scale_sum = simd.load(sums, BY_SCALE * LANES) + simd.widen(total_by_scale)
                 simd.store(sums, BY_SCALE * LANES, by_scale_sum)
                 for j in range(0, d, AT_ONCE):
-                    _add_products(design, first * d + j, 1, d, scratch, count, scores[tile], j)
+                    add_products(design, first * d + j, 1, d, scratch, count, scores[tile], j)

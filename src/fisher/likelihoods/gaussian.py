@@ -43,6 +43,7 @@ def guess(y: Vector) -> Vector:
 class Gaussian(Likelihood):
     family, link, scale_name = "gaussian", "identity", "sigma"
     compiled = terms, expected, guess
+    quadratic = True
 
     def check(self, rows: Rows, labels: Sequence[Any] | None) -> None:
         refuse(np.abs(rows.y) > _LARGEST, rows.y, "y", f"lie within ±{_LARGEST:g}", labels)

@@ -38,6 +38,8 @@ class Likelihood(ABC):
     # The scale that users see is exp(log scale) to this power.
     scale_power: ClassVar[float] = 1.0
     has_trials: ClassVar[bool] = False
+    # Whether the log likelihood is −½ (y − a)² / scale², so that normal effects integrate out.
+    quadratic: ClassVar[bool] = False
 
     def __repr__(self) -> str:
         return f"{self.family}({self.link})"

@@ -31,6 +31,13 @@ class Expectations(NamedTuple):
     bounded: bool = False
 
 
+class OwnFit(NamedTuple):
+    mean: Array
+    root: Array
+    iterations: int
+    failure: str | None
+
+
 class Target(ABC):
     """A density over ``d`` unconstrained working coordinates. Points are rows.
 
@@ -68,6 +75,12 @@ class Target(ABC):
 
     def expectations(self, threads: int = 1) -> Expectations | None:
         """None unless they can be had without points in d dimensions."""
+        return None
+
+    def own_fit(
+        self, rule: int, rho: float | None, tolerance: float, max_iterations: int
+    ) -> OwnFit | None:
+        """IRLS's normal, from a target whose latent variables call for an IRLS of its own."""
         return None
 
     def screen(self, centre: Array, root: Array) -> Screen | None:

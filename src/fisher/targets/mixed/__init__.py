@@ -1,0 +1,1 @@
+"""A regression with group effects: its parameters, its sparse algebra and its coordinates."""

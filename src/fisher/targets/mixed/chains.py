@@ -1,0 +1,109 @@
+"""A mixed model as chains see it, with the levels' effects as latent coordinates."""
+
+import math
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from fisher.arrays import Array
+from fisher.kernels import group_chains
+from fisher.kernels.simd import LANES
+from fisher.kernels.tiles import padded
+from fisher.targets.mixed.coordinates import lanes
+from fisher.targets.target import Whitened
+
+if TYPE_CHECKING:
+    from fisher.targets.mixed.model import MixedModel
+
+# The largest sd of the log density's error at which singles serve. It is as if the chains saw a
+# slightly rough density, and moments move by far less.
+_LARGEST_ROUNDING = 0.05
+_TABLE_SIZE, _TABLE_SDS = 1024, 12.0
+
+
+class WhitenedMixed(Whitened):
+    target: "MixedModel"
+
+    def __init__(self, target: "MixedModel", centre: Array, root: Array) -> None:
+        super().__init__(target, centre, root)
+        self.d = target.d + target.design.effects
+        self._use(np.float32)
+        self.rounding = self._roughness()
+        if not self.rounding < _LARGEST_ROUNDING:
+            self.rounding = 0.0
+            self._use(np.float64)
+
+    def _use(self, dtype: Any) -> None:
+        target, coordinates = self.target, self.target.coordinates
+        widths = {span.q for span in target.design.spans}
+        self.dtype = dtype
+        self._kernel = target.likelihood.kernel(
+            group_chains.leapfrog,
+            Q=widths.pop() if widths in ({1}, {2}) else 0,
+            SINGLE=dtype == np.float32,
+        )
+        self._placed = coordinates.placed(dtype)
+        self._arguments = (
+            coordinates.parameters(dtype, self.centre, self.root),
+            *(coordinates.levels(dtype), coordinates.data(dtype), self._table(), self._placed),
+            *(*coordinates.work(dtype), lanes(dtype, (5, self.d))),
+        )
+
+    def _table(self) -> group_chains.Table:
+        p = self.target.p
+        reach = _TABLE_SDS * float(np.linalg.norm(self.root[p]))
+        log_scales = self.centre[p] + np.linspace(-reach, reach, _TABLE_SIZE)
+        slopes = self.target.regression.normaliser(log_scales)[1] + np.zeros(_TABLE_SIZE)
+        return group_chains.Table(log_scales[0], (_TABLE_SIZE - 1) / (2 * reach), slopes)
+
+    def _roughness(self) -> float:
+        """Over a short move, the density changes as its gradients say, but for rounding."""
+        rng = np.random.default_rng(0)
+        start, move = rng.standard_normal((2, self.d, LANES), np.float32)
+        end = start + move * np.float32(0.03 * self.d ** (-1 / 6))
+        (before, leaving), (after, arriving) = self(start), self(end)
+        with np.errstate(all="ignore"):
+            errors = after - before - 0.5 * ((leaving + arriving) * (end - start)).sum(0, float)
+            # The median, as a probe may lie where the density is far from smooth.
+            return float(np.median(np.abs(errors)))
+
+    def log_density(self, z: Array) -> Array:
+        return self(z)[0]
+
+    def __call__(self, z: Array, density: bool = True) -> tuple[Array, Array]:
+        still = np.zeros((4, *z.shape), self.dtype)
+        still[0] = z
+        return self.leapfrog(still[0], still[1], still[2], still[3], 1), still[2]
+
+    def leapfrog(
+        self, z: Array, momentum: Array, gradient: Array, steps: Array, count: int
+    ) -> Array:
+        chains, given = z.shape[1], (z, momentum, gradient, steps)
+        arrays = [self._fitted(array) for array in given]
+        densities = np.empty(padded(chains))
+        self._kernel(*self._arguments, *arrays, count, densities)
+        for array, moved in zip(given[:3], arrays, strict=False):
+            if moved is not array:
+                array[:] = moved[:, :chains]
+        densities = densities[:chains]
+        if self.target.likelihood.scale_name:
+            p = self.target.p
+            log_scales = self.centre[p] + self.root[p] @ z[: self.target.d]
+            densities += self.target.regression.normaliser(log_scales)[0]
+        densities[~np.isfinite(densities)] = -math.inf
+        return densities
+
+    def _fitted(self, array: Array) -> Array:
+        """As the kernel needs it, which is most often as it is."""
+        if spare := -array.shape[1] % LANES:
+            array = np.pad(array, ((0, 0), (0, spare)))
+        return np.ascontiguousarray(array, self.dtype)
+
+    def effects(self, z: Array) -> Array:
+        """A row of effects for each column of z."""
+        effects = np.empty((z.shape[1], self.target.design.effects), np.float32)
+        for first in range(0, len(effects), LANES):
+            self(z[:, first : first + LANES])
+            part = effects[first : first + LANES]
+            part[:] = self._placed.unknowns[: part.shape[1], : len(part)].T
+        return effects

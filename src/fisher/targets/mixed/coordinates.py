@@ -1,0 +1,140 @@
+"""Coordinates in which a mixed model's posterior has no funnel, learnt at the spreads' peak.
+
+Where the sds are large the coefficients are less certain. So the working coordinates are the
+spreads, and the coefficients standardised by a mean and sds that change with the spreads.
+``kernels/group_effects.py`` does the same for each level's effects.
+"""
+
+import math
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from fisher.arrays import Array, Indices
+from fisher.kernels.batches import AT_ONCE, BLOCK_ROWS
+from fisher.kernels.group_chains import Data
+from fisher.kernels.group_effects import Levels, Parameters, Placed, Work
+from fisher.kernels.simd import LANES
+from fisher.kernels.tiles import aligned_empty
+from fisher.targets.mixed.conditional import Conditioner
+from fisher.targets.mixed.peak import DIFFERENCE, Peak, level_information
+
+# No variance is taken to vanish altogether with the scales.
+_LEAST_SHARE = 1e-4
+_SMALL_STEP = 1e-4
+
+
+class Coordinates:
+    """The coefficients here are counted from their prior mean."""
+
+    def __init__(self, conditioner: Conditioner, peak: Peak) -> None:
+        self._conditioner, self._fit = conditioner, peak.fit
+        self._design, self._spreads = conditioner.design, conditioner.spreads
+        self.p, count = self._design.p, self._spreads.scales
+        scales = np.exp(peak.fit.spreads[:count])
+        slopes = peak.slopes.mean[:count].T * (DIFFERENCE / math.expm1(DIFFERENCE))
+        level = peak.fit.mean[-self.p :] - slopes.sum(axis=1)
+        self._drift = np.column_stack([slopes / scales, level])
+        root = peak.fit.factor.coefficient_root()
+        inverse = np.linalg.inv(root)
+        # The part of the covariance that each scale's square accounts for.
+        parts = inverse @ peak.slopes.cov[:count] @ inverse.T
+        parts *= DIFFERENCE / math.expm1(2 * DIFFERENCE)
+        doubts = np.linalg.norm(peak.root[:count], axis=1)
+        turn = np.linalg.eigh(np.tensordot(doubts, parts, 1))[1]
+        self._axes = root @ turn
+        of_axes = np.einsum("ai,jab,bi->ij", turn, parts, turn)
+        shares = np.vstack([of_axes, -0.5 * peak.slopes.information[:count].T]).clip(0.0)
+        shares /= np.maximum(1.0, shares.sum(axis=1, keepdims=True) + _LEAST_SHARE)
+        self._dilution = np.column_stack([shares / scales**2, 1.0 - shares.sum(axis=1)])
+        # The log density's terms that the kernels leave out, but for the likelihood's.
+        prior = conditioner.regression.log_prior_constant + self._spreads.log_constant
+        self.log_constant = prior + float(np.linalg.slogdet(self._axes)[1])
+
+    def _means_and_stretches(self, spreads: Array) -> tuple[Array, Array]:
+        scales = np.ones((len(spreads), self._spreads.scales + 1))
+        scales[:, :-1] = np.exp(spreads[:, : self._spreads.scales])
+        return scales @ self._drift.T, np.sqrt(scales**2 @ self._dilution[: self.p].T)
+
+    def coefficients(self, points: Array) -> Array:
+        means, stretches = self._means_and_stretches(points[:, self.p :])
+        return means + (stretches * points[:, : self.p]) @ self._axes.T
+
+    def normal(self, peak: Peak) -> tuple[Array, Array]:
+        """The mean and the root, in working coordinates, of the normal at any peak."""
+        p, k = self.p, self._spreads.k
+        steps = _SMALL_STEP * np.eye(p + k + 1, p + k, -1)
+        moves = steps[:, p:] @ peak.root.T
+        coefficients = peak.fit.mean[-p:] + moves @ peak.slopes.mean
+        coefficients += steps[:, :p] @ peak.fit.factor.coefficient_root().T
+        means, stretches = self._means_and_stretches(peak.fit.spreads + moves)
+        standard = np.linalg.solve(self._axes, (coefficients - means).T).T / stretches
+        points = np.hstack([standard, peak.fit.spreads + moves])
+        return points[0], (points[1:] - points[0]).T / _SMALL_STEP
+
+    def parameters(self, dtype: Any, *normal: Array) -> Parameters:
+        """For the kernels. Without a centre and a root they take the working coordinates."""
+        spreads, d = self._spreads, self.p + self._spreads.k
+        maps = *(normal or (np.zeros(d), np.eye(d))), self._drift, self._axes, self._dilution
+        rates, shapes = _copies(dtype, 1.0 / spreads.prior_means, spreads.shapes)
+        pairs = np.array(spreads.pairs, np.int64).reshape(-1, 2)
+        precision = 1.0 / self._conditioner.regression.prior_variance
+        return Parameters._make([*_copies(dtype, *maps), precision, rates, pairs, shapes])
+
+    @cached_property
+    def spans(self) -> Indices:
+        spans = np.array(self._design.spans, np.int64)
+        sizes = spans[:, 1] * spans[:, 3] ** 2
+        return np.column_stack([spans, np.cumsum(sizes) - sizes])
+
+    @cached_property
+    def _levels(self) -> Levels:
+        fit = self._fit
+        starts, partners, coupling = fit.factor.coupling()
+        pulls = np.add.reduceat(coupling * fit.mean[partners], starts[:-1])
+        pivots, information = level_information(self._conditioner, fit)
+        for span, pivot in zip(self._design.spans, pivots, strict=True):
+            means = fit.mean[span.unknowns].reshape(-1, span.q, 1)
+            pulls[span.unknowns] += (pivot @ (pivot.mT @ means)).ravel()
+        flat = np.concatenate([blocks.ravel() for blocks in information])
+        return Levels(self.spans, flat, pulls, starts, partners, coupling)
+
+    def levels(self, dtype: Any) -> Levels:
+        spans, information, pulls, starts, partners, coupling = self._levels
+        information, pulls, coupling = _copies(dtype, information, pulls, coupling)
+        return Levels(spans, information, pulls, starts, partners, coupling)
+
+    def data(self, dtype: Any) -> Data:
+        design, columns = self._design, self._conditioner.columns
+        groups = self._spreads.columns
+        X = np.zeros(columns.shape[1] * self.p + AT_ONCE, dtype)
+        X[: design.n * self.p] = design.values[:, groups:].ravel()
+        index, Z = (np.zeros((groups, columns.shape[1]), kind) for kind in (np.int32, dtype))
+        index[:, : design.n] = design.index[:, :groups].T
+        Z[:, : design.n] = design.values[:, :groups].T
+        return Data(X, index, Z, columns.astype(dtype))
+
+    def placed(self, dtype: Any) -> Placed:
+        d, size, diluted = self.p + self._spreads.k, self._design.size, len(self._dilution)
+        square = (self._spreads.columns,) * 2
+        shapes = d, d, self._spreads.scales, diluted, diluted, square, square, size, size + AT_ONCE
+        return Placed._make([*(lanes(dtype, shape) for shape in shapes), lanes(np.float64, 1)])
+
+    def work(self, dtype: Any) -> tuple[Work, Array]:
+        """Space for the levels, and for a block of rows."""
+        q = max(span.q for span in self._design.spans)
+        sizes = 3 * self._design.effects, len(self._levels.information), 2 * q * q + q
+        return Work(*(lanes(dtype, size) for size in sizes)), lanes(dtype, BLOCK_ROWS)
+
+
+def lanes(dtype: Any, shape: int | tuple[int, ...]) -> Array:
+    """Zeros, with a last axis of lanes that lies on a cache line's boundary."""
+    shape = (shape,) if isinstance(shape, int) else shape
+    space = aligned_empty(*shape, LANES * np.dtype(dtype).itemsize // 8).view(dtype)
+    space.fill(0.0)
+    return space
+
+
+def _copies(dtype: Any, *arrays: Array) -> list[Array]:
+    return [np.array(array, dtype, order="C") for array in arrays]

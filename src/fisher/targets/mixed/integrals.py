@@ -1,0 +1,259 @@
+"""The density of a mixed model's parameters alone, where its effects can be integrated out.
+
+For normal rows that is exact. With one grouping factor, each level has an integral of its own.
+"""
+
+import itertools
+import math
+from abc import ABC, abstractmethod
+from functools import cache
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from fisher import progress
+from fisher.arrays import Array
+from fisher.kernels import group_integrals
+from fisher.kernels.group_integrals import Rule, Squares
+from fisher.kernels.rows import OFFSET, RESPONSE, WEIGHT
+from fisher.kernels.simd import LANES
+from fisher.kernels.tiles import padded
+from fisher.targets.mixed.coordinates import lanes
+
+if TYPE_CHECKING:
+    from fisher.targets.mixed.model import MixedModel
+
+# A call to a kernel takes about this many operations, so that Ctrl-C gets through.
+_CALL_WORK = 2**31
+# Nodes along each axis. A rule serves if the next one changes no log density by more than this,
+# beside a shift of them all.
+_LADDER, _AGREEMENT = (3, 5, 7, 10, 14, 20, 28, 40, 56, 80, 112), 0.02
+_PROBE_SDS = 2.5
+# Draws come from a grid with this spacing at most, in a level's own sds.
+_WIDEST_SPACING = 0.9
+# Newton's steps for the mode end with one this short, in posterior sds.
+_NEAR, _MOST_STEPS = 0.5, 12
+
+
+class Integral(ABC):
+    """``normal`` lies on the posterior, even where the sparse IRLS is far off."""
+
+    dtype: Any
+    cost: float
+
+    def __init__(self, model: "MixedModel") -> None:
+        self._model, self.normal = model, model.start()
+        self._parameters = model.coordinates.parameters(self.dtype)
+        self._placed = model.coordinates.placed(self.dtype)
+
+    @abstractmethod
+    def _evaluate(self, tiles: Array, densities: Array) -> None: ...
+
+    @abstractmethod
+    def _draw(self, tiles: Array, rng: np.random.Generator) -> Array:
+        """Tiles of effects."""
+
+    def _pieces(self, points: Array) -> Any:
+        step = LANES * max(1, int(_CALL_WORK / (LANES * self.cost)))
+        for first in range(0, len(points), step):
+            if first:
+                progress.report("densities", first, len(points))
+            part = points[first : first + step]
+            tiles = np.zeros((padded(len(part)), part.shape[1]), self.dtype)
+            tiles[: len(part)] = part
+            yield first, tiles.reshape(-1, LANES, part.shape[1]).swapaxes(1, 2).copy()
+
+    def log_density(self, points: Array) -> Array:
+        model, densities = self._model, np.empty(padded(len(points)))
+        for first, tiles in self._pieces(points):
+            self._evaluate(tiles, densities[first:])
+        rest = model.regression.normaliser(points[:, model.p])[0] + model.coordinates.log_constant
+        densities = densities[: len(points)] + rest
+        return np.where(np.isfinite(densities), densities, -math.inf)
+
+    def effects(self, points: Array, rng: np.random.Generator) -> Array:
+        """For each point, a row of effects from their exact posterior given that point."""
+        effects = np.empty((padded(len(points)), self._model.design.effects), np.float32)
+        for first, tiles in self._pieces(points):
+            drawn = self._draw(tiles, rng).swapaxes(1, 2).reshape(len(tiles) * LANES, -1)
+            effects[first : first + len(drawn)] = drawn
+        return effects[: len(points)]
+
+
+class ExactIntegral(Integral):
+    dtype = np.float64
+
+    def __init__(self, model: "MixedModel") -> None:
+        super().__init__(model)
+        design, columns = model.design, model.conditioner.columns
+        p, size, counts = design.p, design.effects, design.counts
+        y, weights = columns[RESPONSE] - columns[OFFSET], columns[WEIGHT]
+        entries, starts = design.products(weights), design.pattern.starts
+        # Each effect's column ends with the coefficients' rows.
+        across = entries[(starts + counts)[:size, None] + np.arange(-p, 0)]
+        corner = np.tril(design.dense_part(entries)[-p:, -p:])
+        edges = np.append(0, np.cumsum(counts[:size] - p))
+        owners = np.repeat(np.arange(size), counts[:size] - p)
+        below = np.arange(edges[-1]) - edges[owners]
+        places, rows = starts[owners] + below, owners + below
+        rows[: edges[design.sparse]] = design.pattern.rows[places[: edges[design.sparse]]]
+        self._sums = Squares(
+            *(model.coordinates.spans, edges, rows, entries[places]),
+            np.vstack([across, corner + np.tril(corner, -1).T]),
+            *(design.transposed_times(weights * y), float(weights @ y**2)),
+        )
+        q = max(span.q for span in design.spans)
+        self._work = [lanes(self.dtype, count) for count in (q * q, len(rows), design.size)]
+        self.cost = self.work(model)
+        # The sum of squares is a difference, which loses digits if the residuals are tiny.
+        self.rounding = 1e-15 * self._sums.response * math.exp(-2.0 * self.normal[0][p])
+
+    @staticmethod
+    def work(model: "MixedModel") -> float:
+        design = model.design
+        below = design.counts[: design.effects] - float(design.p)
+        return 2.0 * below @ below + design.size * (80.0 + 4.0 * design.p)
+
+    def _run(self, tiles: Array, effects: Array, densities: Array) -> None:
+        own = self._parameters, self._sums, self._placed, *self._work
+        group_integrals.integrate_exactly(*own, tiles, effects, densities)
+
+    def _evaluate(self, tiles: Array, densities: Array) -> None:
+        self._run(tiles, tiles[:0], densities)
+
+    def _draw(self, tiles: Array, rng: np.random.Generator) -> Array:
+        effects = rng.standard_normal((len(tiles), self._model.design.effects, LANES))
+        self._run(tiles, effects, np.empty(len(tiles) * LANES))
+        return effects
+
+
+class Quadrature(Integral):
+    """Gauss–Hermite rules about each level's normal, which moves with the parameters."""
+
+    dtype = np.float32
+
+    def __init__(self, model: "MixedModel") -> None:
+        super().__init__(model)
+        coordinates, design = model.coordinates, model.design
+        self._q = design.spans[0].q
+        self._kernel = model.likelihood.kernel(group_integrals.integrate_levels, Q=self._q)
+        ends = np.searchsorted(design.index[:, 0], np.arange(0, design.effects, self._q), "right")
+        self._data = coordinates.levels(self.dtype), coordinates.data(self.dtype), ends
+        self._work = *coordinates.work(self.dtype), lanes(self.dtype, model.d + design.effects)
+        self._rung = 0
+        self._climb_to(0)
+
+    def _climb_to(self, rung: int) -> None:
+        self._rung, self._rule = rung, self._as_rule(*_hermite_rule(_LADDER[rung], self._q))
+        self.cost = self._model.design.n * (60.0 * len(self._rule.nodes) + 2.0 * self._model.p)
+
+    def _as_rule(self, nodes: Array, log_weights: Array) -> Rule:
+        own = nodes.astype(self.dtype), log_weights.astype(self.dtype)
+        space = lanes(self.dtype, nodes.size), lanes(self.dtype, len(nodes))
+        return Rule(*own, *space, lanes(np.float64, len(nodes)))
+
+    def settle(self, most_nodes: float) -> bool:
+        """Find the posterior and a rule that is accurate all over it, or return False."""
+        for _ in range(3):
+            if not self._choose_rule(most_nodes):
+                return False
+            moved = _newton(self, *self.normal)
+            if moved is None:
+                return True
+            self.normal = moved
+        return False
+
+    def _choose_rule(self, most_nodes: float) -> bool:
+        centre, root = self.normal
+        probes = centre + _probes(self._model.p, len(centre)) @ root.T
+        coarse = self.log_density(probes)
+        while self._rung + 1 < len(_LADDER) and len(self._rule.nodes) <= most_nodes:
+            self._climb_to(self._rung + 1)
+            fine = self.log_density(probes)
+            with np.errstate(invalid="ignore"):
+                # Where there is next to no mass, a larger error does no harm.
+                excess = np.median(fine) - fine - 0.5 * _PROBE_SDS**2
+                changes = np.abs(fine - coarse - np.median(fine - coarse))
+                errors = changes * np.exp(-excess.clip(0.0))
+            if errors.max() < _AGREEMENT:
+                self._climb_to(self._rung - 1)
+                return True
+            coarse = fine
+        return False
+
+    def _run(self, rule: Rule, tiles: Array, shifts: Array, effects: Array, out: Array) -> None:
+        own = self._parameters, *self._data, rule, self._placed, *self._work
+        self._kernel(*own, tiles, shifts, effects, out)
+
+    def _evaluate(self, tiles: Array, densities: Array) -> None:
+        shifts = np.zeros((len(tiles), self._q, LANES), self.dtype)
+        self._run(self._rule, tiles, shifts, tiles[:0], densities)
+
+    def _draw(self, tiles: Array, rng: np.random.Generator) -> Array:
+        """A node of a randomly shifted grid is a draw, as nearly as the grid's sum is exact."""
+        nodes = _hermite_rule(_LADDER[self._rung + 1], 1)[0].ravel()
+        spacing, reach = min(_WIDEST_SPACING, np.diff(nodes).min()), max(5.0, nodes[-1])
+        line = np.arange(-reach - spacing, reach, spacing)
+        grid = np.array(list(itertools.product(line, repeat=self._q)))
+        grid = grid[np.linalg.norm(grid + 0.5 * spacing, axis=1) < reach + spacing]
+        shifts = spacing * rng.random((len(tiles), self._q, LANES))
+        effects = 1.0 - rng.random((len(tiles), self._model.design.effects, LANES), self.dtype)
+        rule, out = self._as_rule(grid, np.zeros(len(grid))), np.empty(len(tiles) * LANES)
+        self._run(rule, tiles, shifts.astype(self.dtype), effects, out)
+        return effects
+
+
+def find_integral(model: "MixedModel") -> Integral | None:
+    """None if there is none, or if chains are the cheaper way."""
+    design, first = model.design, model.design.spans[0]
+    # Chains need more gradients than importance sampling needs densities, and more as they grow.
+    ratio = 8.0 * design.effects**0.25
+    if model.likelihood.quadratic:
+        if ExactIntegral.work(model) > ratio * model.cost:
+            return None
+        exact = ExactIntegral(model)
+        return exact if exact.rounding < _AGREEMENT else None
+    if len(design.spans) > 1 or first.q > 2:
+        return None
+    quadrature = Quadrature(model)
+    return quadrature if quadrature.settle(2.0 * ratio) else None
+
+
+@cache
+def _hermite_rule(count: int, q: int) -> tuple[Array, Array]:
+    """Nodes, and log weights for a function that still holds the standard normal's exponential."""
+    line, weights = np.polynomial.hermite_e.hermegauss(count)
+    logs = np.log(weights / weights.sum()) + 0.5 * line**2
+    places = np.array(list(itertools.product(range(count), repeat=q)))
+    return line[places], logs[places].sum(axis=1)
+
+
+@cache
+def _probes(p: int, d: int) -> Array:
+    """Standard normal points, of which two lie far out along each of the spreads' axes."""
+    probes = np.random.default_rng(0).standard_normal((padded(2 * (d - p) + 8), d))
+    probes[: 2 * (d - p), p:] = _PROBE_SDS * np.vstack([np.eye(d - p), -np.eye(d - p)])
+    return probes
+
+
+def _newton(integral: Integral, centre: Array, root: Array) -> tuple[Array, Array] | None:
+    """The normal at the mode, by differences over an sd. None if this one is near enough."""
+    d = len(centre)
+    axes, (first, second) = np.eye(d), np.triu_indices(d, 1)
+    for iteration in range(_MOST_STEPS):
+        values = integral.log_density(centre + np.vstack([np.zeros(d), axes, -axes]) @ root.T)
+        middle, up, down = values[0], values[1 : d + 1], values[d + 1 :]
+        if not np.isfinite(values).all() or np.abs(up - down).max() < 2.0 * _NEAR:
+            return (centre, root) if iteration else None
+        corners = (axes[first] + axes[second]) @ root.T
+        sums = integral.log_density(centre + np.vstack([corners, -corners])).reshape(2, -1).sum(0)
+        curvature = np.diag(bends := 2.0 * middle - up - down)
+        curvature[second, first] = 0.5 * (2.0 * middle - sums - bends[first] - bends[second])
+        sizes, turn = np.linalg.eigh(np.nan_to_num(curvature, posinf=0.0, neginf=0.0))
+        turn /= np.sqrt(sizes.clip(0.1))
+        step = root @ turn @ turn.T @ (0.5 * (up - down))
+        trials = centre + np.outer(0.7 ** np.arange(LANES), step)
+        centre = trials[integral.log_density(trials).argmax()]
+        # Triangular again, so that the last axes alone move the spreads.
+        root = np.linalg.cholesky((root @ turn @ (root @ turn).T)[::-1, ::-1])[::-1, ::-1]
+    return centre, root

@@ -1,0 +1,148 @@
+"""The posterior of a regression's coefficients and of the spreads of its groups' effects."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from fisher.arrays import Array
+from fisher.targets.mixed.chains import WhitenedMixed
+from fisher.targets.mixed.conditional import Conditioner
+from fisher.targets.mixed.coordinates import Coordinates
+from fisher.targets.mixed.integrals import Integral, find_integral
+from fisher.targets.mixed.peak import Peak, find_peak
+from fisher.targets.target import OwnFit, Target
+
+if TYPE_CHECKING:
+    from fisher.algorithms.estimate import Estimate
+
+
+class Term(NamedTuple):
+    """A grouping term, as these ``columns`` of a factor. ``to_original`` unscales its effects."""
+
+    factor: int
+    columns: range
+    to_original: Array
+
+
+@dataclass(eq=False)
+class MixedModel(Target):
+    """It reports the coefficients, any scale, and each term's sds and correlations."""
+
+    conditioner: Conditioner
+    terms: Sequence[Term]
+    first_guess: Array
+    rebuild: Callable[..., "MixedModel"]
+
+    linear = False
+
+    def __post_init__(self) -> None:
+        self.regression, self.design = self.conditioner.regression, self.conditioner.design
+        self.likelihood, self.spreads = self.regression.likelihood, self.conditioner.spreads
+        self.p = self.design.p
+        self.d = self.p + self.spreads.k
+
+    @property
+    def cost(self) -> float:
+        design = self.design
+        rows = design.n * (4.0 * (self.p + self.spreads.columns) + 60.0)
+        return rows + 4.0 * design.counts.sum() + 100.0 * design.effects
+
+    @cached_property
+    def peak(self) -> Peak:
+        with np.errstate(all="ignore"):
+            return find_peak(self.conditioner, self.first_guess)
+
+    @cached_property
+    def coordinates(self) -> Coordinates:
+        return Coordinates(self.conditioner, self.peak)
+
+    @cached_property
+    def integral(self) -> Integral | None:
+        return find_integral(self)
+
+    def with_weights(self, weights: Array) -> "MixedModel":
+        return self.rebuild(weights=weights)
+
+    def start(self) -> tuple[Array, Array]:
+        return self.coordinates.normal(self.peak)
+
+    def own_fit(
+        self, rule: int, rho: float | None, tolerance: float, max_iterations: int
+    ) -> OwnFit:
+        usual = self.conditioner
+        options = (
+            rule,
+            rho,
+            max(tolerance, usual.tolerance),
+            min(max_iterations, usual.max_iterations),
+        )
+        peak = self.peak
+        if options != (usual.rule, usual.rho, usual.tolerance, usual.max_iterations):
+            parts = self.regression, self.design, self.spreads, usual.columns
+            with np.errstate(all="ignore"):
+                peak = find_peak(Conditioner(*parts, *options), peak.fit.spreads)
+        failure = None if peak.converged else "the group sds or the effects were still moving"
+        return OwnFit(*self.coordinates.normal(peak), max(1, peak.iterations), failure)
+
+    def whitened(self, centre: Array, root: Array) -> WhitenedMixed:
+        return WhitenedMixed(self, centre, root)
+
+    def log_density(self, points: Array) -> Array:
+        assert self.integral is not None
+        return self.integral.log_density(points)
+
+    def density_and_score(self, points: Array) -> tuple[Array, Array]:
+        raise ValueError("the score of a model with random effects needs those effects")
+
+    def reported(self, points: Array) -> Array:
+        if points.ndim == 1:
+            return self.reported(points[None])[0]
+        with np.errstate(all="ignore"):
+            values = self.regression.prior_mean + self.coordinates.coefficients(points)
+            parts: list[Array] = [
+                values if self.regression.basis is None else values @ self.regression.basis.T
+            ]
+            if self.likelihood.scale_name:
+                parts.append(self.likelihood.natural_scale(points[:, self.p, None]))
+            roots = self.spreads.roots(points[:, self.p :])
+            for _, columns, to_original in self.terms:
+                own = slice(columns.start, columns.stop)
+                root = np.einsum("ij,njk->ikn", to_original, roots[:, own, own])
+                sds = np.sqrt((root * root).sum(axis=1))
+                i, j = np.triu_indices(len(columns), 1)
+                parts += [sds.T, ((root[i] * root[j]).sum(axis=1) / (sds[i] * sds[j])).T]
+        return np.hstack(parts)
+
+    def joint_draws(
+        self, estimate: "Estimate", size: int, rng: np.random.Generator
+    ) -> tuple[Array, list[Array], int]:
+        """At most so many draws of what is reported, with each term's effects in the data's units.
+
+        The effects are draws × levels × columns. Last comes the number of chains, if there are any.
+        """
+        points: Array
+        if estimate.draws is None:
+            points = estimate.mean + rng.standard_normal((size, self.d)) @ estimate.root.T
+        else:
+            draws = estimate.draws()
+            points = draws.points[rng.choice(len(draws.points), size, p=draws.weights)]
+        if self.integral:
+            effects = self.integral.effects(points, rng)
+        else:
+            frame = self.whitened(estimate.mean, estimate.root)
+            z = rng.standard_normal((frame.d, size), np.float32)
+            z[: self.d] = np.linalg.solve(estimate.root, (points - estimate.mean).T)
+            effects = frame.effects(z)
+        return self.reported(points), self._by_term(effects), 0
+
+    def _by_term(self, effects: Array) -> list[Array]:
+        found = []
+        for factor, columns, to_original in self.terms:
+            span = self.design.spans[factor]
+            own = effects[:, span.unknowns].reshape(len(effects), span.levels, span.q)
+            own = own[:, :, columns.start - span.column : columns.stop - span.column]
+            found.append(own @ to_original.T.astype(np.float32))
+        return found

@@ -1,0 +1,171 @@
+"""Where the approximate posterior of the spreads is highest, and how the effects' normal varies."""
+
+from collections.abc import Iterator
+from contextlib import suppress
+from typing import NamedTuple
+
+import numpy as np
+
+from fisher import progress
+from fisher.arrays import Array
+from fisher.targets.mixed.conditional import Conditional, Conditioner
+
+_ROUNDS = 60
+# In logarithms of sds. The posterior's curvature says little beyond this.
+_LONGEST_STEP = 1.5
+# A step is short enough to end on, in squared posterior sds.
+_NEAR = 0.04
+_FLATTEST = 0.4
+DIFFERENCE = 0.1
+# A fall in a prior's log density that shows a conflict, and the sds between separate peaks.
+_STRAIN, _APART = 5.0, 4.0
+# Residuals this many factors of e below the response's spread are its rounding errors.
+_EXACT_FIT = 13.0
+
+
+class Slopes(NamedTuple):
+    """Derivatives in the spreads, a row for each.
+
+    They are those of the score, of the coefficients' mean and covariance, and of the logarithm of
+    what the data tell about a level of each factor.
+    """
+
+    score: Array
+    mean: Array
+    cov: Array
+    information: Array
+
+
+class Peak(NamedTuple):
+    """``root`` is that of the spreads' covariance, in the normal with this peak's curvature."""
+
+    fit: Conditional
+    root: Array
+    slopes: Slopes
+    iterations: int
+    converged: bool
+
+    @property
+    def log_mass(self) -> float:
+        return self.fit.log_evidence + float(np.linalg.slogdet(self.root)[1])
+
+
+def find_peak(conditioner: Conditioner, start: Array) -> Peak:
+    """The peak, or an error if the posterior has none, or several that matter."""
+    best = _climb(conditioner, start)
+    if _strains_the_priors(conditioner, best.fit):
+        best = _only_peak([best, *_other_peaks(conditioner, best.fit)])
+    if conditioner.regression.likelihood.quadratic and best.fit.spreads[0] < start[0] - _EXACT_FIT:
+        raise ValueError(
+            "the predictors and the groups give the response exactly, so sigma is zero and has no "
+            "posterior. Is the response constant within each group? Then fit one row a group"
+        )
+    return best
+
+
+def _strains_the_priors(conditioner: Conditioner, fit: Conditional) -> bool:
+    spreads, p = conditioner.spreads, conditioner.design.p
+    scales = np.exp(fit.spreads[: spreads.scales]) / spreads.prior_means
+    squares = fit.mean[-p:] ** 2 / conditioner.regression.prior_variance
+    return bool(max(scales.max(), 0.5 * squares.max()) > _STRAIN)
+
+
+def _other_peaks(conditioner: Conditioner, fit: Conditional) -> Iterator[Peak]:
+    """What the coefficients' prior forbids, any one scale can take up. Try each, and none."""
+    count = conditioner.spreads.scales
+    logs = fit.spreads[:count]
+    large = max(logs.max(), 0.5 * np.log(np.mean(fit.predictors.means**2) + 1e-300))
+    for scale in range(count + 1):
+        start = np.zeros(len(fit.spreads))
+        start[:count] = np.where(np.arange(count) == scale, large, min(logs.min(), large - 3.0))
+        with suppress(ValueError):
+            yield _climb(conditioner, start)
+
+
+def _only_peak(peaks: list[Peak]) -> Peak:
+    best = max(peaks, key=lambda peak: peak.log_mass)
+    for other in peaks:
+        gap = other.fit.spreads - best.fit.spreads
+        square = min(np.sum(np.linalg.solve(peak.root, gap) ** 2) for peak in (best, other))
+        # The product is what the other peak would add to a variance.
+        share = np.exp(other.log_mass - best.log_mass)
+        if other.converged and square > _APART**2 and share * square > 0.01:
+            raise ValueError(
+                "the data are so far from the priors that the posterior has several peaks, with "
+                "another sd large in each. Standardise, or widen the priors"
+            )
+    return best
+
+
+def _climb(conditioner: Conditioner, start: Array) -> Peak:
+    """BFGS, with the curvature measured at the start and again wherever it would stop."""
+    fit = conditioner.fit(start)
+    if not np.isfinite(fit.log_evidence):
+        raise ValueError("the model cannot be evaluated: rescale the data, or narrow the priors")
+    score, iterations = conditioner.score(fit), 0
+    while True:
+        slopes = _measure(conditioner, fit, score)
+        curvatures, axes = np.linalg.eigh(-0.5 * (slopes.score + slopes.score.T))
+        root = axes / np.sqrt(np.maximum(np.abs(curvatures), _FLATTEST))
+        cov, measured = root @ root.T, fit
+        if (converged := score @ cov @ score < _NEAR) or iterations >= _ROUNDS:
+            break
+        while iterations < _ROUNDS and score @ cov @ score > 0.25 * _NEAR:
+            iterations += 1
+            progress.report("steps for the group sds", iterations)
+            if (better := _ascend(conditioner, fit, cov @ score)) is None:
+                break
+            following = conditioner.score(better)
+            move, change = better.spreads - fit.spreads, score - following
+            if move @ change > 0:
+                keep = np.eye(len(move)) - np.outer(move, change) / (move @ change)
+                cov = keep @ cov @ keep.T + np.outer(move, move) / (move @ change)
+            fit, score = better, following
+        if fit is measured:
+            break
+    return Peak(fit, root, slopes, iterations, bool(converged and fit.converged))
+
+
+def _ascend(conditioner: Conditioner, fit: Conditional, step: Array) -> Conditional | None:
+    step = step * min(1.0, _LONGEST_STEP / np.abs(step).max())
+    for _ in range(6):
+        trial = conditioner.fit(fit.spreads + step, fit.predictors)
+        if trial.log_evidence > fit.log_evidence:
+            return trial
+        step *= 0.3
+    return None
+
+
+def _measure(conditioner: Conditioner, fit: Conditional, score: Array) -> Slopes:
+    def features(fit: Conditional, score: Array) -> Slopes:
+        root = fit.factor.coefficient_root()
+        told = [np.einsum("lii->", blocks) for blocks in level_information(conditioner, fit)[1]]
+        return Slopes(
+            score, fit.mean[-len(root) :], root @ root.T, np.log(np.maximum(told, 1e-300))
+        )
+
+    here, rows = features(fit, score), []
+    for step in DIFFERENCE * np.eye(len(score)):
+        near = conditioner.fit(fit.spreads + step, fit.predictors)
+        there = features(near, conditioner.score(near))
+        rows.append([(b - a) / DIFFERENCE for a, b in zip(here, there, strict=True)])
+    return Slopes(*(np.nan_to_num(np.array(part)) for part in zip(*rows, strict=True)))
+
+
+def level_information(
+    conditioner: Conditioner, fit: Conditional
+) -> tuple[list[Array], list[Array]]:
+    """For each factor and level: its block of the Cholesky factor, and of the data's precision.
+
+    Earlier unknowns are integrated out in these, and later ones given.
+    """
+    design = conditioner.design
+    inverse = np.linalg.inv(conditioner.spreads.roots(fit.spreads[None])[0])
+    prior = inverse.T @ inverse
+    pivots: list[Array] = [
+        fit.factor.entries[places] * np.tri(places.shape[1]) for places in design.blocks
+    ]
+    return pivots, [
+        pivot @ pivot.mT - prior[span.columns, span.columns]
+        for span, pivot in zip(design.spans, pivots, strict=True)
+    ]
