@@ -4,6 +4,7 @@ import csv
 import io
 import sys
 from contextlib import suppress
+from itertools import product
 from unittest import mock
 
 import formulaic
@@ -15,7 +16,7 @@ from hypothesis import strategies as st
 
 from fisher.formula.coding import Coding
 from fisher.formula.design import build_design
-from fisher.tables import read_table
+from fisher.tables import delimited, read_table
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 quick = settings(max_examples=200, derandomize=True, deadline=None, database=None)
@@ -113,8 +114,22 @@ def test_the_algebra_of_terms_is_that_of_formulaic(start, terms):
 
 
 def read(content, **options):
-    with mock.patch.object(sys, "stdin", io.TextIOWrapper(io.BytesIO(content))):
-        return read_table("-", **options)
+    """What both the reader of small files and that of large ones make of ``content``."""
+    results = []
+    for threshold in 0, np.inf:
+        with (
+            mock.patch.object(sys, "stdin", io.TextIOWrapper(io.BytesIO(content))),
+            mock.patch.object(delimited, "_SCANNED_BYTES", threshold),
+        ):
+            try:
+                results.append(read_table("-", **options))
+            except ValueError as error:
+                results.append(str(error))
+    if isinstance(results[0], str):
+        assert results[0] == results[1]
+    else:
+        pd.testing.assert_frame_equal(*results, check_index_type=False, check_exact=True)
+    return results[0]
 
 
 PIECES = [*',,;\t| "\n\n\r\0é', "a", "b", "1", "2.5", "NA", "TRUE", "sep=", "1e999", "9" * 20]
@@ -125,15 +140,26 @@ texts = st.lists(st.sampled_from(PIECES)).map(lambda pieces: "".join(pieces).enc
 @quick
 @given(st.sampled_from(STARTS), st.one_of(texts, texts, st.binary()), st.sampled_from([(), "NA"]))
 def test_any_bytes_give_a_table_or_a_value_error(start, rest, not_missing):
-    try:
-        frame = read(start + rest, not_missing=not_missing)
-    except ValueError as error:
-        message = str(error)
+    result = read(start + rest, not_missing=not_missing)
+    if isinstance(result, str):
+        assert result.startswith("standard input: ")
     else:
-        assert len(frame) > 0
-        assert all(dtype.kind in "fiuO" for dtype in frame.dtypes)
-        return
-    assert message.startswith("standard input: ")
+        assert len(result) > 0
+        assert all(dtype.kind in "fiuO" for dtype in result.dtypes)
+
+
+CELLS = "1 -0 2.5 2,5 1.234 007 1e5 1e999 .5 +3 1e-30 -99 NA nan - None -Inf true é 1e".split()  # noqa: SIM905
+CELLS += ["", " ", "\t", "1 ", " 2", "1 200", "−1", 'a""b', '"a""b"', '"1"2', '" "', "1" * 17]
+
+
+@quick
+@given(
+    st.lists(st.lists(st.sampled_from(CELLS), min_size=1, max_size=2), min_size=2, max_size=2),
+    st.sampled_from([{}, {"not_missing": "NA"}, {"missing": "-99"}, {"decimal": ","}]),
+)
+def test_a_cell_means_the_same_in_a_small_file_and_a_large_one(columns, options):
+    rows = ["a;b", *map(";".join, product(*columns))]
+    assert len(read("\n".join([*rows, "1;x"]).encode(), delimiter=";", **options)) > 0
 
 
 labels = st.text('ab é,;|\t"\n1', max_size=5).map("k{}z".format)
@@ -172,4 +198,4 @@ def test_a_table_reads_back_in_any_dialect(rows, marks, quoting, end, encoding, 
     content = stream.getvalue().replace("\r\n", end).encode(encoding)
     expected = pd.DataFrame(rows, columns=names).fillna(np.nan)
     found = read(content, decimal=decimal).reset_index(drop=True).fillna(np.nan)
-    pd.testing.assert_frame_equal(found, expected, check_dtype=False, rtol=1e-15, atol=0)
+    pd.testing.assert_frame_equal(found, expected, check_dtype=False, check_exact=True)

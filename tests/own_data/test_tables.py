@@ -5,11 +5,10 @@ import zipfile
 
 import numpy as np
 import openpyxl
-import pandas as pd
 import pytest
 
 from fisher import limits
-from fisher.tables import read_table, sources, workbook
+from fisher.tables import delimited, read_table, sources, workbook
 
 CLEAN = "y,dose,town\nyes,1200.5,Orléans\nno,,Bath\nyes,-0.25,Bath\n"
 EUROPEAN = "y;dose;town\nyes;1200,5;Orléans\nno;;Bath\nyes;-0,25;Bath\n"
@@ -17,8 +16,11 @@ CELLS = [["y", "dose", "town"], ["yes", 1200.5, "Orléans"], ["no", None, "Bath"
 CELLS += [["yes", -0.25, "Bath"]]
 
 
-@pytest.fixture
-def read(tmp_path):
+@pytest.fixture(params=["as a small file", "as a large file"])
+def read(tmp_path, request, monkeypatch):
+    if request.param == "as a large file":
+        monkeypatch.setattr(delimited, "_SCANNED_BYTES", 0)
+
     def read(content, **options):
         path = tmp_path / "data.csv"
         path.write_bytes(content.encode() if isinstance(content, str) else content)
@@ -135,6 +137,26 @@ def test_a_row_of_missing_values_is_not_blank(read):
     assert list(read("a,b\n1,2\nNA,NA\n,\n3,4\n").index) == [2, 3, 5]
 
 
+def test_the_scanner_gives_the_nearest_float(tmp_path, monkeypatch):
+    rng = np.random.default_rng(0)
+    values = rng.normal(size=20_000) * 10.0 ** rng.integers(-12, 25, 20_000)
+    cells = [f"{x:{form}}" for form in ("", ".3f", ".18e", ".15g", ".22f") for x in values.tolist()]
+    cells += ["9007199254740993.0", "0.99999999999999995", "1.", "-.5", "+1E5", "0e-25", "-inf"]
+    (tmp_path / "a.csv").write_text("x,y\n" + "".join(f"{cell},1\n" for cell in cells))
+    monkeypatch.setattr(delimited, "_rewritten", None)
+    np.testing.assert_array_equal(read_table(tmp_path / "a.csv").x, list(map(float, cells)))
+
+
+def test_more_words_than_the_scanner_first_has_room_for(read):
+    names = [f"P{k}" for k in range(70_000)]
+    assert list(read("id,x\n" + ",1\n".join(names) + ",1\n")["id"]) == names
+
+
+def test_long_whole_numbers_keep_every_digit(read):
+    frame = read(f"id,x\n{10**22 + 1},{2**53 + 1}\nNA,0.5\n7,1\n")
+    assert (list(frame["id"]), frame["x"].dtype) == ([10**22 + 1, None, 7], float)
+
+
 def test_a_late_word_leaves_earlier_cells_as_typed(read):
     column = read("a,b,c,d\n" + "007,1,1,1\n" * 140_000 + "x7,1,1,1\n")["a"]
     assert column.value_counts().to_dict() == {"007": 140_000, "x7": 1}
@@ -165,7 +187,7 @@ def test_bad_files_name_the_cause(read, content, message):
 
 
 def test_limits_apply_before_parsing(read, monkeypatch):
-    monkeypatch.setattr(pd, "read_csv", None)
+    monkeypatch.setattr(delimited, "_even_rows", None)
     monkeypatch.setattr(limits, "MAX_ROWS", 2)
     with pytest.raises(ValueError, match="3 rows; the limit is 2"):
         read(CLEAN)

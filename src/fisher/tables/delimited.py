@@ -3,35 +3,37 @@
 import csv
 import io
 import re
-import warnings
 from collections import Counter
-from collections.abc import Iterator
-from itertools import chain, islice, zip_longest
-from typing import Any
+from collections.abc import Iterable, Iterator
+from itertools import chain, islice
 
-import numpy as np
 import pandas as pd
 
 from fisher.limits import check_size
-from fisher.tables.cells import MISSING, Notation, clean, find_notation
+from fisher.tables.cells import Notation, clean, find_notation
 from fisher.tables.layout import SAMPLE_ROWS, Options, find_header, name_columns
+from fisher.tables.settling import Body, Cells
 
 _SAMPLE_BYTES = 2**22
+# A smaller file gains too little from the scanner to be worth its loading, or its compiling.
+_SCANNED_BYTES = 2**19
 _EXCEL_HINT = re.compile(rb'"?sep=([^\n"])"?\n')
-_PANDAS_READS = re.compile(r"(?i)true|false|[+-]?(inf(inity)?|[\d.,]+(e[+-]?\d+)?)")
-_PLAINLY_MISSING = sorted({"NaN", *MISSING, *map(str.upper, MISSING)})
+# A last line, which no content holds. It becomes part of a cell only if a quotation mark is open.
+_END = "\0"
 
 
 def read_delimited(content: bytes, options: Options, delimiter: str | None) -> pd.DataFrame:
     """Read UTF-8 ``content`` whose lines end in a line feed."""
+    if not content.endswith(b"\n"):
+        content += b"\n"
     if hint := _EXCEL_HINT.match(content):
         content, delimiter = b"\n" + content[hint.end() :], delimiter or hint[1].decode()
     delimiter = _find_delimiter(content) if delimiter is None else _check_delimiter(delimiter)
-    outline = _outline(content, delimiter)
     rows = _sample(content, delimiter, SAMPLE_ROWS + (options.header_row or 0))
     header = find_header(rows, options.header_row)
     names, below = rows[header], [row for row in rows[header + 1 :] if any(row)]
-    check_size(outline.count(b"\n") - header - 1, len(names), "the file")
+    lines = content.count(b"\n") - header
+    check_size(lines - 1, len(names), "the file")
 
     stream = io.BytesIO(content)
     next(islice(_records(stream, delimiter), header, None))
@@ -39,65 +41,23 @@ def read_delimited(content: bytes, options: Options, delimiter: str | None) -> p
     # In a file of commas, an unquoted extra field is more likely half of a decimal number.
     if _has_row_names(names, below) and (delimiter != "," or content.startswith(b'"', start)):
         names = ["", *names]
-    above = content.count(b"\n", 0, start)
-    is_regular = delimiter != " " and _is_regular(outline, above, delimiter, len(names))
     notation = _notation(below, delimiter, options.decimal)
+    even_rows, body = _even_rows(stream, delimiter, names, header + 2), None
+    if len(content) >= _SCANNED_BYTES:
+        from fisher.tables.scanning import scan_rows  # which imports numba
 
-    def check_rows() -> tuple[list[int], int]:
-        stream.seek(start)
-        return _check_rows(_records(stream, delimiter, header + 2), names, header + 2)
-
-    blank, width = ([], len(names)) if is_regular else check_rows()
-    types = _text_columns(below, width, options)
-    body = _parse(stream, start, delimiter, width, notation.decimal, types)
-    if is_regular and _may_have_blank_rows(body):
-        blank, _ = check_rows()
-    body.index += header + 2
-    quotes_na = b'"' in outline and _quotes_na_as_text(content[start : start + _SAMPLE_BYTES])
-    return name_columns(body.drop(blank) if blank else body, names, notation, options, quotes_na)
-
-
-def _outline(content: bytes, delimiter: str) -> bytes:
-    """Only the line ends, delimiters and quotation marks."""
-    return content.translate(None, bytes(set(range(256)) - {*b'\n"', ord(delimiter)}))
-
-
-def _is_regular(outline: bytes, above: int, delimiter: str, width: int) -> bool:
-    """Whether every line below the first ``above`` has ``width`` fields, none of them with a
-    quoted delimiter or line end. This spares most files a reading of each row in Python."""
-    lines = outline.split(b"\n", above)[-1].replace(b'""', b"").rstrip(b"\n") + b"\n"
-    row = delimiter.encode() * (width - 1) + b"\n"
-    return lines == row * (len(lines) // len(row))
-
-
-def _may_have_blank_rows(body: pd.DataFrame) -> bool:
-    rows = np.arange(len(body))
-    # Numbers first: they are the quickest to rule rows out.
-    for _, column in sorted(body.items(), key=lambda item: item[1].dtype.kind not in "iuf"):
-        cells = column.iloc[rows] if len(rows) < len(body) else column
-        empty = cells.isna()
-        if column.dtype.kind not in "iufb":
-            empty |= cells.isin([cell for cell in cells.unique() if not str(cell).strip()])
-        if not len(rows := rows[empty.to_numpy()]):
-            return False
-    return True
+        shape, missing = (len(names), lines), options.missing
+        body = scan_rows(content, start, shape, delimiter, notation, missing)
+        body = body or scan_rows(_rewritten(even_rows), 1, shape, ";", notation, missing)
+    body = body or _collect(even_rows)
+    body = Body(body.rows + header + 2, body.columns)
+    quotes_na = _quotes_na_as_text(content[start : start + _SAMPLE_BYTES])
+    return name_columns(body, names, notation, options, quotes_na)
 
 
 def _quotes_na_as_text(sample: bytes) -> bool:
     """R quotes the label "NA", and neither a missing value nor a number."""
     return b'"NA"' in sample and not re.search(rb'"-?\d+\.\d+"', sample)
-
-
-def _text_columns(rows: list[list[str]], width: int, options: Options) -> dict[int, Any]:
-    """The types for columns that have words in ``rows``. Categories are far quicker to read."""
-    types: dict[int, Any] = {}
-    for at, cells in enumerate(islice(zip_longest(*rows, fillvalue=""), width)):
-        distinct = set(cells)
-        if not all(map(_PANDAS_READS.fullmatch, distinct - {*_PLAINLY_MISSING})):
-            types[at] = "category" if len(distinct) <= len(cells) / 2 else object
-        elif options.not_missing and not distinct - {*_PLAINLY_MISSING}:
-            types[at] = object
-    return types
 
 
 def _check_delimiter(delimiter: str) -> str:
@@ -107,11 +67,11 @@ def _check_delimiter(delimiter: str) -> str:
     return delimiter
 
 
-def _records(stream: io.BytesIO, delimiter: str, first: int = 1) -> Iterator[list[str]]:
+def _records(lines: Iterable[bytes], delimiter: str, first: int = 1) -> Iterator[list[str]]:
     row = first
     try:
         for record in csv.reader(
-            map(bytes.decode, stream), delimiter=delimiter, skipinitialspace=True
+            map(bytes.decode, lines), delimiter=delimiter, skipinitialspace=True
         ):
             yield record
             row += 1
@@ -178,26 +138,40 @@ def _has_row_names(names: list[str], rows: list[list[str]]) -> bool:
     )
 
 
-def _check_rows(
-    records: Iterator[list[str]], names: list[str], first: int
-) -> tuple[list[int], int]:
-    """Return the blank rows and the greatest width. pandas would pad a short row silently."""
-    blank, expected = [], len(names)
-    width, named = expected, max(at for at, name in enumerate(names) if name) + 1
-    for row, record in enumerate(records, first):
-        if len(record) == expected and record[0].strip():
-            continue
-        width = max(width, len(record))
-        if not "".join(record).strip():
-            blank.append(row)
-        elif len(record) < named or "".join(record[expected:]).strip():
+def _even_rows(
+    stream: io.BytesIO, delimiter: str, names: list[str], first: int
+) -> Iterator[list[str]]:
+    """Yield each row with a cell for each of ``names``, or with none if it is blank."""
+    width, named = len(names), max(at for at, name in enumerate(names) if name) + 1
+    for row, record in enumerate(_records(chain(stream, [_END.encode()]), delimiter, first), first):
+        if record and record[-1].endswith(_END):
+            if record != [_END]:
+                raise ValueError(f"a quotation mark in row {row} is never closed")
+        elif len(record) == width and record[0].strip():
+            yield record
+        elif not "".join(record).strip():
+            yield []
+        elif len(record) < named or "".join(record[width:]).strip():
             raise ValueError(
                 f"row {row} has {len(record)} field(s), but the header in row {first - 1} has "
-                f"{expected}. Look there for a note, an unquoted delimiter or an unclosed "
+                f"{width}. Look there for a note, an unquoted delimiter or an unclosed "
                 "quotation mark, or set --delimiter or --header-row."
             )
-    check_size(1, width, "the file")
-    return blank, width
+        else:
+            yield (record + [""] * width)[:width]
+
+
+def _collect(rows: Iterable[list[str]]) -> Body:
+    filled = {at: row for at, row in enumerate(rows) if row}
+    return Body(pd.Index(list(filled)), list(map(Cells.of, zip(*filled.values(), strict=True))))
+
+
+def _rewritten(rows: Iterable[list[str]]) -> bytes:
+    """The rows as the scanner takes them, below an empty line."""
+    with io.TextIOWrapper(io.BytesIO(), "utf-8", newline="") as text:
+        csv.writer(text, delimiter=";", lineterminator="\n").writerows(chain([[]], rows))
+        text.seek(0)
+        return text.buffer.read()
 
 
 def _notation(rows: list[list[str]], delimiter: str, decimal: str | None) -> Notation:
@@ -206,38 +180,3 @@ def _notation(rows: list[list[str]], delimiter: str, decimal: str | None) -> Not
     # Between commas, a quoted "1,2" may as well be a list of answers as a number.
     marks = {",": ".", ";": ",."}.get(delimiter, ".,")
     return find_notation(chain.from_iterable(rows), marks)
-
-
-def _parse(
-    stream: io.BytesIO, start: int, delimiter: str, width: int, mark: str, types: dict[int, Any]
-) -> pd.DataFrame:
-    """The columns in ``types`` come back as they were typed, with their marks of missing values."""
-
-    def parse(types: dict[int, Any]) -> pd.DataFrame:
-        stream.seek(start)
-        return pd.read_csv(
-            stream,
-            sep=delimiter,
-            decimal=mark,
-            names=range(width),
-            dtype=types,
-            index_col=False,
-            skipinitialspace=True,
-            skip_blank_lines=False,
-            keep_default_na=False,
-            na_values={at: [] if at in types else _PLAINLY_MISSING for at in range(width)},
-        )
-
-    try:
-        with warnings.catch_warnings(action="ignore", category=pd.errors.DtypeWarning):
-            body = parse(types)
-    except pd.errors.ParserError as error:
-        if unclosed := re.search(r"inside string starting at row (\d+)", str(error)):
-            row = stream.getvalue().count(b"\n", 0, start) + int(unclosed[1]) + 1
-            raise ValueError(f"a quotation mark in row {row} is never closed") from None
-        raise
-    # pandas types a long file piece by piece, and may have read "007" as 7 in one piece only.
-    # Where the first words come late, it has also taken every NA for a missing value.
-    kinds = {at: pd.api.types.infer_dtype(body[at]) for at in body if at not in types}
-    late = [at for at, kind in kinds.items() if kind.startswith(("mixed", "string"))]
-    return parse(types | dict.fromkeys(late, object)) if late else body

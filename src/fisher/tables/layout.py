@@ -4,13 +4,17 @@ import re
 import warnings
 from collections import Counter
 from dataclasses import dataclass
+from itertools import zip_longest
 
+import numpy as np
 import pandas as pd
 
-from fisher.tables.cells import Notation, is_numeral, quote, settle
+from fisher.tables.cells import Notation, is_numeral, quote
+from fisher.tables.settling import Body, Cells, settle
 
 SAMPLE_ROWS = 300
 _TITLE_ROWS = 30
+_CODE = re.compile("(?!(YES|NO|TRUE|FALSE)$)[A-Z]{2,5}")
 
 
 @dataclass(frozen=True)
@@ -67,38 +71,36 @@ def _could_be_names(row: list[str], below: list[list[str]]) -> bool:
 
 
 def name_columns(
-    body: pd.DataFrame,
-    names: list[str],
-    notation: Notation,
-    options: Options,
-    quotes_na: bool = False,
+    body: Body, names: list[str], notation: Notation, options: Options, quotes_na: bool = False
 ) -> pd.DataFrame:
     """Type and name the columns, leaving out unnamed ones that are empty or label the rows.
 
     ``quotes_na`` says that the file has "NA" in quotation marks, which it puts only around text.
     """
-    if len(body) == 0:
+    if len(body.rows) == 0:
         raise ValueError("there are no rows of data below the column names")
     columns: list[pd.Series] = []
-    for position in range(max(body.shape[1], len(names))):
-        cells = body[position] if position in body else pd.Series(index=body.index, dtype=float)
-        name = names[position] if position < len(names) else ""
-        column = settle(cells, notation, options.missing, options.kept(name))
-        if column.dtype == object and "na" not in options.missing and not options.not_missing:
+    for position, (cells, name) in enumerate(zip_longest(body.columns, names), 1):
+        cells, name = cells or Cells.of([""] * len(body.rows)), name or ""
+        values = settle(cells, notation, options.missing, options.kept(name))
+        if values.dtype == object and "na" not in options.missing and not options.not_missing:
             _screen_na(cells, name, quotes_na)
+        label = name or f"column {position}"
+        column = pd.Series(values, body.rows, dtype=values.dtype, name=label, copy=False)
         if name or not (column.isna().all() or (not columns and column.is_unique)):
-            columns.append(column.rename(name or f"column {position + 1}"))
+            columns.append(column)
     return pd.concat(columns, axis=1).rename_axis("row")
 
 
-def _screen_na(cells: pd.Series, name: str, quotes_na: bool) -> None:
+def _screen_na(cells: Cells, name: str, quotes_na: bool) -> None:
     """Among codes such as EU and APAC, NA is more likely North America or Namibia."""
-    labels = {cell.strip() for cell in cells.unique() if isinstance(cell, str)} - {""}
-    codes = {label for label in labels if re.fullmatch("[A-Z]{2,5}", label)}
-    if "NA" in labels and (quotes_na or labels == codes - {"YES", "NO", "TRUE", "FALSE"}):
+    labels = [cell.strip() if isinstance(cell, str) else "" for cell in cells.distinct]
+    if "NA" not in labels or cells.positions is None:
+        return
+    if quotes_na or all(_CODE.fullmatch(label) for label in labels if label):
+        count = np.array([*(label == "NA" for label in labels), False])[cells.positions].sum()
         warnings.warn(
-            f"'NA' in column {quote(name)} was read as missing, in {(cells == 'NA').sum():,} "
-            "row(s). If it is a label, keep it with --not-missing NA; if not, --missing NA ends "
-            "this warning.",
+            f"'NA' in column {quote(name)} was read as missing, in {count:,} row(s). If it is a "
+            "label, keep it with --not-missing NA; if not, --missing NA ends this warning.",
             stacklevel=2,
         )

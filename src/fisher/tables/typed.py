@@ -14,8 +14,9 @@ import pandas as pd
 
 from fisher.limits import check_size
 from fisher.tables import sources
-from fisher.tables.cells import Notation, as_text, quote, quote_some, settle_numbers
+from fisher.tables.cells import MAX_EXACT, Notation, as_text, quote, quote_some
 from fisher.tables.frames import from_arrow_column
+from fisher.tables.settling import missing_numbers
 
 _Labelled = tuple[pd.DataFrame, Mapping[str, Mapping[Any, str]]]
 _POINT = Notation(".", certain=True)
@@ -55,7 +56,9 @@ def _settle(column: pd.Series, labels: Mapping[Any, str], missing: frozenset[str
     if pd.api.types.infer_dtype(column) == "decimal":
         column = column.astype(float)
     if column.dtype.kind in "iuf":
-        column = settle_numbers(column, _POINT, missing)
+        is_code = column.isin(missing_numbers(missing, _POINT))
+        has_long_ids = column.dtype.kind != "f" and (column[~is_code].abs() >= MAX_EXACT).any()
+        column = column.astype(object if has_long_ids else float).mask(is_code)
     elif pd.api.types.infer_dtype(column) in ("string", "categorical"):
         absent = [cell for cell in column.unique() if as_text(cell).lower() in {"", *missing}]
         column = column.mask(column.isin(absent))

@@ -15,6 +15,7 @@ import pandas as pd
 from fisher.limits import check_size
 from fisher.tables.cells import Notation, as_text, find_notation, quote, quote_some
 from fisher.tables.layout import SAMPLE_ROWS, Options, find_header, name_columns
+from fisher.tables.settling import Body, Cells
 
 MAX_UNZIPPED_BYTES = 2**30
 MAX_SHEET_ROWS = 2**20  # Excel's own limit
@@ -45,8 +46,7 @@ def read_workbook(content: bytes, options: Options, sheet: str | None) -> pd.Dat
     texts = [[as_text(cell) for cell in row] for row in sample]
     header = find_header(texts, options.header_row)
     filled = {at + 1: row for at, row in enumerate(rows) if row and at > header}
-    columns = dict(enumerate(zip_longest(*filled.values())))
-    body = pd.DataFrame(columns, index=list(filled), dtype=object).infer_objects()
+    body = Body(pd.Index(list(filled)), list(map(Cells.of, zip_longest(*filled.values()))))
     if options.decimal is None:
         typed = (cell for cell in chain.from_iterable(sample) if isinstance(cell, str))
         notation = find_notation(map(as_text, typed), ".,")
