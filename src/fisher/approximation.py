@@ -74,17 +74,20 @@ def approximate(
 ) -> Approximation:
     """Fit ``family`` to the density π whose ``score`` maps points (k, d) to ∇ log π (k, d).
 
-    ``method`` is "irls" (the paper's iteration), "stochastic" (the same from a few draws a step)
-    or "direct" (a local minimum of the Fisher divergence, from the IRLS fit). An option left at
+    ``method`` is "irls" (the paper's iteration), "stochastic" (the same from a few draws a step),
+    "direct" (a local minimum of the Fisher divergence, from the IRLS fit) or "score_based" (the
+    fixed point of the score-based divergence's iteration, for a full normal). An option left at
     None is chosen for you. Bad input raises ValueError; a fit that does not converge warns.
     """
     counted = Score(score)
     _check_family(family)
-    one_of("irls", "direct", "stochastic").require("method", method)
+    one_of("irls", "direct", "stochastic", "score_based").require("method", method)
     options = solving.Options(expectation, points, rho, tolerance, max_iterations)
     _check_options(**options._asdict(), seed=seed)
     if expectation == "taylor" and not (method == "irls" and has_closed_form(family)):
         raise ValueError("expectation='taylor' needs method='irls' and a normal family")
+    if method == "score_based" and type(family) is not Normal:
+        raise ValueError("method='score_based' needs the family Normal")
     if method == "stochastic":
         if expectation is not None:
             raise ValueError("method='stochastic' makes its own draws: leave expectation out")

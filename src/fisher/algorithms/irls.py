@@ -9,6 +9,7 @@ ascends: the evidence lower bound with the same rule, or the log density for AT_
 """
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -31,15 +32,24 @@ def solve(
     tolerance: float = 1e-6,
     max_iterations: int = 20_000,
     threads: int = 1,
+    seed: Any = 0,
 ) -> Estimate:
     """Iterate until the undamped step is shorter than ``tolerance`` posterior sds.
 
     With ``rho`` None it adapts: a secant rule sets it, and it is cut if the objective falls.
+    A target without expectations is fitted on points, which the ``seed`` fixes.
     """
     if own := model.own_fit(rule, rho, tolerance, max_iterations):
         return Estimate(*own)
     known = model.expectations(threads)
-    assert known is not None
+    if known is None:
+        from fisher.algorithms.on_points import fitting
+
+        if rule == AT_MEAN:
+            return fitting.fit_laplace(model, tolerance, max_iterations)
+        return fitting.fit_normal(
+            model, np.random.default_rng(seed), rho, tolerance, max_iterations
+        )
     sweep, prior_mean, prior_precision, constant, first_rule, bounded = known
     iterates = new_iterates(2, model.d)
     pair = iterates[0], iterates[1]

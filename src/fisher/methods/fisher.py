@@ -16,4 +16,4 @@ def fit(
     max_iterations: Count = 20_000,
     threads: Count = 1,
 ) -> Estimate:
-    return irls.solve(model, EXACT, rho, tolerance, max_iterations, threads)
+    return irls.solve(model, EXACT, rho, tolerance, max_iterations, threads, seed)

@@ -17,13 +17,13 @@ from fisher.arrays import Array
 from fisher.kernels import sobol
 from fisher.kernels.expectations import EXACT
 from fisher.methods.options import Count, Positive, Seed, at_least, generator
-from fisher.targets.logistic import Logistic
+from fisher.targets.target import Target
 
 _FURTHEST_SDS = 2.0
 
 
 def fit(
-    model: Logistic,
+    model: Target,
     seed: Seed,
     *,
     draws: Annotated[int, at_least(32)] = 2048,
@@ -32,8 +32,9 @@ def fit(
 ) -> Estimate:
     """Stop when Newton's step, as a normal posterior would have it, is below ``tolerance`` sds."""
     pairs = 1 << (max(draws, 8 * model.d) // 2 - 1).bit_length()
-    rule = sobol.normal_rule(generator(seed), model.d, pairs)
-    objective = _Divergence(model, irls.solve(model, EXACT), *rule)
+    rng = generator(seed)
+    rule = sobol.normal_rule(rng, model.d, pairs)
+    objective = _Divergence(model, irls.solve(model, EXACT, seed=rng), *rule)
     limit = tolerance * float((1.0 / objective.scales).min())
     with np.errstate(over="ignore", invalid="ignore"):
         result = minimize(
@@ -49,7 +50,7 @@ def fit(
     if (distance := float(np.abs(shift).max())) > _FURTHEST_SDS:
         failure = (
             f"it moved {distance:.2g} sds from 'fisher'. The Fisher divergence all but ignores the "
-            "posterior's wider directions: put the columns of X on one scale"
+            "posterior's wider directions: put the columns of X, or the parameters, on one scale"
         )
     return Estimate(
         objective.centre + objective.axes @ shift,
@@ -67,7 +68,7 @@ class _Divergence:
     The norm is diagonal there, and ``scales`` makes the Hessian the identity at a normal target.
     """
 
-    def __init__(self, model: Logistic, start: Estimate, nodes: Array, weights: Array) -> None:
+    def __init__(self, model: Target, start: Estimate, nodes: Array, weights: Array) -> None:
         self.model, self.nodes, self.weights, self.centre = model, nodes, weights, start.mean
         _, sds, turn = np.linalg.svd(
             start.root if model.metric is None else model.metric @ start.root
@@ -96,7 +97,9 @@ class _Divergence:
         minus_own_score = self.nodes @ inverse
         residuals = self.model.score(thetas) @ self.axes + minus_own_score
         pulls = 2.0 * residuals * self.metric * self.weights[:, None]
-        pushes = -self.model.curvature_times(thetas, pulls @ self.axes.T) @ self.axes
+        lengths = np.linalg.norm(pulls, axis=1, keepdims=True).clip(1e-300)
+        bends = self.model.curvature_times(thetas, pulls / lengths @ self.axes.T)
+        pushes = -lengths * (bends @ self.axes)
         by_factor = pushes.T @ self.nodes - minus_own_score.T @ pulls @ inverse.T
         by_factor[np.diag_indices_from(factor)] *= np.diag(factor)
         gradient = np.concatenate([pushes.sum(axis=0), by_factor[self.lower]])

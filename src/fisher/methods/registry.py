@@ -22,6 +22,7 @@ METHODS = (
     "laplace",
     "ep",
     "mcmc",
+    "score_based",
 )
 
 Method = Callable[..., Estimate]

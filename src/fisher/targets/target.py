@@ -69,6 +69,11 @@ class Target(ABC):
     def score(self, points: Array) -> Array:
         return self.density_and_score(points)[1]
 
+    def curvature_times(self, points: Array, directions: Array) -> Array:
+        """Minus the Hessian at each point, times its direction, which is about an sd long."""
+        offsets = 1e-4 * directions
+        return (self.score(points - offsets) - self.score(points + offsets)) / 2e-4
+
     def start(self) -> tuple[Array, Array]:
         """The mean and a root of the covariance of a first guess."""
         return np.zeros(self.d), np.eye(self.d)

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from fisher.algorithms.on_points.rules import Rule
-from fisher.algorithms.on_points.score import Score
+from fisher.algorithms.on_points.score import ScoreAt
 from fisher.arrays import Array
 from fisher.families import Family
 
@@ -30,18 +30,18 @@ class LiteralMember:
     def own_score(self, z: Array) -> Array:
         return self._own_score(self.points(z))
 
-    def irls_step(self, rule: Rule, score: Score) -> Array:
+    def irls_step(self, rule: Rule, score: ScoreAt) -> Array:
         theta = self.points(rule.nodes)
         return self._least_squares(rule, theta, score(theta) - self._own_score(theta))
 
-    def direct_step(self, rule: Rule, score: Score) -> Array:
+    def direct_step(self, rule: Rule, score: ScoreAt) -> Array:
         theta = self.points(rule.nodes)
         residuals = score(theta) - self._own_score(theta)
         squares = (residuals**2).sum(axis=1)
         dropped = (rule.weights * squares) @ self._centred_statistics(rule, theta)
         return self._least_squares(rule, theta, residuals, 0.5 * dropped)
 
-    def noisy_step(self, z: Array, score: Score) -> Array:
+    def noisy_step(self, z: Array, score: ScoreAt) -> Array:
         theta = self.points(z)
         pull = np.einsum(
             "kdm,kd->m", self.family.derivative(theta), score(theta) - self._own_score(theta)
@@ -50,7 +50,7 @@ class LiteralMember:
         factor = np.linalg.qr(self._design(self.rule, self._nodes)).R
         return self._metric @ _solve(factor, _solve(factor, pull / len(z), "T"))
 
-    def prepared(self, rule: Rule, score: Score) -> Self:
+    def prepared(self, rule: Rule, score: ScoreAt) -> Self:
         return replace(self, rule=rule)
 
     def moved(self, step: Array) -> Self | None:

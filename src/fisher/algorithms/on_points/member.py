@@ -3,8 +3,11 @@
 from typing import NamedTuple, Protocol, Self
 
 from fisher.algorithms.on_points.rules import Rule
-from fisher.algorithms.on_points.score import Score
+from fisher.algorithms.on_points.score import ScoreAt
 from fisher.arrays import Array
+
+# The most, in sds, by which a fit that counts as converged may be uncertain.
+LARGEST_ERROR = 0.05
 
 
 class Member(Protocol):
@@ -25,16 +28,16 @@ class Member(Protocol):
     def own_score(self, z: Array) -> Array:
         """∇ log q at ``points(z)``."""
 
-    def irls_step(self, rule: Rule, score: Score) -> Array:
+    def irls_step(self, rule: Rule, score: ScoreAt) -> Array:
         """M⁻¹v − ψ."""
 
-    def direct_step(self, rule: Rule, score: Score) -> Array:
+    def direct_step(self, rule: Rule, score: ScoreAt) -> Array:
         """−M⁻¹∇F / 2: the IRLS step, and the term that it drops by freezing the weight q."""
 
-    def noisy_step(self, z: Array, score: Score) -> Array:
+    def noisy_step(self, z: Array, score: ScoreAt) -> Array:
         """An unbiased estimate of the IRLS step from a few draws. Call ``prepared`` first."""
 
-    def prepared(self, rule: Rule, score: Score) -> Self:
+    def prepared(self, rule: Rule, score: ScoreAt) -> Self:
         """The same density, with whatever ``noisy_step`` cannot learn from a few draws."""
 
     def moved(self, step: Array) -> Self | None:

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import brentq
 
+from fisher.algorithms.on_points.climbing import update_inverse
 from fisher.arrays import Array
 
 # A score that is NaN or infinite where a search has gone too far.
@@ -86,11 +87,8 @@ def _climb(score: Slope, point: Array, widths: Array) -> Array:
         if not np.isfinite(following).all():
             break
         point, change, slope = point + widths * move, slope - following, following
-        if not (product := move @ change) > 0.0:
+        if not update_inverse(inverse, move, change):
             break
-        image = inverse @ change / product
-        inverse += np.outer(move, (1.0 + change @ image) * move / product - image)
-        inverse -= np.outer(image, move)
     return point
 
 

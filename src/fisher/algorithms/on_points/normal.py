@@ -12,7 +12,7 @@ from typing import Self
 import numpy as np
 
 from fisher.algorithms.on_points.rules import Rule
-from fisher.algorithms.on_points.score import Score
+from fisher.algorithms.on_points.score import ScoreAt
 from fisher.arrays import Array
 from fisher.families import FixedVarianceNormal, Normal
 
@@ -43,11 +43,11 @@ class NormalMember:
     def own_score(self, z: Array) -> Array:
         return -z @ _inverse(self.root)
 
-    def irls_step(self, rule: Rule, score: Score) -> Array:
+    def irls_step(self, rule: Rule, score: ScoreAt) -> Array:
         residuals = self._residuals(rule.nodes, score)
         return self._pack(rule.weights @ residuals, -rule.cross(residuals))
 
-    def direct_step(self, rule: Rule, score: Score) -> Array:
+    def direct_step(self, rule: Rule, score: ScoreAt) -> Array:
         residuals = self._residuals(rule.nodes, score)
         by_mean, by_spread = self._dropped(rule, residuals)
         # F's norm is diagonal on q's principal axes, and so is M.
@@ -57,10 +57,20 @@ class NormalMember:
         shift = rule.weights @ residuals - self.root.T @ (self.root @ by_mean)
         return self._pack(shift, change - rule.cross(residuals))
 
-    def noisy_step(self, z: Array, score: Score) -> Array:
+    def score_based_step(self, rule: Rule, score: ScoreAt) -> Array:
+        """Batch and match, undamped: to ḡ = 0 and ΣΓΣ = Σ, for the score's mean and covariance."""
+        scores = score(self.points(rule.nodes)) @ self.root
+        mean = rule.weights @ scores
+        spread = (scores - mean).T * rule.weights @ (scores - mean)
+        if not np.isfinite(spread).all():
+            return self._pack(mean, spread)
+        values, vectors = np.linalg.eigh(spread)
+        return self._pack(mean, (vectors * (np.sqrt(values.clip(0.0)) - 1.0)) @ vectors.T)
+
+    def noisy_step(self, z: Array, score: ScoreAt) -> Array:
         return self.irls_step(Rule(z, np.full(len(z), 1.0 / len(z))), score)
 
-    def prepared(self, rule: Rule, score: Score) -> Self:
+    def prepared(self, rule: Rule, score: ScoreAt) -> Self:
         return self
 
     def moved(self, step: Array) -> Self | None:
@@ -80,7 +90,7 @@ class NormalMember:
         products = inverse[:, :-1].T @ inverse
         return self._pack(products[:, -1], products[:, :-1] - np.eye(len(self.mean)))
 
-    def _residuals(self, z: Array, score: Score) -> Array:
+    def _residuals(self, z: Array, score: ScoreAt) -> Array:
         return score(self.points(z)) @ self.root + z
 
     def _dropped(self, rule: Rule, residuals: Array) -> tuple[Array, Array]:
@@ -108,14 +118,14 @@ class DiagonalMember(NormalMember):
     newton: bool = True
     curvature: Array | None = None
 
-    def irls_step(self, rule: Rule, score: Score) -> Array:
+    def irls_step(self, rule: Rule, score: ScoreAt) -> Array:
         residuals = self._residuals(rule.nodes, score)
         shift, change = rule.weights @ residuals, -rule.cross(residuals)
         if self.newton:
             shift = _inverse_curvature(change) @ shift
         return self._pack(shift, change)
 
-    def direct_step(self, rule: Rule, score: Score) -> Array:
+    def direct_step(self, rule: Rule, score: ScoreAt) -> Array:
         residuals = self._residuals(rule.nodes, score)
         by_mean, by_spread = self._dropped(rule, residuals)
         variances, change = np.diag(self.root) ** 2, -rule.cross(residuals)
@@ -124,7 +134,7 @@ class DiagonalMember(NormalMember):
         shift = inverse @ (variances * (inverse @ slope))
         return self._pack(shift, change + 0.5 * variances * by_spread)
 
-    def noisy_step(self, z: Array, score: Score) -> Array:
+    def noisy_step(self, z: Array, score: ScoreAt) -> Array:
         assert self.curvature is not None
         change = self.root @ self.curvature @ self.root - np.eye(len(self.mean))
         # The part of the residual that the curvature predicts has a known mean, and is most of it.
@@ -132,7 +142,7 @@ class DiagonalMember(NormalMember):
         shift = _inverse_curvature(change) @ rest.mean(axis=0)
         return self._pack(shift, change - rest.T @ z / len(z))
 
-    def prepared(self, rule: Rule, score: Score) -> Self:
+    def prepared(self, rule: Rule, score: ScoreAt) -> Self:
         curvature = -rule.cross(score(self.points(rule.nodes))) / np.diag(self.root)
         return replace(self, curvature=0.5 * (curvature + curvature.T))
 

@@ -7,7 +7,8 @@ import numpy as np
 
 from fisher.algorithms.on_points.member import Member, Outcome
 from fisher.algorithms.on_points.normal import DiagonalMember, NormalMember
-from fisher.algorithms.on_points.score import Score
+from fisher.algorithms.on_points.score import Score, ScoreAt
+from fisher.arrays import Array
 from fisher.families import Family
 
 # In sds. There are two, because a line can meet a curved ridge again at one distance.
@@ -29,23 +30,39 @@ def doubt(q: Member, family: Family, score: Score, rng: np.random.Generator) -> 
     axes = q.root.T if isinstance(q, NormalMember) else np.diag(np.sqrt(np.diag(cov)))
     # A density that falls as r^(−power) needs power > 1 on each line, and > d on almost all.
     lines = np.vstack([axes, rng.standard_normal((_RANDOM_LINES, d)) @ axes])
-    needed = np.tile([1] * d + [d] * _RANDOM_LINES, 2 * len(_DISTANCES))
-    offsets = np.vstack([far * sign * lines for far in _DISTANCES for sign in (1, -1)])
-    inside: Any = np.ones(len(offsets), dtype=bool)
-    if not isinstance(q, NormalMember):
-        with np.errstate(all="ignore"):
-            inside = np.isfinite(family.statistics(mean + offsets)).all(axis=1)
-    powers = np.full(len(offsets), np.inf)
-    try:
-        if inside.any():
-            powers[inside] = -(offsets[inside] * score.explore(mean + offsets[inside])).sum(axis=1)
-    except (ArithmeticError, ValueError):
-        # A score need not work this far from its mass.
-        return None
-    slow = np.isfinite(powers) & (powers < 1.001 * needed)
-    if slow.reshape(len(_DISTANCES), -1).all(axis=0).any():
+    needed = np.array([1] * d + [d] * _RANDOM_LINES)
+    explore = score.explore if isinstance(q, NormalMember) else within(family, score)
+    if slow_tail(explore, mean, lines, needed) is not None:
         return "the target's tail falls too slowly to have a finite integral: is it proper?"
     return None
+
+
+def within(family: Family, score: Score) -> ScoreAt:
+    """The score where the family has support, and NaN elsewhere."""
+
+    def explore(theta: Array) -> Array:
+        inside = np.isfinite(family.statistics(theta)).all(axis=1)
+        values = np.full_like(theta, np.nan)
+        values[inside] = score.explore(theta[inside])
+        return values
+
+    return explore
+
+
+def slow_tail(score: ScoreAt, centre: Array, lines: Array, power: Any = 1.0) -> Array | None:
+    """A direction along one of the lines in which the density falls no faster than r^(−power)."""
+    lines, needed = np.vstack([lines, -lines]), np.resize(power, 2 * len(lines))
+    for far in _DISTANCES:
+        try:
+            powers = -(far * lines * score(centre + far * lines)).sum(axis=1)
+        except (ArithmeticError, ValueError):
+            # A score need not work this far from its mass.
+            return None
+        slow = np.isfinite(powers) & (powers < 1.001 * needed)
+        if not slow.any():
+            return None
+        lines, needed = lines[slow], needed[slow]
+    return lines[0]
 
 
 def wanders(

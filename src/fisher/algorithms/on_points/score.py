@@ -8,6 +8,8 @@ import numpy as np
 from fisher.arrays import Array, as_floats
 
 ScoreFunction = Callable[[Array], Any]
+# One that is known to return an array of the right shape.
+ScoreAt = Callable[[Array], Array]
 
 # A regression's score holds (points × observations) numbers at once.
 _MOST_POINTS = 2048
@@ -17,11 +19,36 @@ class NonFiniteScoreError(ValueError):
     """The score is NaN or infinite at a point where q has mass."""
 
 
+def checked_function(function: Any, name: str) -> Any:
+    if not callable(function):
+        raise ValueError(f"{name} must be a function, not {type(function).__name__}")
+    return function
+
+
+def in_blocks(function: ScoreFunction, name: str, gradients: bool) -> Callable[[Array], Array]:
+    """A user's function, given a bounded number of points at a time, and its shape checked."""
+    checked_function(function, name)
+
+    def evaluate(theta: Array) -> Array:
+        values = np.empty(theta.shape if gradients else len(theta))
+        for first in range(0, len(theta), _MOST_POINTS):
+            # A copy, since the function may write to its argument.
+            block = theta[first : first + _MOST_POINTS].copy()
+            result = as_floats(function(block), f"the value of {name}")
+            if result.shape != (block.shape if gradients else block.shape[:1]):
+                raise ValueError(
+                    f"{name} must return a {'gradient' if gradients else 'number'} for each row: "
+                    f"given shape {block.shape}, it returned shape {result.shape}"
+                )
+            values[first : first + _MOST_POINTS] = result
+        return values
+
+    return evaluate
+
+
 class Score:
     def __init__(self, function: ScoreFunction) -> None:
-        if not callable(function):
-            raise ValueError(f"score must be a function, not {type(function).__name__}")
-        self._function = function
+        self._function = in_blocks(function, "score", gradients=True)
         self.evaluations = 0
 
     def __call__(self, theta: Array) -> Array:
@@ -38,16 +65,5 @@ class Score:
 
     def explore(self, theta: Array) -> Array:
         """The score at points that may be too far out for it to be finite."""
-        values = np.empty_like(theta)
-        for first in range(0, len(theta), _MOST_POINTS):
-            # A copy, since the function may write to its argument.
-            block = theta[first : first + _MOST_POINTS].copy()
-            result = as_floats(self._function(block), "the value of score")
-            if result.shape != block.shape:
-                raise ValueError(
-                    f"score must return a gradient for each row: given shape {block.shape}, "
-                    f"it returned shape {result.shape}"
-                )
-            values[first : first + _MOST_POINTS] = result
         self.evaluations += len(theta)
-        return values
+        return self._function(theta)

@@ -1,20 +1,22 @@
 """One fit from start to verdict."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from fisher.algorithms.on_points import propriety, rules, stochastic
+from fisher.algorithms.on_points import few_points, propriety, rules, stochastic
 from fisher.algorithms.on_points.iteration import distance_left, iterate
-from fisher.algorithms.on_points.member import Member, Outcome
-from fisher.algorithms.on_points.normal import DiagonalMember
+from fisher.algorithms.on_points.member import LARGEST_ERROR, Member, Outcome
+from fisher.algorithms.on_points.normal import DiagonalMember, NormalMember
 from fisher.algorithms.on_points.score import NonFiniteScoreError, Score
 from fisher.algorithms.on_points.start import find_start, given_start, has_closed_form
+from fisher.arrays import Array
 from fisher.families import Family
 
-# The most, in sds, by which a fit that counts as converged may be uncertain.
-_LARGEST_ERROR = 0.05
+# Where Sobol points are chosen for the user, they are added until the error is this, in sds.
+_ACCURACY = 0.01
 
 
 class Options(NamedTuple):
@@ -44,27 +46,56 @@ def solve(
     q = find_start(family, score, rule) if start is None else given_start(family, start, rule)
     if method == "stochastic":
         draws, steps = options.points or 8, options.max_iterations or 1000
-        tolerance = options.tolerance or _LARGEST_ERROR
+        tolerance = options.tolerance or LARGEST_ERROR
         outcome = stochastic.solve(q, score, rule, rng, draws, steps, options.rho, tolerance)
+    elif name == "qmc" and method != "direct" and has_closed_form(family) and not any(options[:4]):
+        outcome = _on_few_points(q, score, method, len(rule.nodes), options, rng)
     else:
         second = rules.make_rule(name, d, options.points, rng, second=True)
-        outcome = _deterministic(q, score, method == "direct", rule, second, options, rng)
+        outcome = _deterministic(q, score, method, rule, second, options, rng)
     if outcome.failure is None:
         return outcome._replace(failure=propriety.doubt(outcome.q, family, score, rng))
     return outcome
 
 
+def _step(method: str, score: Score, q: Member, rule: rules.Rule) -> Array:
+    if method == "score_based":
+        assert isinstance(q, NormalMember)
+        return q.score_based_step(rule, score)
+    return (q.direct_step if method == "direct" else q.irls_step)(rule, score)
+
+
+def _on_few_points(
+    q: Member, score: Score, method: str, most: int, options: Options, rng: np.random.Generator
+) -> Outcome:
+    d, steps = len(q.moments()[0]), options.max_iterations or 500
+    outcome = few_points.settle(q, partial(_step, "irls", score), rng, _ACCURACY, most, steps)
+    if outcome.failure:
+        return outcome
+    rule = rules.sobol_rule(d, few_points.fewest(d), rng)
+
+    def settle(start: Member) -> Outcome:
+        return iterate(start, lambda q: q.irls_step(rule, score), None, 1e-4, 30)
+
+    rough = settle(outcome.q)
+    if not rough.failure and (doubt := propriety.wanders(rough.q, settle, 1e-4, rng)):
+        return outcome._replace(failure=doubt)
+    if method == "irls":
+        return outcome
+    return few_points.settle(outcome.q, partial(_step, method, score), rng, _ACCURACY, most, steps)
+
+
 def _deterministic(
     q: Member,
     score: Score,
-    direct: bool,
+    method: str,
     rule: rules.Rule,
     second: rules.Rule,
     options: Options,
     rng: np.random.Generator,
 ) -> Outcome:
     limits = options.tolerance or 1e-6, options.max_iterations or 500
-    rho = None if direct else options.rho
+    rho = options.rho if method == "irls" else None
 
     def settle(start: Member) -> Outcome:
         return iterate(start, lambda q: q.irls_step(rule, score), rho, *limits)
@@ -75,23 +106,21 @@ def _deterministic(
     if doubt := propriety.wanders(outcome.q, settle, limits[0], rng):
         return outcome._replace(failure=doubt)
     # Where F is zero the IRLS fit is its minimum, and F's slope is nothing but rounding error.
-    direct = direct and _misfit(outcome.q, rule, score) > limits[0]
-    if direct:
-        outcome = iterate(
-            outcome.q, lambda q: q.direct_step(rule, score), options.rho, *limits, True
-        )
+    if method == "direct" and not _misfit(outcome.q, rule, score) > limits[0]:
+        method = "irls"
+    if method != "irls":
+        step_at = partial(_step, method, score, rule=rule)
+        outcome = iterate(outcome.q, step_at, options.rho, *limits, method == "direct")
         if outcome.failure:
             return outcome
     # The iteration has solved the rule's problem. Other nodes show whether that is the true one.
     try:
-        error = distance_left(
-            _with_newton(outcome.q, True),
-            lambda q: (q.direct_step if direct else q.irls_step)(second, score),
-        )
+        step_at = partial(_step, method, score, rule=second)
+        error = distance_left(_with_newton(outcome.q, True), step_at)
     except NonFiniteScoreError as problem:
         return outcome._replace(error=np.inf, failure=str(problem))
     failure = f"a check on other nodes moves it by {error:.2g} sds: raise points"
-    return outcome._replace(error=error, failure=None if error <= _LARGEST_ERROR else failure)
+    return outcome._replace(error=error, failure=None if error <= LARGEST_ERROR else failure)
 
 
 def _with_newton(q: Member, newton: bool) -> Member:

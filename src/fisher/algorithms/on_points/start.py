@@ -9,6 +9,7 @@ from fisher.algorithms.on_points import mode
 from fisher.algorithms.on_points.literal import LiteralMember
 from fisher.algorithms.on_points.member import Member
 from fisher.algorithms.on_points.normal import DiagonalMember, NormalMember
+from fisher.algorithms.on_points.propriety import within
 from fisher.algorithms.on_points.rules import Rule
 from fisher.algorithms.on_points.score import NonFiniteScoreError, Score
 from fisher.arrays import Array, as_floats, require_finite
@@ -70,14 +71,7 @@ def find_start(family: Family, score: Score, rule: Rule) -> Member:
     except NonFiniteScoreError as error:
         raise ValueError(f"{error}. If the target lies far from there, give a start") from None
     closed = has_closed_form(family)
-
-    def in_support(theta: Array) -> Array:
-        inside = np.isfinite(theta if closed else family.statistics(theta)).all(axis=1)
-        values = np.full_like(theta, np.nan)
-        values[inside] = score.explore(theta[inside])
-        return values
-
-    peak = mode.find_peak(in_support, origin[0])
+    peak = mode.find_peak(score.explore if closed else within(family, score), origin[0])
     if peak is None or not np.all(peak.widths > 0.0):
         return given_start(family, psi, rule)
     if not closed:
