@@ -45,7 +45,7 @@ def raw(formula, frame, **options):
         "g:h",
         "x:g",
         "g / x",
-        "x %in% g",
+        "g + x %in% g",
         "(x + z + g)^2 - x:z",
         "(. - k)**2",
         "C(k) * z",

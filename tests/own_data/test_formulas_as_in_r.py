@@ -47,6 +47,7 @@ SAME_COLUMNS = [
     *("I(k %% 3) + I(k %/% 3)", "I(-k %% 3) + I(x %/% -0.5)", "I(x * k %% 3) + I((x * k) %% 3)"),
     *("I(z / x * k %% 4 %/% 2^1)", "bs(x, df = 5, Boundary.knots = c(-9, 9))"),
     "bs(x, knots = quantile(x, c(0.3, 0.6)))",
+    *("scale(x, scale = FALSE)", "scale(x, center = T, scale = T)"),
 ]
 # These give the same model in other columns.
 SAME_MODEL = [
@@ -69,6 +70,7 @@ SAME_MODEL = [
         "0 + x:b + c",
         "z + b:g:c",
     ),
+    *("x %in% g", "b * x %in% g", "g + (x + z) %in% (b + c)"),
     *("ns(x, df = 4, Boundary.knots = c(-1, 1))", "ns(x, knots = 0, Boundary.knots = c(-5, 5))"),
 ]
 
@@ -196,6 +198,8 @@ def test_a_mistyped_level_is_pointed_out(frame, terms, message):
         ("as.numeric(factor(k))", "cannot number the levels"),
         ("ns(x, 3, Boundary.knots = 1)", "two finite numbers"),
         ("ns(x, knots = median(z))", "own column"),
+        ("scale(x, center = FALSE)", r"write I\(\(x - 3\) / 2\)"),
+        ("scale(x, 1, 1)", "center can only be TRUE"),
         ("I(k % 2)", "%% %/%"),
         ("I(k %in% 1:1e9)", "under 10,000 values"),
     ],

@@ -57,6 +57,13 @@ def test_numbers_with_a_unit():
         build_design("y ~ .", frame.assign(wait=frame.wait.str.replace("days", "kg")))
 
 
+@pytest.mark.parametrize("negative", ["({})", "{}-"])
+def test_negative_numbers_as_accountants_write_them(negative):
+    cells = [negative.format(-k) if k < 0 else str(k) for k in range(-8, 2)]
+    with pytest.raises(ValueError, match="'x' has negative numbers as accountants write them"):
+        build_design("y ~ x", pd.DataFrame({"y": [0, 1] * 10, "x": cells * 2}))
+
+
 @pytest.mark.parametrize("terms", ["g", "(1 | g)"])
 @pytest.mark.parametrize("other", ["Ltd.", "Ｌｔｄ", "LTD"])
 def test_labels_that_are_nearly_one(terms, other):

@@ -66,6 +66,7 @@ SAME = {
     "thousands points": EUROPEAN.replace("1200", "1.200"),
     "thousands spaces": EUROPEAN.replace("1200", "1\u00a0200"),
     "thousands commas": CLEAN.replace("1200.5", '"1,200.5"'),
+    "full-width digits": CLEAN.replace("-0.25", "－０．２５"),
     "minus sign": CLEAN.replace("-", "−"),
     "spaces": CLEAN.replace(",", " , ").replace("\n", " \n"),
     "empty last column": CLEAN.replace("\n", ",\n"),

@@ -12,7 +12,7 @@ Block = tuple[tuple[int, bool], ...]
 _Terms = dict[frozenset[int], tuple[int, ...]]
 
 POWERS = ("^", "**")
-_PRECEDENCE = (("+", "-"), ("*", "/", "%in%"), (":",))
+_PRECEDENCE = (("+", "-"), ("*", "/"), ("%in%",), (":",))
 OPERATORS = {*POWERS, *(operator for level in _PRECEDENCE for operator in level)}
 
 
@@ -60,10 +60,10 @@ class _Expansion:
                 right = _add(right, self._multiply(left.values(), right.values()).values())
                 return _add(left, right.values())
             case "/":
-                parent = tuple(at for term in left.values() for at in term)
-                return _add(left, self._multiply([parent], right.values()).values())
+                return _add(left, self._apply("%in%", right, left).values())
             case "%in%":
-                return self._apply("/", right, left)
+                parent = tuple(at for term in right.values() for at in term)
+                return self._multiply([parent], left.values())
         return _add(left, right.values())
 
     def _power(self) -> _Terms:

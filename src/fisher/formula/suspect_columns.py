@@ -19,6 +19,7 @@ MAX_IMPLICIT_LEVELS = 200
 _RIDGE = 1e-11
 _DATE = re.compile(r"\d{1,4}([-/. ])(\d{1,2}|[A-Za-z]{3,9})\1\d{2,4}([ T].*)?|\d\d?:\d\d(:\d\d)?")
 _AMOUNT = re.compile(r"-?[$€£¥] ?-?[\d.,]+|-?[\d.,]+ ?[%$€£]")
+_OWED = re.compile(r"\([\d.,]+\)|[\d.,]+-")
 _TIME_UNIT = r"(?:(?:milli)?sec(?:ond)?|min(?:ute)?|h(?:ou)?r|day|week|month|year)s?\b"
 _DURATION = re.compile(
     rf"(?i:[-+]?[\d.,]+ ?{_TIME_UNIT}.*)|\d+:\d\d:[\d.]+"
@@ -55,6 +56,12 @@ def screen_text(column: pd.Series, swept: bool) -> None:
             f"numbers in one unit, or leave the column out with '- {spell(name)}'. {otherwise}"
         )
     numerals = [is_numeral(level) for level in levels]
+    owed = list(filter(_OWED.fullmatch, levels))
+    if owed and len(owed) + sum(numerals) == len(levels) > _FEW_LEVELS:
+        raise ValueError(
+            f"column {quote(name)} has negative numbers as accountants write them, such as "
+            f"{quote(owed[0])}. Save them with a minus sign in front. {otherwise}"
+        )
     if share(numerals) >= 0.5 or sum(numerals) > max(10, len(levels) / 2):
         raise ValueError(f"{describe_text(column)} {otherwise}")
     if share([bool(_AMOUNT.fullmatch(level)) for level in levels]) > 0.5:

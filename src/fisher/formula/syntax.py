@@ -59,7 +59,8 @@ _OPERATORS = {
 }
 _TRUTH = {"TRUE": 1.0, "True": 1.0, "FALSE": 0.0, "False": 0.0}
 # In an option, where no column can be meant.
-_WORDS = _TRUTH | {"T": 1.0, "F": 0.0} | dict.fromkeys(("Inf", "inf", "np.inf"), math.inf)
+_FLAGS = _TRUTH | {"T": 1.0, "F": 0.0}
+_WORDS = _FLAGS | dict.fromkeys(("Inf", "inf", "np.inf"), math.inf)
 _PACKAGE = re.compile(r"^(np\.|numpy\.|math\.|splines::)")
 _SYNONYMS = {
     "as.factor": "factor",
@@ -76,11 +77,12 @@ _SYNONYMS = {
 # Each function's number of plain arguments, and then its options in order.
 _FUNCTIONS: dict[str, tuple[int, tuple[str, ...]]] = (
     {name: (function.nin, ()) for name, function in FUNCTIONS.items()}
-    | dict.fromkeys(("center", "scale", "is.na", "Q"), (1, ()))
+    | dict.fromkeys(("center", "is.na", "Q"), (1, ()))
     | dict.fromkeys(SUMMARIES, (1, ()))
     | dict.fromkeys(("factor", "ordered"), (1, ("levels", "labels", "ref", "ordered")))
     | {
         "log": (1, ("base",)),
+        "scale": (1, ("center", "scale")),
         "ifelse": (3, ()),
         "quantile": (1, ("probs",)),
         "cut": (1, ("breaks", "labels", "include.lowest", "right")),
@@ -316,6 +318,14 @@ class _Reader:
         match name:
             case "log" if options:
                 return ("/", ("log", x), ("log", self.expression(options["base"])))
+            case "scale":
+                are_flags = all(self.is_among(each, _FLAGS) for each in options.values())
+                if not (are_flags and flag("center", True)):
+                    raise ValueError(
+                        "in scale(), center can only be TRUE, and scale TRUE or FALSE. For other "
+                        "figures, write I((x - 3) / 2)."
+                    )
+                name = "scale" if flag("scale", True) else "center"
             case "cut":
                 if "breaks" not in options:
                     raise ValueError("cut() needs breaks, as in cut(x, 3) or cut(x, c(0, 40, Inf))")
@@ -330,13 +340,13 @@ class _Reader:
             case "ifelse":
                 # As a condition, TRUE keeps the result logical.
                 others = [
-                    ("!", ("value", 1 - each[1])) if self.is_truth(typed) else each
+                    ("!", ("value", 1 - each[1])) if self.is_among(typed, _TRUTH) else each
                     for typed, each in zip(arguments[1:], others, strict=True)
                 ]
         return (name, x, *others)
 
-    def is_truth(self, node: ast.expr) -> bool:
-        return isinstance(node, ast.Name) and self.token(node.id).text in _TRUTH
+    def is_among(self, node: ast.expr, words: Container[str]) -> bool:
+        return isinstance(node, ast.Name) and self.token(node.id).text in words
 
     def numbers(self, node: ast.expr) -> tuple[Expression, ...]:
         """A flat list of constants and summaries, as in c(-Inf, quantile(x, c(0.3, 0.6)), Inf)."""

@@ -23,6 +23,7 @@ _GROUPED = {
     mark: re.compile(rf"[+-]?[1-9][0-9]{{0,2}}(?:[{other} '’][0-9]{{3}})+(?:[{mark}][0-9]*)?")
     for mark, other in (".,", ",.")
 }
+_TO_ASCII = str.maketrans("−－＋．，０１２３４５６７８９", "--+.,0123456789")
 _EITHER_MARK = re.compile(r"[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}")
 _NUMERAL = re.compile(rf"[+\-−]?[.,]?\d[\d.,'’\s]*{_EXPONENT}")
 
@@ -37,7 +38,7 @@ class Notation:
     def read(self, text: str) -> float | None:
         """The number that ``text`` spells, or None."""
         if not text.isascii():
-            text = re.sub(r"\s", " ", text).replace("−", "-")
+            text = re.sub(r"\s", " ", text).translate(_TO_ASCII)
         if _PLAIN[self.decimal].fullmatch(text):
             return float(text.replace(",", "."))
         if _GROUPED[self.decimal].fullmatch(text) and (
