@@ -15,7 +15,7 @@ from peers.references import reference
 from real_models import KINDS, MODELS, chosen
 
 import fisher
-from fisher.algorithms.verdict import MEAN_LIMIT, SD_LIMIT
+from fisher.algorithms.accuracy import MEAN_LIMIT, SD_LIMIT
 
 HEADINGS = "Rung", "Reliable", "Mean error, sd", "sd error", "95% end error, sd", "Time"
 _COLUMNS = ["mean", "sd", "lower", "upper"]

@@ -12,7 +12,7 @@ import numpy as np
 from harness import SETTINGS, print_table, study_data, with_reference
 
 import fisher
-from fisher.algorithms.verdict import MEAN_LIMIT, SD_LIMIT
+from fisher.algorithms.accuracy import MEAN_LIMIT, SD_LIMIT
 from fisher.arrays import Array
 
 METHODS = ("fisher", "fisher_taylor", "fisher_direct", "fisher_refined", "jj", "laplace", "ep")

@@ -8,7 +8,7 @@ from fisher.formula.columns import Table, as_frame
 from fisher.formula_model import build_formula_model
 from fisher.formula_posterior import FormulaPosterior
 from fisher.likelihoods.registry import find_likelihood
-from fisher.methods.registry import METHODS, check_options, default_options, find_method
+from fisher.methods.registry import check_options, default_options, find_method
 from fisher.targets.regression import Regression
 
 # Keywords of other programs, and of ``fit``, that a formula says in its own way.
@@ -76,8 +76,6 @@ def chosen_method(method: str | None, options: Mapping[str, Any]) -> str:
     """Check the options. With no method, they are ``fisher``'s unless only ``auto`` takes them."""
     for name in options.keys() & _IN_THE_FORMULA:
         raise ValueError(f"{name} belongs in the formula, as in '{_IN_THE_FORMULA[name]}'")
-    if method is None and "auto" not in METHODS:
-        method = "fisher"
     if method is None:
         fishers, autos = (default_options(find_method(name)).keys() for name in ("fisher", "auto"))
         for_auto = not options or (options.keys() - fishers) & autos

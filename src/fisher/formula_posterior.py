@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from fisher import describing, progress
+from fisher.algorithms.accuracy import FEWEST_DRAWS
 from fisher.algorithms.estimate import Draws, Estimate
 from fisher.arrays import Array
 from fisher.formula.coding import Coding
@@ -23,7 +24,7 @@ from fisher.inference.effects import Inputs
 from fisher.inference.ensemble import Ensemble
 from fisher.likelihoods.likelihood import Likelihood
 from fisher.methods import registry
-from fisher.posterior import FEWEST_DRAWS, Posterior
+from fisher.posterior import Posterior
 from fisher.record import Record
 from fisher.tables.cells import quote, quote_some
 from fisher.targets.target import Target

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from fisher import progress
+from fisher.algorithms.accuracy import FEWEST_DRAWS
 from fisher.algorithms.estimate import Draws, Estimate
 from fisher.arrays import Array, as_floats, as_rows, check_aligned, column_names, require_finite
 from fisher.inference import exporting, prediction
@@ -29,8 +30,6 @@ if TYPE_CHECKING:
     from fisher.inference.effects import Inputs
     from fisher.inference.leaving_out import LeaveOneOut
 
-# Fewer give worse intervals than the normal with the same moments.
-FEWEST_DRAWS = 400
 # Work on rows × draws takes as many draws as fit in these cells, within limits.
 _CELLS, _DRAWS = 2**23, (512, 2**14)
 

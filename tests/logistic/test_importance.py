@@ -102,5 +102,5 @@ def test_the_verdict_fails_jj_and_passes_fisher(design):
     for seed in range(25):
         poor = fisher.fit(*simulate(seed, 100, 5, 1, *design)[:2], "jj").diagnose()
         assert not poor.reliable
-        assert "fisher_refined" in poor.advice
+        assert "'auto'" in poor.advice
         assert fisher.fit(*simulate(seed, 500, 5, 1, *design)[:2]).diagnose().reliable

@@ -9,14 +9,19 @@ from fisher.algorithms import importance
 from fisher.algorithms.importance import POOR_EFFICIENCY, Batch, Integral, Moments
 from fisher.algorithms.pareto import effective_size
 from fisher.arrays import Array
-from fisher.targets.logistic import Logistic
+from fisher.targets.target import Target
+
+
+def round_size(model: Target) -> int:
+    draws = importance.power_of_two(min(8192, max(1024, 256 * model.d)))
+    return draws // 4 if model.frugal else draws
 
 
 def adapt(
-    model: Logistic, centre: Array, root: Array, rng: np.random.Generator, rounds: int
+    model: Target, centre: Array, root: Array, rng: np.random.Generator, rounds: int
 ) -> tuple[Array, Array]:
     """Match the moments of q^(1 − β) π^β again and again, with β as large as the weights allow."""
-    count = importance.power_of_two(min(1024, max(128, 32 * model.d)))
+    count = round_size(model) // importance.REPLICATES
     for done in range(rounds):
         progress.report("adapting the proposal", done)
         sampler, sums = importance.Sampler(model, centre, root, rng), importance.new_sums(model.d)
@@ -34,7 +39,7 @@ def adapt(
 
 
 def integrate_adaptively(
-    model: Logistic, centre: Array, root: Array, rng: np.random.Generator, **limits: Any
+    model: Target, centre: Array, root: Array, rng: np.random.Generator, **limits: Any
 ) -> Integral:
     """Integrate around the given normal, or around an adapted one if its weights are poor."""
     integral = importance.integrate(model, centre, root, rng, stop_if_poor=True, **limits)

@@ -8,6 +8,7 @@ from fisher.arrays import Array
 
 if TYPE_CHECKING:
     from fisher.algorithms.verdict import Diagnosis
+    from fisher.targets.target import Whitened
 
 
 class Draws(NamedTuple):
@@ -35,6 +36,8 @@ class Estimate:
 
     Where the reported values are not linear in the working coordinates, a method that knows
     better than its normal gives their ``moments``: the mean and a root of the covariance.
+    A sampler bounds the ``errors`` of its worst mean, sd and interval's end. If its frame has
+    latent variables it keeps some whole ``states``, as draws × variables × chains.
     ``auto`` adds the ``rung`` that answered, and its ``diagnosis``.
     """
 
@@ -45,6 +48,8 @@ class Estimate:
     draws: Draws | Callable[[], Draws] | None = None
     info: dict[str, Any] = field(default_factory=dict)
     moments: tuple[Array, Array] | None = None
+    errors: Array | None = None
+    states: "tuple[Whitened, Array] | None" = None
     rung: str | None = None
     diagnosis: "Diagnosis | None" = None
 

@@ -8,23 +8,26 @@ so the noise shrinks with that difference. Independent replicates give the error
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
-from typing import NamedTuple
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from fisher import progress
-from fisher.algorithms.estimate import Draws
+from fisher.algorithms import accuracy
+from fisher.algorithms.estimate import Draws, Estimate
 from fisher.algorithms.pareto import USABLE_K, pareto_k
 from fisher.arrays import Array
 from fisher.kernels import sobol, tiles, weighing
 from fisher.kernels.simd import LANES
-from fisher.targets.logistic import Logistic
+from fisher.targets.target import Target, Whitened, weighted_moments
 
 REPLICATES = 8
 # Single precision can move a moment by some 1e-5 sds, which replicates would not show.
 _FINEST_IN_SINGLE = 2e-4
 _BATCH_CELLS = 2**15
+# Stands for the log of a density of zero.
+_IMPOSSIBLE = -1e30
 # Weights are poor when they keep less than this share of the points.
 POOR_EFFICIENCY = 0.3 * sobol.EFFICIENCY
 
@@ -65,31 +68,141 @@ class Moments(NamedTuple):
 
 @dataclass(frozen=True)
 class Integral:
-    """The result, in the model's coordinates. ``draws`` are the first points of each replicate.
+    """The result, in the model's coordinates. ``kept`` are the first batches."""
 
-    ``evidence`` works out the log marginal likelihood and its error, which few callers need.
-    """
-
-    mean: Array
-    cov_root: Array | None
-    axes: Array
+    sampler: "Sampler"
     moments: Moments
-    evidence: Callable[[], tuple[float, float]]
+    # Each replicate's sum of weights under the posterior, over e^peak, and under q.
+    masses: Array
+    peak: float
     ess: float
-    pareto_k: float
-    count: int
-    poor: bool
-    draws: Callable[[], Draws]
+    log_weights: list[Array]
+    kept: list[Batch]
+    keep: int
+
+    @property
+    def axes(self) -> Array:
+        return self.sampler.root
+
+    @property
+    def frame(self) -> Whitened | None:
+        return self.sampler.frame
+
+    @cached_property
+    def count(self) -> int:
+        return sum(map(len, self.log_weights))
+
+    @cached_property
+    def mean(self) -> Array:
+        return self.sampler.centre + self.axes @ self.moments.mean
+
+    @cached_property
+    def cov_root(self) -> Array | None:
+        factor = cholesky_or_none(self.moments.cov)
+        return None if factor is None else self.axes @ factor
+
+    @cached_property
+    def pareto_k(self) -> float:
+        return pareto_k(np.concatenate(self.log_weights))
+
+    @property
+    def poor(self) -> bool:
+        return self.ess < POOR_EFFICIENCY * self.count or self.moments.far_from_q()
 
     @property
     def usable(self) -> bool:
-        return self.cov_root is not None and self.pareto_k <= USABLE_K and self.ess >= 100
+        enough = self.peak > 0.1 * _IMPOSSIBLE and self.ess >= min(100, 0.3 * self.count)
+        return enough and self.cov_root is not None and self.pareto_k <= USABLE_K
 
-    def standard_errors(self, basis: Array | None) -> dict[str, Array]:
-        """Of each entry of the mean and the covariance, in the user's coordinates."""
-        axes = self.axes if basis is None else basis @ self.axes
+    def evidence(self) -> tuple[float, float]:
+        """The log marginal likelihood, and its error."""
+        ratios, d = self.masses[0] / self.masses[1], len(self.axes)
+        log_volume = 0.5 * d * math.log(2 * math.pi) + float(np.linalg.slogdet(self.axes)[1])
+        rounding = self.sampler.rounding_error(self.kept[0].thetas)
+        error = math.hypot(standard_error(ratios) / ratios.mean(), rounding)
+        return self.peak + math.log(ratios.mean()) + log_volume, error
+
+    def draws(self) -> Draws:
+        """Whole tiles from the start of each replicate, about ``keep`` draws in all."""
+        return self._draws
+
+    @cached_property
+    def _draws(self) -> Draws:
+        weights = self._weights([batch.posterior_weights for batch in self.kept])
+        return Draws(self._gathered([batch.thetas for batch in self.kept]).T, weights)
+
+    def _gathered(self, batches: list[Array]) -> Array:
+        """From tiles to a row for each of their rows, replicate after replicate."""
+        d = batches[0].shape[1]
+        count = min(max(1, self.keep // (REPLICATES * LANES)), sum(map(len, batches)) // REPLICATES)
+        rows, first = np.empty((d, REPLICATES, count, LANES)), 0
+        for batch in batches:
+            taken = batch.reshape(REPLICATES, -1, d, LANES)[:, : count - first]
+            rows[:, :, first : first + taken.shape[1]] = taken.transpose(2, 0, 1, 3)
+            first += taken.shape[1]
+        return rows.reshape(d, -1)
+
+    def _weights(self, batches: list[Array]) -> Array:
+        logs = self._gathered([batch.reshape(-1, 1, LANES) for batch in batches])[0]
+        weights = np.exp(logs - logs.max())
+        return weights / weights.sum()
+
+    @cached_property
+    def _values(self) -> Array:
+        return self.sampler.model.reported(self._draws.points)
+
+    @cached_property
+    def figures(self) -> accuracy.Figures:
+        """Of the reported values. Their control is their linear part, which is normal under q."""
+        model, centre = self.sampler.model, self.sampler.centre
+        if model.linear:
+            controls, (means, slopes) = self._values, model.reported_moments(centre, self.axes)
+        else:
+            ends = model.reported(centre + np.vstack([self.axes.T, -self.axes.T]))
+            up, down = np.where(np.isfinite(ends).all(axis=0), ends, 0.0).reshape(2, model.d, -1)
+            means, slopes = 0.5 * (up + down).mean(axis=0), 0.5 * (up - down).T
+            controls = means + (self._draws.points - centre) @ np.linalg.solve(
+                self.axes.T, slopes.T
+            )
+        weights = self._weights([batch.normal_weights for batch in self.kept])
+        control = accuracy.Control(controls, weights, means, np.linalg.norm(slopes, axis=1))
+        return accuracy.summarise(self._values, self._draws.weights, control)
+
+    @cached_property
+    def own_errors(self) -> Array:
+        """Bounds for ``estimate``, whose intervals come from the draws without the control."""
+        plain = accuracy.summarise(self._values, self._draws.weights)
+        return np.append(self.figures.bounds()[:2], plain.bounds()[2])
+
+    def reported_moments(self) -> tuple[Array, Array] | None:
+        """For ``Estimate.moments``: the controlled means and sds, and the draws' correlations."""
+        weights = self._draws.weights
+        if self.sampler.model.linear or weights is None:
+            return None
+        _, root = weighted_moments(self._values[weights > 0], weights[weights > 0])
+        means, sds = self.figures.values[:2]
+        return means, root * (sds / np.linalg.norm(root, axis=1).clip(1e-300))[:, None]
+
+    def estimate(self) -> Estimate:
+        """Only if ``usable``."""
+        assert self.cov_root is not None
+        draws, moments = self._draws, self.reported_moments()
+        return Estimate(self.mean, self.cov_root, self.count, None, draws, self.info(), moments)
+
+    def info(self) -> dict[str, Any]:
+        """With the standard errors of each entry of the reported mean and covariance."""
+        info: dict[str, Any] = {"pareto_k": self.pareto_k, "ess": self.ess}
+        info["error"] = self.moments.error()
+        if not self.sampler.model.linear:
+            mean_se, sd_se = self.figures.standard_errors[:2]
+            return info | {"mean_se": mean_se, "sd_se": sd_se}
+        axes = self.sampler.model.reported(self.axes.T).T
         means, covs = self.moments.means @ axes.T, axes @ self.moments.covs @ axes.T
-        return {"mean_se": standard_error(means), "cov_se": standard_error(covs)}
+        return info | {"mean_se": standard_error(means), "cov_se": standard_error(covs)}
+
+
+def floored(log_densities: Array) -> Array:
+    return np.fmax(log_densities, _IMPOSSIBLE)
 
 
 def standard_error(replicates: Array) -> Array:
@@ -101,35 +214,38 @@ class Sampler:
 
     def __init__(
         self,
-        model: Logistic,
+        model: Target,
         centre: Array,
         root: Array,
         rng: np.random.Generator,
         exact: bool = False,
     ) -> None:
-        self._model, self._centre, self._root = model, centre, np.ascontiguousarray(root)
+        self.model, self.centre, self.root = model, centre, np.ascontiguousarray(root)
         self._shifts = sobol.random_shifts(rng, REPLICATES, model.d)
         self._screen = None if exact else model.screen(centre, root)
+        self.frame = None if exact or self._screen else model.whitened(centre, self.root)
         self._work = tiles.block_scratch(2)
 
     def draw(self, first: int, count: int) -> Batch:
         points, half_squares = sobol.widened_points(self._shifts, first, count)
         thetas = tiles.aligned_empty(*points.shape)
-        weighing.transform(points, self._centre, self._root, thetas)
+        weighing.transform(points, self.centre, self.root, thetas)
         if self._screen:
-            densities = self._screen(thetas)[0] + self._model.log_density_constant
+            densities = self._screen(thetas)[0] + self._screen.constant
+        elif self.frame:
+            densities = floored(self.frame.log_density(tiles.as_rows(points).T))
         else:
-            densities = self._model.log_density(tiles.as_rows(thetas))
+            densities = floored(self.model.log_density(tiles.as_rows(thetas)))
         densities += half_squares
-        half_squares *= 1.0 - sobol.widening(self._model.d) ** 2
+        half_squares *= 1.0 - sobol.widening(self.model.d) ** 2
         return Batch(points, thetas, densities, half_squares)
 
     def rounding_error(self, thetas: Array) -> float:
         """The largest error that single precision makes in the log density, on the first tile."""
         if not self._screen:
-            return 0.0
-        rough = self._screen(thetas[:1])[0] + self._model.log_density_constant
-        return float(np.abs(rough - self._model.log_density(thetas[0].T)).max())
+            return self.frame.rounding if self.frame else 0.0
+        rough = self._screen(thetas[:1])[0] + self._screen.constant
+        return float(np.abs(rough - self.model.log_density(thetas[0].T)).max())
 
     def add_moments(self, batch: Batch, log_weights: Array, peak: float, sums: Array) -> float:
         """Add to ``sums`` under these weights, then under q's. Returns the former's Σ w²."""
@@ -159,26 +275,27 @@ def cholesky_or_none(cov: Array) -> Array | None:
 
 
 def integrate(
-    model: Logistic,
+    model: Target,
     centre: Array,
     root: Array,
     rng: np.random.Generator,
     *,
-    tolerance: float,
     min_draws: int,
     max_draws: int,
     keep: int,
+    tolerance: float | None = None,
+    enough: Callable[[Integral], bool] | None = None,
     stop_if_poor: bool = False,
 ) -> Integral:
-    """Double the points until the error is at most ``tolerance`` sds, or hope is lost."""
+    """Double the points until they are ``enough``, or within ``tolerance`` sds, or hope is lost."""
     d = model.d
     # Principal axes, the widest first, where the Sobol sequence is at its best.
     root = root @ np.linalg.svd(root)[2].T
-    sampler = Sampler(model, centre, root, rng, exact=tolerance < _FINEST_IN_SINGLE)
+    sampler = Sampler(model, centre, root, rng, exact=(tolerance or 1.0) < _FINEST_IN_SINGLE)
     largest_batch = power_of_two(max(16, _BATCH_CELLS // (REPLICATES * d)))
     goal = power_of_two(max(16, min(min_draws, max_draws) // REPLICATES))
     sums = new_sums(d)
-    kept: list[Array] = []
+    kept: list[Batch] = []
     log_weights: list[Array] = []
     done, peak, squares = 0, -math.inf, 0.0
     while True:
@@ -192,54 +309,19 @@ def integrate(
             squares += sampler.add_moments(batch, batch.posterior_weights, peak, sums)
             log_weights.append(batch.posterior_weights)
             if done * REPLICATES < max(keep, 1):
-                kept.append(batch.thetas)
+                kept.append(batch._replace(points=batch.points[:0].copy()))
             done += count
             progress.report("importance draws", done * REPLICATES)
-        moments = controlled_moments(sums)
-        total = done * REPLICATES
-        ess = float(sums[0, :, 0, 0].sum()) ** 2 / squares
-        poor = ess < POOR_EFFICIENCY * total or moments.far_from_q()
-        hopeless = poor if stop_if_poor else ess < 0.002 * total
-        if moments.error() <= tolerance or 2 * total > max_draws or hopeless:
-            break
+        total, masses = done * REPLICATES, sums[:, :, 0, 0].copy()
+        ess = float(masses[0].sum()) ** 2 / squares
+        integral = Integral(
+            sampler, controlled_moments(sums), masses, peak, ess, log_weights[:], kept[:], keep
+        )
+        if 2 * total > max_draws or (integral.poor if stop_if_poor else ess < 0.002 * total):
+            return integral
+        if enough(integral) if enough else integral.moments.error() <= (tolerance or 0.0):
+            return integral
         goal *= 2
-
-    def evidence() -> tuple[float, float]:
-        ratios = sums[0, :, 0, 0] / sums[1, :, 0, 0]
-        log_volume = 0.5 * d * math.log(2 * math.pi) + float(np.linalg.slogdet(root)[1])
-        error = math.hypot(standard_error(ratios) / ratios.mean(), sampler.rounding_error(kept[0]))
-        return peak + math.log(ratios.mean()) + log_volume, error
-
-    factor = cholesky_or_none(moments.cov)
-    return Integral(
-        mean=centre + root @ moments.mean,
-        cov_root=None if factor is None else root @ factor,
-        axes=root,
-        moments=moments,
-        evidence=evidence,
-        ess=ess,
-        pareto_k=pareto_k(np.concatenate(log_weights)),
-        count=total,
-        poor=poor,
-        draws=partial(_first_draws, kept, log_weights[: len(kept)], keep),
-    )
-
-
-def _first_draws(thetas: list[Array], log_weights: list[Array], keep: int) -> Draws:
-    """Whole tiles from the start of each replicate, about ``keep`` draws in all."""
-    d = thetas[0].shape[1]
-    count = min(max(1, keep // (REPLICATES * LANES)), sum(map(len, thetas)) // REPLICATES)
-    # By coefficient, so that whole lanes are copied at a time.
-    draws, logs = np.empty((d, REPLICATES, count, LANES)), np.empty((REPLICATES, count, LANES))
-    first = 0
-    for batch, batch_logs in zip(thetas, log_weights, strict=True):
-        taken = batch.reshape(REPLICATES, -1, d, LANES)[:, : count - first]
-        place = slice(first, first + taken.shape[1])
-        draws[:, :, place] = taken.transpose(2, 0, 1, 3)
-        logs[:, place] = batch_logs.reshape(REPLICATES, -1, LANES)[:, : count - first]
-        first = place.stop
-    weights = np.exp(logs.ravel() - logs.max())
-    return Draws(draws.reshape(d, -1).T, weights / weights.sum())
 
 
 def power_of_two(limit: int) -> int:

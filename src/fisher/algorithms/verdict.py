@@ -2,24 +2,28 @@
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
+from fisher.algorithms import accuracy, importance
+from fisher.algorithms.accuracy import INTERVAL_LIMIT, LIMITS, MEAN_LIMIT, SD_LIMIT
 from fisher.algorithms.adaptation import integrate_adaptively
 from fisher.algorithms.estimate import Estimate
 from fisher.algorithms.importance import Integral
 from fisher.algorithms.pareto import USABLE_K, effective_size, pareto_k
 from fisher.arrays import Array
-from fisher.targets.logistic import Logistic
+from fisher.targets.target import Target, Whitened
 
-# A fit is reliable if every coefficient's mean and sd are this close, in posterior sds.
-MEAN_LIMIT = 0.1
-SD_LIMIT = 0.05
+# A fit passes only if, allowing for the check's own noise, it is surely within so many limits.
+MARGIN = 1.2
 # The check aims for the first error, and gives no verdict above the second.
 _CHECK_TOLERANCE, _CHECK_LIMIT = 0.005, 0.025
+# It starts with these draws, or as many as this work allows.
+_USUAL_DRAWS, _FIRST_WORK = 4096, 2**34
 _HARMLESS_K = (
     "\nThe large Pareto k warns only against reweighting draws from this normal. "
-    "The check used wider ones."
+    "The verdict does not rest on such draws."
 )
 
 
@@ -27,8 +31,8 @@ _HARMLESS_K = (
 class Diagnosis:
     """The first three numbers describe the normal with the fit's mean and covariance.
 
-    The errors are those of the worst coefficient, in posterior sds. They and the evidence are NaN
-    where importance sampling cannot estimate them.
+    The errors are those of the worst mean, sd and end of a 95% interval, in posterior sds. For a
+    sampler they are bounds on its Monte Carlo error. What could not be estimated is NaN.
     """
 
     pareto_k: float
@@ -40,94 +44,132 @@ class Diagnosis:
     log_evidence_error: float
     reliable: bool
     advice: str
+    interval_error: float = math.nan
 
     def __str__(self) -> str:
-        return (
-            f"{self.advice}\n"
-            f"Error of the worst mean {self.mean_error:.2g} sd, of the worst sd "
-            f"{self.sd_error:.1%}; Pareto k {self.pareto_k:.2f}; effective sample size "
-            f"{self.ess:.0f}; Fisher divergence {self.fisher_divergence:.3g}; "
-            f"log evidence {self.log_evidence:.4f} ± {self.log_evidence_error:.2g}"
-        ) + (_HARMLESS_K if self.reliable and self.pareto_k > USABLE_K else "")
+        figures: list[tuple[Any, ...]] = [
+            ("error of the worst mean {:.2g} sd", self.mean_error),
+            ("of the worst sd {:.2g}%", 100 * self.sd_error),
+            ("of the worst end of a 95% interval {:.2g} sd", self.interval_error),
+            ("Pareto k {:.2f}", self.pareto_k),
+            ("effective sample size {:.0f}", self.ess),
+            ("Fisher divergence {:.3g}", self.fisher_divergence),
+            ("log evidence {:.4f} ± {:.2g}", self.log_evidence, self.log_evidence_error),
+        ]
+        line = "; ".join(text.format(*x) for text, *x in figures if math.isfinite(sum(x)))
+        line = line.replace("; of the", ", of the")
+        harmless = _HARMLESS_K if self.reliable and self.pareto_k > USABLE_K else ""
+        return f"{self.advice}\n{line[:1].upper()}{line[1:]}{harmless}".strip()
 
 
-def diagnose(
-    model: Logistic, estimate: Estimate, seed: int | np.random.SeedSequence | None
-) -> Diagnosis:
-    # A stream apart from the one that a method makes of the same seed.
-    rng = np.random.default_rng(seed).spawn(1)[0]
-    # With so many rows the posterior is close to normal, and each draw is costly.
-    draws = 4096 if model.X.size <= 2**22 else 1024
-    normals = rng.standard_normal((draws, model.d))
-    thetas = estimate.mean + normals @ estimate.root.T
-    log_ratios = model.log_density(thetas) + 0.5 * (normals**2).sum(axis=1)
-    limits = {"tolerance": _CHECK_TOLERANCE, "min_draws": draws, "max_draws": 16 * draws, "keep": 0}
-    integral = integrate_adaptively(model, estimate.mean, estimate.root, rng, **limits)
+class Check:
+    """The random numbers and the sizes of one check."""
 
-    checked = integral.usable and integral.moments.error() <= _CHECK_LIMIT
-    mean_error, sd_error = (
-        _errors(model, estimate, integral) if checked else _own_errors(model, estimate)
-    )
-    log_evidence, log_evidence_error = integral.evidence() if checked else (math.nan, math.nan)
-    reliable = not estimate.failure and mean_error <= MEAN_LIMIT and sd_error <= SD_LIMIT
-    return Diagnosis(
-        pareto_k=pareto_k(log_ratios),
-        ess=effective_size(log_ratios),
-        fisher_divergence=_divergence(model, estimate, normals[: draws // 4], thetas[: draws // 4]),
-        mean_error=mean_error,
-        sd_error=sd_error,
-        log_evidence=log_evidence,
-        log_evidence_error=log_evidence_error,
-        reliable=reliable,
-        advice=_advice(estimate, reliable, mean_error, sd_error),
-    )
+    def __init__(self, target: Target, seed: Any) -> None:
+        self.target = target
+        # A stream apart from the one that a method makes of the same seed.
+        self.rng = np.random.default_rng(seed).spawn(1)[0]
+        # With very many rows the posterior is close to normal, and each draw is costly.
+        affordable = 512 if target.frugal else int(_FIRST_WORK / target.cost)
+        self.draws = importance.power_of_two(min(max(128, 8 * target.d, affordable), _USUAL_DRAWS))
+        self.sparing = self.draws < _USUAL_DRAWS
+        described = min(max(64, self.draws // 2), 256) if self.sparing else self.draws
+        self._normals = self.rng.standard_normal((described, target.d))
 
+    def sizes(self, most: int = 2**16) -> dict[str, Any]:
+        """For ``importance.integrate``. All draws are kept."""
+        most = max(self.draws, min(most, 2**24 // self.target.d))
+        return {"min_draws": self.draws, "max_draws": most, "keep": most}
 
-def _sds(model: Logistic, root: Array) -> Array:
-    return np.linalg.norm(model.reported(root.T), axis=0)
+    def verdict(
+        self, estimate: Estimate, errors: Array, sure: bool, integral: Integral | None
+    ) -> Diagnosis:
+        """The ``errors`` are those of the worst mean, sd and end."""
+        errors = np.where(np.isfinite(errors), errors, math.nan)
+        reliable = bool(sure and not estimate.failure and (errors <= LIMITS)[:2].all())
+        evidence = integral.evidence() if integral and informative(integral) else (math.nan,) * 2
+        described = self._describe(estimate, integral.frame) if integral else (math.nan,) * 3
+        mean, sd, interval = errors.tolist()
+        advice = _advice(estimate, reliable, mean, sd, interval)
+        return Diagnosis(*described, mean, sd, *evidence, reliable, advice, interval)
 
-
-def _errors(model: Logistic, estimate: Estimate, integral: Integral) -> tuple[float, float]:
-    assert integral.cov_root is not None
-    sds = _sds(model, integral.cov_root)
-    mean_errors = model.reported(estimate.mean - integral.mean) / sds
-    sd_errors = _sds(model, estimate.root) / sds - 1
-    return float(np.abs(mean_errors).max()), float(np.abs(sd_errors).max())
-
-
-def _own_errors(model: Logistic, estimate: Estimate) -> tuple[float, float]:
-    """Twice the Monte Carlo errors of a chain, which needs no importance sampler to check it."""
-    if "rhat" not in estimate.info or estimate.failure:
-        return math.nan, math.nan
-    sds = _sds(model, estimate.root)
-    mean_errors, variance_errors = estimate.info["mean_se"], np.diag(estimate.info["cov_se"])
-    return float((2 * mean_errors / sds).max()), float((variance_errors / sds**2).max())
+    def _describe(self, estimate: Estimate, frame: Whitened | None) -> tuple[float, float, float]:
+        """Pareto k, the effective size and the Fisher divergence of the estimate's normal."""
+        target, normals = self.target, self._normals
+        thetas = estimate.mean + normals @ estimate.root.T
+        if self.sparing and target.has_score and frame is not None:
+            densities, gradients = frame(np.linalg.solve(frame.root, (thetas - frame.centre).T))
+            scores = np.linalg.solve(frame.root.T, gradients)
+        else:
+            densities, some = target.log_density(thetas), thetas[: len(thetas) // 4]
+            scores = target.score(some).T if target.has_score else np.full(some.T.shape, math.nan)
+        log_ratios = importance.floored(densities) + 0.5 * (normals**2).sum(axis=1)
+        gaps = scores + np.linalg.solve(estimate.root.T, normals[: scores.shape[1]].T)
+        if target.metric is not None:
+            gaps = np.linalg.solve(target.metric.T, gaps)
+        return pareto_k(log_ratios), effective_size(log_ratios), float((gaps**2).sum(axis=0).mean())
 
 
-def _divergence(model: Logistic, estimate: Estimate, normals: Array, thetas: Array) -> float:
-    gaps = model.score(thetas).T + np.linalg.solve(estimate.root.T, normals.T)
-    if model.metric is not None:
-        gaps = np.linalg.solve(model.metric.T, gaps)
-    return float((gaps**2).sum(axis=0).mean())
+def informative(integral: Integral) -> bool:
+    return integral.usable and integral.moments.error() <= _CHECK_LIMIT
 
 
-def _advice(estimate: Estimate, reliable: bool, mean_error: float, sd_error: float) -> str:
+def surely_within(integral: Integral, claimed: Array) -> Array:
+    """Whether the means are, the sds, and the ends."""
+    figures = integral.figures
+    return (figures.gaps(claimed) <= LIMITS) & (figures.bounds(claimed) <= MARGIN * LIMITS)
+
+
+def diagnose(target: Target, estimate: Estimate, seed: Any) -> Diagnosis:
+    check = Check(target, seed)
+    around = target, estimate.mean, estimate.root, check.rng
+    if estimate.errors is not None:
+        # A sampler that knows its errors needs no check, and the draws only describe its normal.
+        integral = importance.integrate(*around, **check.sizes(0)) if target.has_density else None
+        return check.verdict(estimate, estimate.errors, True, integral)
+    claimed = accuracy.claims(target, estimate)
+
+    def enough(integral: Integral) -> bool:
+        if integral.moments.error() > (_CHECK_LIMIT if check.sparing else _CHECK_TOLERANCE):
+            return False
+        figures = integral.figures
+        failed = (figures.gaps(claimed) - figures.bounds())[:2] > LIMITS[:2] / MARGIN
+        return bool(failed.any() or surely_within(integral, claimed)[:2].all())
+
+    integral = integrate_adaptively(*around, enough=enough, **check.sizes())
+    errors, sure = np.full(3, math.nan), True
+    if informative(integral):
+        errors, sure = integral.figures.gaps(claimed), all(surely_within(integral, claimed)[:2])
+    elif estimate.draws and estimate.draws().chains and not estimate.failure:
+        errors = accuracy.summarise(target.reported(estimate.draws().points)).bounds()
+    return check.verdict(estimate, errors, sure, integral)
+
+
+def _advice(estimate: Estimate, reliable: bool, mean: float, sd: float, interval: float) -> str:
     if reliable:
+        skewed = (
+            f" But an end of a 95% interval may be off by {interval:.3g} sd; "
+            "for right ones use the method 'auto'."
+        )
         return (
             f"Reliable: every mean is within {MEAN_LIMIT} posterior sd of the exact one, "
             f"and every sd within {SD_LIMIT:.0%}."
-        )
-    if "rhat" in estimate.info:
-        remedy = "raise the chain's iterations"
-    elif estimate.draws is not None or math.isnan(mean_error):
-        remedy = "use the method 'mcmc'"
-    else:
-        remedy = "use the method 'fisher_refined'"
+        ) + (skewed if interval > INTERVAL_LIMIT else "")
+    sampled = estimate.errors is not None
+    if estimate.failure and (estimate.rung or sampled):
+        # These go as far as any method can, and their failures name the cure.
+        return f"Not reliable: {estimate.failure}."
+    are = "may be" if sampled else "are"
+    excesses = [
+        *[f"means {are} off by up to {mean:.3g} posterior sd"] * (mean > MEAN_LIMIT),
+        *[f"sds {are} off by up to {sd:.1%}"] * (sd > SD_LIMIT),
+    ]
     if estimate.failure:
-        return f"Not reliable: the fit did not converge, as {estimate.failure}; {remedy}."
-    if math.isnan(mean_error):
-        return f"Not reliable: the posterior is too far from normal to be checked; {remedy}."
-    return (
-        f"Not reliable: means are off by up to {mean_error:.2f} posterior sd, "
-        f"and sds by up to {sd_error:.0%}; {remedy}."
-    )
+        cause = f"the fit did not converge, as {estimate.failure}"
+    elif math.isnan(mean + sd):
+        cause = "the posterior is too far from normal to be checked"
+    else:
+        cause = (
+            ", and ".join(excesses) or "the errors are too near the limits for the check to tell"
+        )
+    return f"Not reliable: {cause}; use the method 'auto'."

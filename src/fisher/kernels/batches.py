@@ -1,17 +1,21 @@
-"""A template for a regression's log likelihood and its gradient at sixteen points at a time.
+"""Templates for a regression's log likelihood and its gradient at sixteen points at a time.
 
 The points lie along the lanes, in singles or doubles. A block of rows is multiplied by them, goes
 through the likelihood and is multiplied back while it is in the cache.
 """
 
+from typing import Any
+
 from fisher.arrays import Array
 from fisher.kernels import simd
-from fisher.kernels.compiling import inlined
+from fisher.kernels.compiling import cpu_features, inlined
 from fisher.kernels.rows import OFFSET, RESPONSE, WEIGHT, terms
-from fisher.kernels.simd import LANES
+from fisher.kernels.simd import LANES, Vector
 
 # So many sums at once keep the CPU's multipliers busy.
 AT_ONCE = 8
+# Smaller registers hold only four of them at a time.
+_ROOM_FOR_EIGHT = "+avx512f" in cpu_features()
 BLOCK_ROWS = 64
 VALUE, BY_SCALE = range(2)
 
@@ -20,26 +24,40 @@ DENSITY = SCORE = True
 
 
 @inlined
+def _load_four(vectors: Array, at: int) -> tuple[Vector, ...]:
+    a, b = simd.load(vectors, at * LANES), simd.load(vectors, (at + 1) * LANES)
+    return a, b, simd.load(vectors, (at + 2) * LANES), simd.load(vectors, (at + 3) * LANES)
+
+
+@inlined
+def _add_four(sums: Any, x: Vector, flat: Array, place: int, apart: int) -> tuple[Vector, ...]:
+    return (
+        sums[0] + x * simd.entry(flat, place),
+        sums[1] + x * simd.entry(flat, place + apart),
+        sums[2] + x * simd.entry(flat, place + 2 * apart),
+        sums[3] + x * simd.entry(flat, place + 3 * apart),
+    )
+
+
+@inlined
 def add_products(
     flat: Array, start: int, apart: int, step: int, vectors: Array, count: int, sums: Array, at: int
 ) -> None:
     """Add Σₖ flat[start + r apart + k step] vectors[k] to sums[at + r], for r < AT_ONCE."""
-    at *= LANES
-    a, b = simd.load(sums, at), simd.load(sums, at + LANES)
-    c, d = simd.load(sums, at + 2 * LANES), simd.load(sums, at + 3 * LANES)
-    e, f = simd.load(sums, at + 4 * LANES), simd.load(sums, at + 5 * LANES)
-    g, h = simd.load(sums, at + 6 * LANES), simd.load(sums, at + 7 * LANES)
+    low, high, later = _load_four(sums, at), _load_four(sums, at + 4), start + 4 * apart
     for k in range(count):
-        x, place = simd.load(vectors, k * LANES), start + k * step
-        a, b = a + x * simd.entry(flat, place), b + x * simd.entry(flat, place + apart)
-        c += x * simd.entry(flat, place + 2 * apart)
-        d += x * simd.entry(flat, place + 3 * apart)
-        e += x * simd.entry(flat, place + 4 * apart)
-        f += x * simd.entry(flat, place + 5 * apart)
-        g += x * simd.entry(flat, place + 6 * apart)
-        h += x * simd.entry(flat, place + 7 * apart)
-    for r, total in enumerate((a, b, c, d, e, f, g, h)):
-        simd.store(sums, at + r * LANES, total)
+        x = simd.load(vectors, k * LANES)
+        low = _add_four(low, x, flat, start + k * step, apart)
+        if _ROOM_FOR_EIGHT:
+            high = _add_four(high, x, flat, later + k * step, apart)
+    for r in range(4):
+        simd.store(sums, (at + r) * LANES, low[r])
+    if not _ROOM_FOR_EIGHT:
+        high = _load_four(sums, at + 4)
+        for k in range(count):
+            high = _add_four(high, simd.load(vectors, k * LANES), flat, later + k * step, apart)
+    for r in range(4):
+        simd.store(sums, (at + 4 + r) * LANES, high[r])
 
 
 def evaluate(
@@ -83,3 +101,39 @@ def evaluate(
                 simd.store(sums, BY_SCALE * LANES, by_scale_sum)
                 for j in range(0, d, AT_ONCE):
                     add_products(design, first * d + j, 1, d, scratch, count, scores[tile], j)
+
+
+def leapfrog(
+    design: Array,
+    columns: Array,
+    prior: Array,
+    state: Array,
+    count: int,
+    log_scales: Array,
+    scratch: Array,
+    scores: Array,
+    totals: Array,
+) -> None:
+    """Take ``count`` steps. ``state`` holds tiles of positions, momenta, gradients and step sizes.
+
+    The prior's gradient is b + A z. ``prior`` is flat: b, then A's rows, filled up as the scores.
+    """
+    z, momenta, gradients, steps = state[0], state[1], state[2], state[3]
+    d = z.shape[1]
+    for step in range(count + 1):
+        for tile in range(len(z)):
+            for j in range(d):
+                at = (tile * d + j) * LANES
+                size = simd.load(steps, at)
+                if step:
+                    simd.store(gradients, at, simd.load(scores[tile], j * LANES))
+                kick = size if 0 < step < count else 0.5 * size
+                momentum = simd.load(momenta, at) + kick * simd.load(gradients, at)
+                simd.store(momenta, at, momentum)
+                if step < count:
+                    simd.store(z, at, simd.load(z, at) + size * momentum)
+                    simd.store(scores[tile], j * LANES, simd.like(size, prior[j]))
+            for j in range(0, d, AT_ONCE):
+                add_products(prior, (j + 1) * d, d, 1, z[tile], d, scores[tile], j)
+        if step < count:
+            evaluate(design, columns, z, log_scales, scratch, scores, totals)

@@ -24,18 +24,20 @@ def fill_random(state: Any, words: Any) -> None:
 
 
 @kernel
-def add_lagged_products(values: Array, mean: float, first_lag: int, sums: Array) -> None:
-    """Add Σₜ (xₜ − mean)(xₜ₊ₖ − mean) to ``sums``, for LANES lags k from ``first_lag``."""
-    later = values[first_lag:]
-    whole = max(0, len(later) - LANES) // 2 * 2
-    even = odd = simd.splat(0.0)
-    for t in range(0, whole, 2):
-        even += (values[np.uintp(t)] - mean) * (simd.load(later, t) - mean)
-        odd += (values[np.uintp(t + 1)] - mean) * (simd.load(later, t + 1) - mean)
-    simd.store(sums, 0, simd.load(sums, 0) + even + odd)
-    for t in range(whole, len(later)):
-        for k in range(min(LANES, len(later) - t)):
-            sums[k] += (values[t] - mean) * (later[t + k] - mean)
+def add_lagged_products(rows: Array, means: Array, first_lag: int, sums: Array) -> None:
+    """Add each row's Σₜ (xₜ − mean)(xₜ₊ₖ − mean) to ``sums``, for LANES lags from the first."""
+    for row in range(len(rows)):
+        values, mean = rows[row], means[row]
+        later = values[first_lag:]
+        whole = max(0, len(later) - LANES) // 2 * 2
+        even = odd = simd.splat(0.0)
+        for t in range(0, whole, 2):
+            even += (values[np.uintp(t)] - mean) * (simd.load(later, t) - mean)
+            odd += (values[np.uintp(t + 1)] - mean) * (simd.load(later, t + 1) - mean)
+        simd.store(sums, 0, simd.load(sums, 0) + even + odd)
+        for t in range(whole, len(later)):
+            for k in range(min(LANES, len(later) - t)):
+                sums[k] += (values[t] - mean) * (later[t + k] - mean)
 
 
 @kernel

@@ -26,11 +26,15 @@ _OPTIONS = {"fastmath": {"contract", "reassoc"}, "error_model": "numpy", "no_cfu
 _TESTED_NUMBA = (0, 68)
 
 
+def cpu_features() -> str:
+    """Those that the kernels are compiled for."""
+    features = numba.config.CPU_FEATURES
+    return binding.get_host_cpu_features().flatten() if features is None else features
+
+
 def _variant() -> str:
     cpu = numba.config.CPU_NAME or binding.get_host_cpu_name()
-    features = numba.config.CPU_FEATURES
-    if features is None:
-        features = binding.get_host_cpu_features().flatten()
+    features = cpu_features()
     digest = hashlib.sha256(f"{numba.__version__} {cpu} {features} {_digest(_SOURCE)}".encode())
     return f"kernels-{digest.hexdigest()[:16]}"
 

@@ -2,8 +2,10 @@
 
 import math
 from functools import lru_cache
+from pathlib import Path
 
 import numpy as np
+import scipy
 
 from fisher.arrays import Array, Words
 from fisher.kernels.simd import LANES
@@ -14,6 +16,8 @@ from fisher.kernels.weighing import place_points
 # weighted integrand then vanishes smoothly at the faces of the cube, which Sobol points reward
 # with errors ten times smaller; and the posterior's heavier tail is covered.
 EFFICIENCY = 0.5
+_BITS = 30
+_TABLE = Path(scipy.__file__).parent / "stats" / "_sobol_direction_numbers.npz"
 
 
 def widening(d: int) -> float:
@@ -48,9 +52,37 @@ def normal_rule(rng: np.random.Generator, d: int, pairs: int) -> tuple[Array, Ar
 
 @lru_cache(maxsize=256)
 def _integers(d: int, first: int, count: int) -> Words:
-    from scipy.stats import qmc
+    """Sobol points in Gray code order, where each differs from the last by one direction."""
+    if not _TABLE.exists():
+        from scipy.stats import qmc
 
-    sequence = qmc.Sobol(d, scramble=False, bits=30)
-    if first:
-        sequence.fast_forward(first)
-    return np.ascontiguousarray((sequence.random(count).T * 2.0**32).astype(np.uint32))
+        sequence = qmc.Sobol(d, scramble=False, bits=_BITS)
+        points = (sequence.fast_forward(first) if first else sequence).random(count)
+        return np.ascontiguousarray((points.T * 2.0**32).astype(np.uint32))
+    directions, numbers = _directions(d), np.arange(first, first + count)
+    lowest_bits = np.log2(numbers[1:] & -numbers[1:]).astype(int)
+    gray = first ^ (first >> 1)
+    start = np.bitwise_xor.reduce(directions[:, (gray >> np.arange(_BITS)) & 1 == 1], axis=1)
+    changes = np.column_stack([start, directions[:, lowest_bits]])
+    return np.ascontiguousarray(np.bitwise_xor.accumulate(changes, axis=1))
+
+
+@lru_cache(maxsize=16)
+def _directions(d: int) -> Words:
+    """Joe and Kuo's direction numbers, from the table that SciPy ships.
+
+    To import its own Sobol sequence takes longer than most fits and their checks.
+    """
+    with np.load(_TABLE) as stored:
+        polynomials, firsts = stored["poly"][1:d].tolist(), stored["vinit"][1:d].tolist()
+    rows = [[1] * _BITS]
+    for polynomial, numbers in zip(polynomials, firsts, strict=True):
+        degree = polynomial.bit_length() - 1
+        del numbers[degree:]
+        for j in range(degree, _BITS):
+            number = numbers[j - degree]
+            for k in range(1, degree + 1):
+                number ^= (polynomial >> (degree - k) & 1) * (numbers[j - k] << k)
+            numbers.append(number)
+        rows.append(numbers)
+    return (np.array(rows) << np.arange(31, 31 - _BITS, -1)).astype(np.uint32)

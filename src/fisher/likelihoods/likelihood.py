@@ -8,6 +8,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from fisher.arrays import Array
+from fisher.kernels import batches
 from fisher.kernels import rows as templates
 from fisher.kernels.compiling import inlined, kernel, specialised
 from fisher.kernels.tiles import padded
@@ -111,5 +112,9 @@ class Likelihood(ABC):
 @cache
 def _compiled(functions: tuple[Any, ...], template: Callable[..., Any], **constants: Any) -> Any:
     bindings = dict(zip(("terms", "expected", "guess"), functions, strict=True))
-    bindings["expect_rows"] = inlined(specialised(templates.expect_rows, **bindings))
-    return kernel(specialised(template, **bindings | constants))
+    bindings |= constants
+    # Templates that other templates call.
+    inner: dict[str, Any] = {"expect_rows": templates.expect_rows, "evaluate": batches.evaluate}
+    called = inner.keys() & set(template.__code__.co_names)
+    bindings |= {name: inlined(specialised(inner[name], **bindings)) for name in sorted(called)}
+    return kernel(specialised(template, **bindings))

@@ -9,13 +9,13 @@ from fisher.algorithms import adaptation, importance, irls
 from fisher.algorithms.estimate import Estimate
 from fisher.kernels.expectations import EXACT
 from fisher.methods.options import AutomaticPositive, Seed, at_least, generator
-from fisher.targets.logistic import Logistic
+from fisher.targets.target import Target
 
 _USEFUL_ERROR = 0.02
 
 
 def fit(
-    model: Logistic,
+    model: Target,
     seed: Seed,
     *,
     tolerance: AutomaticPositive = None,
@@ -29,11 +29,13 @@ def fit(
     required = tolerance or _USEFUL_ERROR
     tolerance = tolerance or min(_USEFUL_ERROR, 1e-3 + 2.5e-5 * max(model.d - 5, 0))
     start = irls.solve(model, EXACT)
-    limits = {"tolerance": tolerance, "min_draws": 4096, "max_draws": max_draws, "keep": 2**14}
+    # Values that are not linear in the coordinates take their moments from the draws kept.
+    keep = 2**14 if model.linear else max_draws
+    limits = {"tolerance": tolerance, "min_draws": 4096, "max_draws": max_draws, "keep": keep}
     integral = adaptation.integrate_adaptively(
         model, start.mean, start.root, generator(seed), **limits
     )
-    info = {"pareto_k": integral.pareto_k, "ess": integral.ess, "error": integral.moments.error()}
+    info = integral.info()
 
     # Shrinking towards the start keeps noise from making the result worse than it.
     inverse = np.linalg.inv(integral.axes)
@@ -60,5 +62,6 @@ def fit(
         integral.count,
         shortfall,
         integral.draws,
-        info | integral.standard_errors(model.basis),
+        info,
+        integral.reported_moments(),
     )

@@ -6,7 +6,7 @@ from typing import Annotated, Any
 import numpy as np
 
 from fisher.algorithms import irls, metropolis
-from fisher.algorithms.chain_diagnostics import mixing
+from fisher.algorithms.chain_diagnostics import LARGEST_RHAT, mixing
 from fisher.algorithms.estimate import Draws, Estimate
 from fisher.arrays import Array
 from fisher.kernels.chains import cross_products
@@ -17,7 +17,6 @@ from fisher.targets.logistic import Logistic
 
 BATCHES = 50
 SMALLEST_ESS = 400
-LARGEST_RHAT = 1.01
 
 
 def fit(

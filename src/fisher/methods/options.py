@@ -41,6 +41,7 @@ Positive = Annotated[float, _POSITIVE]
 Fraction = Annotated[float, _FRACTION]
 # An option whose default is None also accepts None, and then chooses for itself.
 AutomaticPositive = Annotated[float | None, _POSITIVE]
+AutomaticCount = Annotated[int | None, at_least(1)]
 AutomaticFraction = Annotated[float | None, _FRACTION]
 
 

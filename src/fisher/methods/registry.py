@@ -17,12 +17,15 @@ METHODS = (
     "fisher_taylor",
     "fisher_direct",
     "fisher_refined",
+    "fisher_corrected",
     "jj",
     "dsvi",
     "laplace",
     "ep",
     "mcmc",
     "score_based",
+    "hmc",
+    "auto",
 )
 
 Method = Callable[..., Estimate]

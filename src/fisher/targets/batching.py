@@ -88,6 +88,29 @@ class Batches:
         gradients = scores[:, :d].swapaxes(0, 1).reshape(d * score, count * LANES)[:, :k]
         return totals[:, VALUE].ravel()[:k], gradients, totals[:, BY_SCALE].ravel()[:k]
 
+    def leapfrog(self, prior: Array, state: Array, count: int, spread: Callable[..., Any]) -> None:
+        """As the kernel does, in place, for ``state`` as 4 × d × chains. No likelihood's scale."""
+        d, dtype, height = self._d, self._dtype, len(prior) // self._d - 1
+        tiles = state.reshape(4, d, -1, LANES).swapaxes(1, 2)
+        kernel = self._likelihood.kernel(
+            batches.leapfrog, DENSITY=False, SCORE=True, SINGLE=dtype == np.float32
+        )
+        tile_work = LANES * len(self._flat)
+        threaded = spread is not map and count * tile_work >= _THREAD_WORK
+        width, stride = 1 if threaded else tiles.shape[1], max(1, _CALL_WORK // tile_work // 4)
+
+        def run(first: int) -> None:
+            own = np.ascontiguousarray(tiles[:, first : first + width])
+            work = np.zeros(width * LANES, dtype), aligned_empty(BLOCK_ROWS * LANES).view(dtype)
+            sums = np.zeros((width, height, LANES), dtype), np.zeros((width, 2, LANES))
+            for done in range(0, count, stride):
+                kernel(
+                    self._flat, self._columns, prior, own, min(stride, count - done), *work, *sums
+                )
+            tiles[:, first : first + width] = own
+
+        list((spread if threaded else map)(run, range(0, tiles.shape[1], width)))
+
 
 class WhitenedRegression(Whitened):
     """The predictors are those at the centre, plus small terms that singles hold well."""
@@ -127,6 +150,21 @@ class WhitenedRegression(Whitened):
 
     def __call__(self, z: Array, density: bool = True) -> tuple[Array, Array]:
         return self._evaluate(z.astype(self.dtype, copy=False), density, True)
+
+    @cached_property
+    def _flat_prior(self) -> Array:
+        filling = np.zeros(-self.d % AT_ONCE * self.d, self.dtype)
+        return np.concatenate([self._pull.ravel(), -self._precision.ravel(), filling])
+
+    def leapfrog(
+        self, z: Array, momentum: Array, gradient: Array, steps: Array, count: int
+    ) -> Array:
+        if self._scaled:
+            return super().leapfrog(z, momentum, gradient, steps, count)
+        state = np.array([z, momentum, gradient, steps])
+        self._batches.leapfrog(self._flat_prior, state, count, self.map)
+        z[:], momentum[:], gradient[:] = state[:3]
+        return self.log_density(z)
 
     def _evaluate(self, z: Array, density: bool, score: bool) -> tuple[Array, Array]:
         log_scales = self.centre[-1] + self.root[-1] @ z if self._scaled else None

@@ -20,9 +20,10 @@ LARGEST_BOUND = 0.05
 
 
 class Screen:
-    """Its log densities lack ``model.log_density_constant``, as the exact kernels' do."""
+    """Its log densities lack the ``constant``, as the exact kernels' do."""
 
     def __init__(self, model: "Logistic", scales: Array) -> None:
+        self.constant: float = model.log_density_constant
         groups = -(-model.n // ROWS_AT_ONCE)
         rows = np.zeros((groups * ROWS_AT_ONCE, model.d), np.float32)
         # Scaled so that neither the data nor the coefficients can leave a single's range.

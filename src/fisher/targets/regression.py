@@ -99,6 +99,11 @@ class Regression(Target):
             sweeping.make_sweep(self, threads), *prior, constant, expectations.START
         )
 
+    def start(self) -> tuple[Array, Array]:
+        """The prior, and for a log scale a standard normal."""
+        sds = np.where(np.arange(self.d) < self.p, math.sqrt(self.prior_variance), 1.0)
+        return np.pad(self.prior_mean, (0, self.d - self.p)), np.diag(sds)
+
     def whitened(self, centre: Array, root: Array) -> Whitened:
         return WhitenedRegression(self, centre, root)
 

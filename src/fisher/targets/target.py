@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from statistics import NormalDist
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -12,10 +12,15 @@ from fisher.kernels import sobol
 
 # Given a rule and an iterate, adds the expected gradient and curvature and returns the value.
 Sweep = Callable[[int, Array], float]
-# For tiles of points: their log densities but for a constant, and bounds on the errors.
-Screen = Callable[[Array], Array]
 
 _TRANSFORMED_POINTS = 4096
+
+
+class Screen(Protocol):
+    constant: float
+
+    def __call__(self, points: Array) -> Array:
+        """For tiles: the log densities but for the ``constant``, and bounds on their errors."""
 
 
 class Expectations(NamedTuple):
@@ -53,6 +58,8 @@ class Target(ABC):
     log_concave = False
     # Whether each evaluation counts, as in a user's model, so that checks begin with few.
     frugal = False
+    # Whether these can be had at a point of the working coordinates alone.
+    has_density = has_score = True
 
     @property
     def cost(self) -> float:
@@ -95,6 +102,10 @@ class Target(ABC):
     def whitened(self, centre: Array, root: Array) -> "Whitened":
         return Whitened(self, centre, root)
 
+    def for_chains(self, centre: Array, root: Array) -> "Whitened":
+        """Unlike ``whitened``, this may add latent variables."""
+        return self.whitened(centre, root)
+
     def reported(self, points: Array) -> Array:
         """A point, or one in each row, as users see it."""
         return points if self.basis is None else points @ self.basis.T
@@ -124,8 +135,8 @@ class Target(ABC):
 class Whitened:
     """A target in the standard coordinates z of a normal, where it is nearly N(0, I).
 
-    Points are columns here. A subclass may be faster, in single precision if that is accurate,
-    and may add latent variables after the target's own coordinates.
+    Points are columns here. A subclass may be faster, in single precision if that is accurate.
+    Any latent variables stand after the target's own coordinates.
     """
 
     dtype: Any = np.float64

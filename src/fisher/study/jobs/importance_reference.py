@@ -1,18 +1,15 @@
 """The importance-sampling reference. It starts from the prior, and so from no method under test."""
 
-import math
 from typing import Annotated
-
-import numpy as np
 
 from fisher.algorithms import adaptation, importance
 from fisher.algorithms.estimate import Estimate
 from fisher.methods.options import AutomaticPositive, Seed, at_least, generator
-from fisher.targets.logistic import Logistic
+from fisher.targets.target import Target
 
 
 def fit(
-    model: Logistic,
+    model: Target,
     seed: Seed,
     *,
     tolerance: AutomaticPositive = None,
@@ -22,8 +19,7 @@ def fit(
     """Draw until the error is at most ``tolerance`` posterior sds, by default 1.5e-4 at d ≤ 5."""
     tolerance = tolerance or 6e-6 * max(model.d, 5) ** 2
     rng = generator(seed)
-    prior_root = math.sqrt(model.prior_variance) * np.eye(model.d)
-    centre, root = adaptation.adapt(model, model.prior_mean, prior_root, rng, rounds=500)
+    centre, root = adaptation.adapt(model, *model.start(), rng, rounds=500)
     integral = importance.integrate(
         model,
         centre,
@@ -37,16 +33,13 @@ def fit(
     failure = None
     if not integral.usable:
         failure = f"Pareto k is {integral.pareto_k:.2g}, effective sample size {integral.ess:.0f}"
-    info = {
-        "ess": integral.ess,
-        "pareto_k": integral.pareto_k,
-        "log_evidence": integral.evidence()[0],
-    }
+    info = integral.info() | {"log_evidence": integral.evidence()[0]}
     return Estimate(
         integral.mean,
         root if integral.cov_root is None else integral.cov_root,
         integral.count,
         failure,
         integral.draws,
-        info | integral.standard_errors(model.basis),
+        info,
+        integral.reported_moments(),
     )

@@ -36,7 +36,7 @@ class MixedModel(Target):
     first_guess: Array
     rebuild: Callable[..., "MixedModel"]
 
-    linear = False
+    linear = has_score = False
 
     def __post_init__(self) -> None:
         self.regression, self.design = self.conditioner.regression, self.conditioner.design
@@ -87,8 +87,12 @@ class MixedModel(Target):
         failure = None if peak.converged else "the group sds or the effects were still moving"
         return OwnFit(*self.coordinates.normal(peak), max(1, peak.iterations), failure)
 
-    def whitened(self, centre: Array, root: Array) -> WhitenedMixed:
+    def for_chains(self, centre: Array, root: Array) -> WhitenedMixed:
         return WhitenedMixed(self, centre, root)
+
+    @property
+    def has_density(self) -> bool:  # type: ignore[override]
+        return self.integral is not None
 
     def log_density(self, points: Array) -> Array:
         assert self.integral is not None
@@ -132,7 +136,7 @@ class MixedModel(Target):
         if self.integral:
             effects = self.integral.effects(points, rng)
         else:
-            frame = self.whitened(estimate.mean, estimate.root)
+            frame = self.for_chains(estimate.mean, estimate.root)
             z = rng.standard_normal((frame.d, size), np.float32)
             z[: self.d] = np.linalg.solve(estimate.root, (points - estimate.mean).T)
             effects = frame.effects(z)

@@ -1,0 +1,95 @@
+"""How close an answer must be, and how close a set of draws shows it to be."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from fisher.algorithms.estimate import Estimate
+from fisher.arrays import Array
+from fisher.kernels import tally
+from fisher.kernels.tally import LOWER, MEAN, SD, TAIL
+from fisher.targets.target import Target, normal_ends
+
+# In posterior sds: for every mean, every sd, and every end of a 95% interval.
+MEAN_LIMIT, SD_LIMIT, INTERVAL_LIMIT = 0.1, 0.05, 0.2
+LIMITS = np.array([MEAN_LIMIT, SD_LIMIT, INTERVAL_LIMIT])
+# A bound on the worst error fails with this chance.
+RISK = 0.01
+# Fewer give worse intervals than the normal with the same moments.
+FEWEST_DRAWS = 400
+
+_KINDS = slice(MEAN, SD), slice(SD, LOWER), slice(LOWER, None)
+
+
+class Figures(NamedTuple):
+    """A row each for the means, sds, lower and upper ends; and the same for their errors."""
+
+    values: Array
+    standard_errors: Array
+
+    def gaps(self, claimed: Array) -> Array:
+        """The worst mean's, sd's and end's distance from these, in posterior sds."""
+        gaps = self._in_sds(np.abs(claimed - self.values))
+        return np.array([gaps[kind].max() for kind in _KINDS])
+
+    def bounds(self, claimed: Array | None = None) -> Array:
+        """Like ``gaps``, but from the exact figures, allowing for the noise in these."""
+        gaps = self._in_sds(np.abs((self.values if claimed is None else claimed) - self.values))
+        errors = self._in_sds(self.standard_errors)
+        return np.array([tally.bound(gaps[k].ravel(), errors[k].ravel(), RISK) for k in _KINDS])
+
+    def largest_error(self) -> float:
+        """The largest standard error of a mean or an sd, in sds."""
+        return float(self._in_sds(self.standard_errors)[:LOWER].max())
+
+    def _in_sds(self, values: Array) -> Array:
+        """A constant has no error."""
+        return np.ascontiguousarray(
+            values / np.where(self.values[SD] == 0, np.inf, self.values[SD])
+        )
+
+
+class Control(NamedTuple):
+    """Draws that under these weights are normal, with these means and sds."""
+
+    values: Array
+    weights: Array
+    means: Array
+    sds: Array
+
+
+def summarise(
+    values: Array, weights: Array | None = None, control: Control | None = None
+) -> Figures:
+    """``values`` has a draw in each row. Draws beyond a multiple of 32 are left out."""
+    count, p = len(values) // tally.GROUPS * tally.GROUPS, values.shape[1]
+    both = np.ones((2, count))
+    if weights is not None:
+        both[0] = weights[:count]
+        if not np.isfinite(values).all():
+            # Where the density is zero, what is reported need not be a number.
+            values = np.where(weights[:, None] > 0, values, 0.0)
+    rows = np.ascontiguousarray(values[:count].T, float)
+    controls: Array = np.empty((0, count))
+    known = np.empty((0, 2))
+    if control is not None:
+        both[1], known = control.weights[:count], np.column_stack([control.means, control.sds])
+        controls = rows if control.values is values else control.values[:count].T.copy()
+    both /= both.sum(axis=1, keepdims=True)
+    results = np.empty((p, 2, 4))
+    tally.tally(rows, both, controls, known, np.empty((10, tally.BINS)), results)
+    return Figures(results[:, 0].T, results[:, 1].T)
+
+
+def claims(target: Target, estimate: Estimate) -> Array:
+    """The figures that users are shown, in the rows of ``Figures``."""
+    mean, root = estimate.moments or target.reported_moments(estimate.mean, estimate.root)
+    draws, tails = estimate.draws() if estimate.draws else None, (TAIL, 1.0 - TAIL)
+    if draws is not None and len(draws.points) >= FEWEST_DRAWS:
+        own = summarise(target.reported(draws.points), draws.weights).values
+        ends = own[LOWER:] + (mean - own[MEAN] if target.linear else 0.0)
+    elif target.linear:
+        ends = normal_ends(mean, root, tails)
+    else:
+        ends = target.reported_ends(estimate.mean, estimate.root, tails)
+    return np.vstack([mean, np.linalg.norm(root, axis=1), ends])

@@ -1,0 +1,111 @@
+"""Fit, check, and go further only as needed: ``fisher``, importance correction, then ``hmc``."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from fisher.algorithms import accuracy, adaptation, correction, importance, irls, sampling
+from fisher.algorithms.accuracy import LIMITS
+from fisher.algorithms.estimate import Estimate
+from fisher.algorithms.importance import Integral
+from fisher.algorithms.verdict import Check, informative, surely_within
+from fisher.kernels.expectations import EXACT
+from fisher.methods.options import AutomaticCount, Count, Seed
+from fisher.targets.target import Target
+
+# So many importance draws cost about a quarter of what the chains would.
+_MOST_DRAWS = 2**16
+_ADAPTING_ROUNDS = 4
+
+
+def fit(
+    model: Target, seed: Seed, *, max_evaluations: AutomaticCount = None, threads: Count = 1
+) -> Estimate:
+    """The budget counts evaluations of the density, after the first fit and its first check."""
+    budget = max_evaluations or sampling.usual_budget(model)
+    best = start = replace(irls.solve(model, EXACT, threads=threads, seed=seed), rung="fisher")
+    check, integral, spent = Check(model, seed), None, 0
+    errors = np.full(3, math.nan)
+    if model.has_density:
+        weighing = _Weighing(check, start, budget)
+        answer = weighing.answer()
+        integral, spent = weighing.integral, weighing.spent
+        if answer is not None:
+            return answer
+        if informative(integral):
+            errors = integral.figures.gaps(weighing.claimed)
+    sampled = sampling.sample(model, start, check.rng, budget, threads=threads, spent=spent)
+    if sampled is None:
+        best = replace(best, failure=sampling.out_of_budget(model, budget))
+    else:
+        assert sampled.errors is not None
+        best, errors = replace(sampled, rung="hmc"), sampled.errors
+    return replace(best, diagnosis=check.verdict(best, errors, True, integral))
+
+
+class _Weighing:
+    """The first two rungs. The draws that check the fit are also those that correct it."""
+
+    def __init__(self, check: Check, start: Estimate, budget: int) -> None:
+        self._check, self._start, self._budget = check, start, budget
+        self.claimed, self.spent = accuracy.claims(check.target, start), 0
+        self._hopeless: bool | None = None
+
+    def answer(self) -> Estimate | None:
+        check, start = self._check, self._start
+        self._integrate(start.mean, start.root, stop_if_poor=True)
+        adapting = _ADAPTING_ROUNDS * adaptation.round_size(check.target)
+        affordable = self.spent + adapting + check.draws <= self._budget
+        if self._rung(self.integral) is None and affordable and not self._is_hopeless():
+            around = check.target, start.mean, start.root, check.rng
+            self.spent += adapting
+            self._integrate(*adaptation.adapt(*around, _ADAPTING_ROUNDS), stop_if_poor=False)
+        integral, rung = self.integral, self._rung(self.integral)
+        if rung is None:
+            return None
+        if rung == "fisher":
+            answer, errors = start, integral.figures.gaps(self.claimed)
+        else:
+            answer, errors = replace(integral.estimate(), rung=rung), integral.own_errors
+        return replace(answer, diagnosis=check.verdict(answer, errors, True, integral))
+
+    def _integrate(self, centre: np.ndarray, root: np.ndarray, stop_if_poor: bool) -> None:
+        check = self._check
+        self._sizes = check.sizes(min(_MOST_DRAWS, self._budget - self.spent))
+        self.integral = importance.integrate(
+            check.target,
+            centre,
+            root,
+            check.rng,
+            enough=self._enough,
+            stop_if_poor=stop_if_poor,
+            **self._sizes,
+        )
+        self.spent += self.integral.count
+
+    def _rung(self, integral: Integral) -> str | None:
+        """The lowest that these draws show to be good enough."""
+        if not informative(integral):
+            return None
+        if not self._start.failure and surely_within(integral, self.claimed).all():
+            return "fisher"
+        good = (integral.own_errors <= LIMITS).all() and not self._is_hopeless()
+        return "fisher_refined" if good else None
+
+    def _enough(self, integral: Integral) -> bool:
+        rung = self._rung(integral)
+        if rung == "fisher" or self._is_hopeless():
+            return True
+        if rung is not None:
+            # While the plain fit may yet pass, a few more draws are worth it.
+            return integral.count >= 4 * self._check.draws or bool(
+                (integral.figures.gaps(self.claimed) > LIMITS).any()
+            )
+        needed = integral.count * (integral.own_errors / LIMITS).max() ** 2
+        return not needed <= 2 * self._sizes["max_draws"]
+
+    def _is_hopeless(self) -> bool:
+        if self._hopeless is None:
+            self._hopeless = correction.defeats_weighing(self._check.target, self._start)
+        return self._hopeless
