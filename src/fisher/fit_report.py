@@ -23,7 +23,7 @@ from fisher.plotting.style import journal_style, without_glyph_warnings
 from fisher.version import __version__
 
 _MARK = b'<meta name="generator" content="fisher-vi fit'
-MOST_CURVES, _CURVE_DRAWS = 18, 512
+MOST_CURVES, _CURVE_DRAWS = 18, 1024
 
 
 class Picture(NamedTuple):

@@ -32,8 +32,8 @@ from fisher.targets.regression import Regression
 
 __all__ = ["BayesianLogisticRegression", "BayesianRegressor"]
 
-# The least that the residuals of an exact fit are taken to be, beside the response's spread.
-_RESOLUTION = 1e-6
+# The norm that the residuals of an exact fit are taken to have, in sds of the response.
+_RESOLUTION = 1e-5
 
 
 class _Estimator(BaseEstimator):
@@ -77,10 +77,11 @@ class _Estimator(BaseEstimator):
         except ExactFitError:
             # A search over folds must not stop at one that happens to be fitted exactly.
             warnings.warn(
-                "the features give y exactly, so sigma is only a bound on rounding", stacklevel=3
+                "the features give y exactly, so sigma and the sds are only bounds", stacklevel=3
             )
         # A row of zeros and of next to no weight adds to the residuals' squares, and to no more.
-        size = np.average(rows.y**2, weights=rows.weights) ** 0.5 or 1.0
+        size = np.cov(rows.y, aweights=rows.weights, ddof=0) ** 0.5
+        size = max(size, _RESOLUTION * np.abs(rows.y).max()) or 1.0
         X, y = np.pad(X, ((0, 1), (0, 0))), np.append(rows.y, size)
         return build_model(
             X, y, *prior, weights=np.append(rows.repeats, _RESOLUTION**2), **keywords
@@ -150,6 +151,10 @@ class BayesianLogisticRegression(ClassifierMixin, _Estimator):
             raise ValueError(f"Only binary classification is supported, and y has {count}.")
         likelihood = find_likelihood()
         rows = checked_rows(likelihood, len(X), codes, weights=sample_weight)
+        if rows.weights is not None and not (rows.weights % 1).any() and rows.weights.mean() <= 4:
+            # Single rows have the fastest kernels, and every method.
+            copies = np.repeat(np.arange(len(X)), rows.weights.astype(int))
+            X, rows = X[copies], Rows(rows.y[copies])
         coefficients, intercept = self._fit(self._model(X, rows, likelihood))
         self.classes_, self.coef_ = classes, coefficients[None]
         self.intercept_ = np.array([intercept])

@@ -77,8 +77,8 @@ class Gaussian(Likelihood):
         return centre, sd
 
     def curvature(self, rows: Rows) -> float:
-        # The residuals may be far smaller than the response's spread.
-        return super().curvature(rows) * 1e4 * math.exp(-2.0 * self.first_log_scale(rows))
+        # The residuals may be any amount smaller than the response's spread.
+        return math.inf
 
     def first_log_scale(self, rows: Rows) -> float:
         y = rows.y if rows.offset is None else rows.y - rows.offset

@@ -88,7 +88,7 @@ def _panel(across: str, up: str, height: float = _HEIGHT) -> tuple[Figure, Axes]
     axes = figure.subplots()
     axes.set_xlabel(shortened(across, _LONGEST_NAME))
     axes.set_ylabel(shortened(up, int(_LONGEST_NAME * height / _WIDTH)))
-    axes.xaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
+    axes.xaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10]))
     axes.ticklabel_format(scilimits=(-3, 5))
     return figure, axes
 

@@ -47,6 +47,11 @@ class Regression(Target):
         # What the kernels read in place of X and the rows.
         self.design, self._condensed_rows = self.likelihood.condensed(self.X, self.rows)
 
+    def __getstate__(self) -> dict[str, Any]:
+        """Closures and aligned memory do not survive pickling, and are made again on demand."""
+        unfit = "normaliser", "tiles", "_batches"
+        return {name: value for name, value in vars(self).items() if name not in unfit}
+
     @property
     def cost(self) -> float:
         return len(self.design) * (4.0 * self.p + 60.0) + 4.0 * self.d**2
