@@ -140,9 +140,9 @@ class MixedModel(Target):
             z = rng.standard_normal((frame.d, size), np.float32)
             z[: self.d] = np.linalg.solve(estimate.root, (points - estimate.mean).T)
             effects = frame.effects(z)
-        return self.reported(points), self._by_term(effects), 0
+        return self.reported(points), self.by_term(effects), 0
 
-    def _by_term(self, effects: Array) -> list[Array]:
+    def by_term(self, effects: Array) -> list[Array]:
         found = []
         for factor, columns, to_original in self.terms:
             span = self.design.spans[factor]
