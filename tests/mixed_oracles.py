@@ -1,4 +1,4 @@
-"""Grouped data, and mixed models' posteriors by SciPy alone, with the priors in the data's units."""
+"""Grouped data, and mixed models' posteriors by SciPy alone, with priors in the data's units."""
 
 import itertools
 import math

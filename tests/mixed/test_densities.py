@@ -1,4 +1,4 @@
-"""The integrals over the effects, the chains' density and the sparse IRLS, against dense algebra."""
+"""The integrals, the chains' density and the sparse IRLS, against dense algebra and grids."""
 
 import numpy as np
 import pandas as pd
@@ -42,7 +42,9 @@ def dense_effects(frame, terms, covs):
     designs, blocks = [], []
     for (factor, names), cov in zip(terms, covs, strict=True):
         dummies = pd.get_dummies(frame[factor]).to_numpy(float)
-        designs.append((dummies[:, :, None] * columns(frame, names)[:, None]).reshape(len(frame), -1))
+        designs.append(
+            (dummies[:, :, None] * columns(frame, names)[:, None]).reshape(len(frame), -1)
+        )
         blocks += [cov] * dummies.shape[1]
     return np.hstack(designs), block_diag(*blocks)
 
@@ -98,7 +100,7 @@ CHAINS = [("gaussian", "(x | h) + (1 | outer) + (z | g)"), ("gaussian", "(x + z 
 @pytest.mark.parametrize(("name", "bars"), [*CHAINS, ("logit", "(1 | g)")])
 def test_the_chains_density_has_the_integral_for_its_margin(name, bars):
     target = target_of(name, f"y ~ x + {bars}", grouped(name, SIZES))
-    frame, rng, gaps = target.whitened(*target.start()), np.random.default_rng(0), []
+    frame, rng, gaps = target.for_chains(*target.start()), np.random.default_rng(0), []
     for _ in range(4):
         z = rng.standard_normal((frame.d, 8000))
         z[: target.d] = 0.7 * z[: target.d, :1]
@@ -110,7 +112,7 @@ def test_the_chains_density_has_the_integral_for_its_margin(name, bars):
 @pytest.mark.parametrize(("name", "bars"), [*CHAINS, ("negative_binomial", "(1 | g) + (1 | h)")])
 def test_the_chains_gradient_is_that_of_their_density(name, bars):
     target = target_of(name, f"y ~ x + {bars}", grouped(name, SIZES))
-    frame = target.whitened(*target.start())
+    frame = target.for_chains(*target.start())
     z, steps = np.random.default_rng(0).standard_normal((frame.d, 1)), 0.02 * np.eye(frame.d)
     differences = (frame.log_density(z + steps) - frame.log_density(z - steps)) / 0.04
     np.testing.assert_allclose(frame(z)[1][:, 0], differences, atol=0.01)
@@ -118,7 +120,7 @@ def test_the_chains_gradient_is_that_of_their_density(name, bars):
 
 def test_a_leapfrog_path_can_be_walked_back():
     target = target_of("logit", "y ~ x + (1 | g) + (1 | h)", grouped("logit", SIZES))
-    frame = target.whitened(*target.start())
+    frame = target.for_chains(*target.start())
     start, momentum = np.random.default_rng(0).standard_normal((2, frame.d, 21))
     z, gradient, steps = start.copy(), frame(start)[1], np.full(start.shape, 0.3)
     densities = frame.leapfrog(z, momentum, gradient, steps, 4)
@@ -158,7 +160,10 @@ def test_the_spreads_score_is_the_slope_of_the_evidence(name, rule):
     parts = target.regression, target.design, target.spreads, target.conditioner.columns
     conditioner, spreads = Conditioner(*parts, rule, tolerance=1e-7), some_points(target)[0, 2:]
     differences = [
-        (conditioner.fit(spreads + step).log_evidence - conditioner.fit(spreads - step).log_evidence)
+        (
+            conditioner.fit(spreads + step).log_evidence
+            - conditioner.fit(spreads - step).log_evidence
+        )
         for step in 1e-3 * np.eye(len(spreads))
     ]
     score = conditioner.score(conditioner.fit(spreads))

@@ -107,7 +107,9 @@ def sample(
     """
     most_kept = max(_MOST_KEPT, int(4.0 / (tolerance or 1.0) ** 2))
     with mapper(threads) as spread:
-        chains = Chains(target, start.mean, start.root, rng, count, budget - spent, spread)
+        chains = Chains(
+            target, *target.proposal(start.mean, start.root), rng, count, budget - spent, spread
+        )
         for goal in (chains.acceptance_goal, *_CAREFUL_GOALS):
             chains.acceptance_goal = goal
             chains.tune()

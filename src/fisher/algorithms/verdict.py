@@ -1,4 +1,4 @@
-"""Whether to trust a fit, found without a chain."""
+"""Whether to trust a fit, found without a chain wherever the target has a density."""
 
 import math
 from dataclasses import dataclass
@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from fisher.algorithms import accuracy, importance
-from fisher.algorithms.accuracy import INTERVAL_LIMIT, LIMITS, MEAN_LIMIT, SD_LIMIT
+from fisher.algorithms import accuracy, importance, sampling
+from fisher.algorithms.accuracy import INTERVAL_LIMIT, LIMITS, MEAN_LIMIT, SD_LIMIT, Figures
 from fisher.algorithms.adaptation import integrate_adaptively
 from fisher.algorithms.estimate import Estimate
 from fisher.algorithms.importance import Integral
@@ -19,6 +19,8 @@ from fisher.targets.target import Target, Whitened
 MARGIN = 1.2
 # The check aims for the first error, and gives no verdict above the second.
 _CHECK_TOLERANCE, _CHECK_LIMIT = 0.005, 0.025
+# The standard error that it aims for where it must run chains.
+_CHAIN_TOLERANCE = 0.01
 # It starts with these draws, or as many as this work allows.
 _USUAL_DRAWS, _FIRST_WORK = 4096, 2**34
 _HARMLESS_K = (
@@ -114,35 +116,50 @@ def informative(integral: Integral) -> bool:
     return integral.usable and integral.moments.error() <= _CHECK_LIMIT
 
 
-def surely_within(integral: Integral, claimed: Array) -> Array:
+def surely_within(figures: Figures, claimed: Array) -> Array:
     """Whether the means are, the sds, and the ends."""
-    figures = integral.figures
     return (figures.gaps(claimed) <= LIMITS) & (figures.bounds(claimed) <= MARGIN * LIMITS)
 
 
 def diagnose(target: Target, estimate: Estimate, seed: Any) -> Diagnosis:
     check = Check(target, seed)
-    around = target, estimate.mean, estimate.root, check.rng
+    around = target, *target.proposal(estimate.mean, estimate.root), check.rng
     if estimate.errors is not None:
         # A sampler that knows its errors needs no check, and the draws only describe its normal.
         integral = importance.integrate(*around, **check.sizes(0)) if target.has_density else None
         return check.verdict(estimate, estimate.errors, True, integral)
     claimed = accuracy.claims(target, estimate)
+    if not target.has_density:
+        return check.verdict(estimate, *_by_chains(check, estimate, claimed), None)
 
     def enough(integral: Integral) -> bool:
         if integral.moments.error() > (_CHECK_LIMIT if check.sparing else _CHECK_TOLERANCE):
             return False
         figures = integral.figures
         failed = (figures.gaps(claimed) - figures.bounds())[:2] > LIMITS[:2] / MARGIN
-        return bool(failed.any() or surely_within(integral, claimed)[:2].all())
+        return bool(failed.any() or surely_within(integral.figures, claimed)[:2].all())
 
     integral = integrate_adaptively(*around, enough=enough, **check.sizes())
     errors, sure = np.full(3, math.nan), True
     if informative(integral):
-        errors, sure = integral.figures.gaps(claimed), all(surely_within(integral, claimed)[:2])
+        errors, sure = (
+            integral.figures.gaps(claimed),
+            all(surely_within(integral.figures, claimed)[:2]),
+        )
     elif estimate.draws and estimate.draws().chains and not estimate.failure:
         errors = accuracy.summarise(target.reported(estimate.draws().points)).bounds()
     return check.verdict(estimate, errors, sure, integral)
+
+
+def _by_chains(check: Check, estimate: Estimate, claimed: Array) -> tuple[Array, bool]:
+    """The errors, and whether they are surely small, where latent variables rule out weighing."""
+    target = check.target
+    budget = sampling.usual_budget(target)
+    sampled = sampling.sample(target, estimate, check.rng, budget, _CHAIN_TOLERANCE)
+    if sampled is None or sampled.draws is None or sampled.failure:
+        return np.full(3, math.nan), False
+    figures = accuracy.summarise(target.reported(sampled.draws().points))
+    return figures.gaps(claimed), bool(surely_within(figures, claimed)[:2].all())
 
 
 def _advice(estimate: Estimate, reliable: bool, mean: float, sd: float, interval: float) -> str:

@@ -54,11 +54,12 @@ class _Weighing:
 
     def answer(self) -> Estimate | None:
         check, start = self._check, self._start
-        self._integrate(start.mean, start.root, stop_if_poor=True)
+        normal = check.target.proposal(start.mean, start.root)
+        self._integrate(*normal, stop_if_poor=True)
         adapting = _ADAPTING_ROUNDS * adaptation.round_size(check.target)
         affordable = self.spent + adapting + check.draws <= self._budget
         if self._rung(self.integral) is None and affordable and not self._is_hopeless():
-            around = check.target, start.mean, start.root, check.rng
+            around = check.target, *normal, check.rng
             self.spent += adapting
             self._integrate(*adaptation.adapt(*around, _ADAPTING_ROUNDS), stop_if_poor=False)
         integral, rung = self.integral, self._rung(self.integral)
@@ -88,7 +89,7 @@ class _Weighing:
         """The lowest that these draws show to be good enough."""
         if not informative(integral):
             return None
-        if not self._start.failure and surely_within(integral, self.claimed).all():
+        if not self._start.failure and surely_within(integral.figures, self.claimed).all():
             return "fisher"
         good = (integral.own_errors <= LIMITS).all() and not self._is_hopeless()
         return "fisher_refined" if good else None

@@ -17,13 +17,13 @@ from fisher.arrays import Array
 from fisher.kernels import sobol
 from fisher.kernels.expectations import EXACT
 from fisher.methods.options import Count, Positive, Seed, at_least, generator
-from fisher.targets.target import Target
+from fisher.targets.target import Target, WithScore
 
 _FURTHEST_SDS = 2.0
 
 
 def fit(
-    model: Target,
+    model: WithScore,
     seed: Seed,
     *,
     draws: Annotated[int, at_least(32)] = 2048,

@@ -9,13 +9,13 @@ from fisher.algorithms import adaptation, importance, irls
 from fisher.algorithms.estimate import Estimate
 from fisher.kernels.expectations import EXACT
 from fisher.methods.options import AutomaticPositive, Seed, at_least, generator
-from fisher.targets.target import Target
+from fisher.targets.target import WithDensity
 
 _USEFUL_ERROR = 0.02
 
 
 def fit(
-    model: Target,
+    model: WithDensity,
     seed: Seed,
     *,
     tolerance: AutomaticPositive = None,
@@ -32,9 +32,8 @@ def fit(
     # Values that are not linear in the coordinates take their moments from the draws kept.
     keep = 2**14 if model.linear else max_draws
     limits = {"tolerance": tolerance, "min_draws": 4096, "max_draws": max_draws, "keep": keep}
-    integral = adaptation.integrate_adaptively(
-        model, start.mean, start.root, generator(seed), **limits
-    )
+    centre, root = model.proposal(start.mean, start.root)
+    integral = adaptation.integrate_adaptively(model, centre, root, generator(seed), **limits)
     info = integral.info()
 
     # Shrinking towards the start keeps noise from making the result worse than it.

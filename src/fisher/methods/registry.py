@@ -4,7 +4,7 @@ import difflib
 from collections.abc import Callable, Iterable, Mapping
 from functools import cache
 from importlib import import_module
-from typing import TYPE_CHECKING, Any, get_type_hints
+from typing import TYPE_CHECKING, Any, get_args, get_type_hints
 
 from fisher.algorithms.estimate import Estimate
 from fisher.methods.options import checked_seed
@@ -54,7 +54,9 @@ def _load(name: str) -> Method:
 
 def suits(name: str, target: "Target") -> bool:
     """A method says what kind of target it needs by the annotation of its first argument."""
-    return isinstance(target, _annotations(find_method(name))["model"])
+    needed = _annotations(find_method(name))["model"]
+    kind, *flags = get_args(needed) or [needed]
+    return isinstance(target, kind) and all(getattr(target, flag) for flag in flags)
 
 
 def run(name: str, target: "Target", seed: Any, options: Mapping[str, Any]) -> Estimate:

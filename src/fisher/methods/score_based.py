@@ -14,11 +14,11 @@ from fisher.algorithms.estimate import Estimate
 from fisher.algorithms.on_points import fitting, rules
 from fisher.kernels.expectations import EXACT
 from fisher.methods.options import Count, Positive, Seed, at_least, generator
-from fisher.targets.target import Target
+from fisher.targets.target import WithScore
 
 
 def fit(
-    model: Target,
+    model: WithScore,
     seed: Seed,
     *,
     draws: Annotated[int | None, at_least(32)] = None,

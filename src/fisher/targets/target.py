@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from statistics import NormalDist
-from typing import Any, NamedTuple, Protocol
+from typing import Annotated, Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -95,6 +95,10 @@ class Target(ABC):
         """IRLS's normal, from a target whose latent variables call for an IRLS of its own."""
         return None
 
+    def proposal(self, mean: Array, root: Array) -> tuple[Array, Array]:
+        """Where to begin sampling: at this fit, unless the target knows a better normal."""
+        return mean, root
+
     def screen(self, centre: Array, root: Array) -> Screen | None:
         """A faster log density with bounded errors around this normal, if there is one."""
         return None
@@ -130,6 +134,11 @@ class Target(ABC):
         values = self.reported(mean + nodes @ root.T)
         valid = np.isfinite(values).all(axis=1)
         return values[valid], weights[valid] / weights[valid].sum()
+
+
+# For the annotation by which a method says what it needs.
+WithDensity = Annotated[Target, "has_density"]
+WithScore = Annotated[Target, "has_score"]
 
 
 class Whitened:

@@ -209,7 +209,7 @@ def find_integral(model: "MixedModel") -> Integral | None:
     # Chains need more gradients than importance sampling needs densities, and more as they grow.
     ratio = 8.0 * design.effects**0.25
     if model.likelihood.quadratic:
-        if ExactIntegral.work(model) > ratio * model.cost:
+        if ExactIntegral.work(model) > ratio * design.gradient_cost:
             return None
         exact = ExactIntegral(model)
         return exact if exact.rounding < _AGREEMENT else None

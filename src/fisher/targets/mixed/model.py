@@ -46,9 +46,7 @@ class MixedModel(Target):
 
     @property
     def cost(self) -> float:
-        design = self.design
-        rows = design.n * (4.0 * (self.p + self.spreads.columns) + 60.0)
-        return rows + 4.0 * design.counts.sum() + 100.0 * design.effects
+        return self.integral.cost if self.integral else self.design.gradient_cost
 
     @cached_property
     def peak(self) -> Peak:
@@ -86,6 +84,9 @@ class MixedModel(Target):
                 peak = find_peak(Conditioner(*parts, *options), peak.fit.spreads)
         failure = None if peak.converged else "the group sds or the effects were still moving"
         return OwnFit(*self.coordinates.normal(peak), max(1, peak.iterations), failure)
+
+    def proposal(self, mean: Array, root: Array) -> tuple[Array, Array]:
+        return self.integral.normal if self.integral else (mean, root)
 
     def for_chains(self, centre: Array, root: Array) -> WhitenedMixed:
         return WhitenedMixed(self, centre, root)
@@ -128,6 +129,13 @@ class MixedModel(Target):
         The effects are draws × levels × columns. Last comes the number of chains, if there are any.
         """
         points: Array
+        if estimate.states:
+            frame, states = estimate.states
+            chains, length = states.shape[2], min(len(states), max(1, size // states.shape[2]))
+            chosen = np.arange(length) * len(states) // length
+            z = states[chosen].transpose(1, 2, 0).reshape(frame.d, -1)
+            assert isinstance(frame, WhitenedMixed)
+            return self.reported(frame.points(z)), self.by_term(frame.effects(z)), chains
         if estimate.draws is None:
             points = estimate.mean + rng.standard_normal((size, self.d)) @ estimate.root.T
         else:
@@ -136,6 +144,7 @@ class MixedModel(Target):
         if self.integral:
             effects = self.integral.effects(points, rng)
         else:
+            # The first rung's own normal for the effects.
             frame = self.for_chains(estimate.mean, estimate.root)
             z = rng.standard_normal((frame.d, size), np.float32)
             z[: self.d] = np.linalg.solve(estimate.root, (points - estimate.mean).T)

@@ -123,6 +123,12 @@ class SparseDesign:
         ends = self.pattern.ends
         return np.append(ends - self.pattern.starts[: self.sparse], np.arange(self.dense, 0, -1))
 
+    @property
+    def gradient_cost(self) -> float:
+        """The floating-point operations in one of the chains' gradients."""
+        rows = self.n * (4.0 * len(self.values.T) + 60.0)
+        return rows + 4.0 * float(self.counts.sum()) + 100.0 * self.effects
+
     def products(self, weights: Array) -> Array:
         """The weighted sum of the rows' outer products, as entries in the pattern."""
         entries = np.zeros(len(self.pattern.rows) + self.dense**2)
