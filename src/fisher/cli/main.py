@@ -1,9 +1,11 @@
 """Choose the subcommand, and turn its errors into messages and exit codes."""
 
+import gc
 import sys
 from collections.abc import Sequence
 from contextlib import suppress
 from importlib import import_module
+from types import ModuleType
 
 from fisher.cli.arguments import build_parser
 from fisher.cli.terminal import say, tolerate_narrow_encodings
@@ -47,5 +49,17 @@ def _dispatch(arguments: list[str]) -> int:
         parsed = build_parser().parse_args(arguments)
     except SystemExit as stop:
         return int(stop.code or 0)
-    import_module(f"fisher.cli.{parsed.command}").run(parsed)
+    _import_for_good(f"fisher.cli.{parsed.command}").run(parsed)
     return 0
+
+
+def _import_for_good(name: str) -> ModuleType:
+    """Searching pandas and numba for garbage, now and at exit, takes a quarter of a small fit."""
+    if name not in sys.modules:
+        gc.disable()
+        try:
+            import_module(name)
+        finally:
+            gc.freeze()
+            gc.enable()
+    return sys.modules[name]

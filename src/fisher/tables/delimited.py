@@ -7,6 +7,7 @@ from collections import Counter
 from collections.abc import Iterable, Iterator
 from itertools import chain, islice
 
+import numpy as np
 import pandas as pd
 
 from fisher.limits import check_size
@@ -32,7 +33,7 @@ def read_delimited(content: bytes, options: Options, delimiter: str | None) -> p
     rows = _sample(content, delimiter, SAMPLE_ROWS + (options.header_row or 0))
     header = find_header(rows, options.header_row)
     names, below = rows[header], [row for row in rows[header + 1 :] if any(row)]
-    lines = content.count(b"\n") - header
+    lines = _count_lines(content) - header
     check_size(lines - 1, len(names), "the file")
 
     stream = io.BytesIO(content)
@@ -53,6 +54,13 @@ def read_delimited(content: bytes, options: Options, delimiter: str | None) -> p
     body = Body(body.rows + header + 2, body.columns)
     quotes_na = _quotes_na_as_text(content[start : start + _SAMPLE_BYTES])
     return name_columns(body, names, notation, options, quotes_na)
+
+
+def _count_lines(content: bytes) -> int:
+    """Several times quicker than ``bytes.count``."""
+    text, step = np.frombuffer(content, np.uint8), 2**16
+    starts = range(0, len(text), step)
+    return sum(int(np.count_nonzero(text[at : at + step] == ord("\n"))) for at in starts)
 
 
 def _quotes_na_as_text(sample: bytes) -> bool:
