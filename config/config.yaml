@@ -15,11 +15,14 @@ simulation:
   ar1_correlation: 0.8
   poisson_sd: 1
 
-methods: [fisher_taylor, jj, dsvi, fisher, fisher_direct, laplace, ep, fisher_refined]
+methods:
+  [fisher_taylor, jj, dsvi, fisher, fisher_direct, laplace, ep, fisher_refined,
+   fisher_corrected, score_based]
 references: [mcmc, importance]
 
 options:
   mcmc: {iterations: 100000, thin: 10}
+  hmc: {tolerance: 0.01}
 
 datasets: []
 

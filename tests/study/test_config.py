@@ -49,6 +49,9 @@ EXAMPLE = {"path": "config/example.csv", "formula": "recovered ~ ."}
         ({"methods": [{"label": "a", "method": "ep", "models": []}]}, "only to a function"),
         ({"datasets": [{"path": "x.csv"}]}, r"datasets\[0\].formula is missing"),
         ({"datasets": [EXAMPLE, EXAMPLE]}, "datasets lists 'example' twice"),
+        ({"datasets": [EXAMPLE | {"family": "gamma"}]}, r"datasets\[0\] is no model: unknown fam"),
+        ({"datasets": [EXAMPLE | {"formula": "y ~ (1 | g"}]}, r"datasets\[0\] .* never closed"),
+        ({"datasets": [EXAMPLE | {"family": "gaussian"}], "methods": ["hmc"]}, "besides hmc"),
         ({"figures": {"baseline": "x"}}, "figures.baseline is not in methods"),
         ({"figures": {"contours": {"n": 7}}}, "figures.contours.n is 7, which is not run"),
         ({"figures": {"contours": {"pairs": [[1, 6]]}}}, "pairs must name coefficients 1 to 5"),
@@ -70,11 +73,11 @@ def test_spellings_and_explicit_defaults_are_one_study(study_with):
 
 def test_the_default_study_has_every_method_in_few_cluster_jobs(study_with):
     study = study_with()
-    assert {*study.labels, "mcmc"} == set(METHODS)
+    assert {*study.labels, "mcmc", "hmc", "auto"} == set(METHODS)
     assert resources.light_jobs_are_trivial(study)
     assert (
         sum(recipe.kind in ("fit", "reference") for recipe in Plan(study).block_recipes.values())
-        == 60
+        == 72
     )
     assert not resources.light_jobs_are_trivial(study_with(replicates=10_000))
 
@@ -94,6 +97,19 @@ def test_requests_grow_with_the_work(study_with, changes):
     small, large = request(study_with()), request(study_with(**changes))
     assert large.megabytes > small.megabytes
     assert large.minutes > small.minutes
+
+
+def test_the_chains_of_hmc_and_auto_are_allowed_for(study_with):
+    def requests(**changes):
+        study = study_with(methods=["fisher", "auto"], references=["hmc"], **changes)
+        block = Plan(study).simulated_blocks[-1]
+        recipes = block.fits["fisher"], block.fits["auto"], block.references["hmc"]
+        return [resources.block_request(study, recipe) for recipe in recipes]
+
+    fisher, auto, hmc = requests(dimensions=[50])
+    *_, finer = requests(dimensions=[50], options={"hmc": {"tolerance": 0.003}})
+    assert fisher.megabytes < auto.megabytes < hmc.megabytes < finer.megabytes
+    assert fisher.minutes < auto.minutes <= hmc.minutes < finer.minutes
 
 
 def test_an_importable_function_is_tracked_with_its_package(study_with, tmp_path, monkeypatch):

@@ -107,6 +107,12 @@ def test_an_option_that_would_not_arrive_is_refused(block_with, options):
         block_with(ECHO, {"options": options})
 
 
+@pytest.mark.parametrize("name", [0, True])
+def test_an_options_name_that_yaml_did_not_read_as_text_is_refused(block_with, name):
+    with pytest.raises(ValueError, match=rf"methods\[0\].options has the key {name}, but"):
+        block_with(ECHO, {"options": {name: 0.1}})
+
+
 def test_a_function_gets_another_model_only_if_it_asks(block_with):
     recipe = block_with(ECHO, models=["poisson"]).fits["mine"]
     assert fit_block(recipe).startswith("not applicable")

@@ -97,9 +97,12 @@ def test_each_change_runs_what_the_docs_say_and_ends_as_a_clean_run(project, tmp
     }
     expected = {job for setting in added - {SETTING} for job in all_jobs(labels, setting)}
     assert workflow.run(ACCURACY, "--dry-run") == expected
-    workflow.configure(dimensions=[2], designs=["ar1"])
+    workflow.configure(dimensions=[2], designs=["ar1"], models=["logistic", "probit"])
+    probit = {job for n in (40, 50) for job in all_jobs(labels, f"probit-ar1-n{n}-d2")}
+    assert workflow.run(ACCURACY, "--dry-run") == probit | all_jobs(labels, "ar1-n50-d2")
+    workflow.configure(models=["logistic"])
     check(
-        "A sample size, dimension or design added",
+        "A model, sample size, dimension or design added",
         "The new settings",
         all_jobs(labels, "ar1-n50-d2"),
     )

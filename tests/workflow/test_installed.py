@@ -8,6 +8,7 @@ import sys
 import sysconfig
 import tomllib
 
+import pandas as pd
 import pytest
 import yaml
 from running import ACCURACY, ROOT, Workflow, copy_project
@@ -41,6 +42,14 @@ def test_the_pins_are_the_locks(file):
 
 
 @needs_uv
+def test_the_declared_lower_bounds_can_be_installed_together(tmp_path):
+    project, lowest = ROOT / "pyproject.toml", tmp_path / "lowest.txt"
+    declared = tomllib.loads(project.read_text())["project"]["dependencies"]
+    lowest.write_text("\n".join(each.replace(">=", "==") for each in declared))
+    uv("pip", "compile", "--python-version", "3.11", "--no-config", lowest)
+
+
+@needs_uv
 @pytest.mark.parametrize("origin", ["wheel", "git"])
 def test_the_installed_command_runs_the_study(origin, clean_run, tmp_path):
     source = copy_project(tmp_path / "source")
@@ -68,13 +77,17 @@ def test_the_installed_command_runs_the_study(origin, clean_run, tmp_path):
     assert workflow.read() == clean_run.read()
     assert (workflow.folder / "results" / "report.html").exists() == (origin == "wheel")
     assert str(ROOT / "workflow") not in workflow.output
+    shutil.copy(ROOT / "config" / "example.csv", tmp_path / "my.csv")
+    fit = [workflow.launcher[0], "fit", "my.csv", "--formula", "recovered ~ age", "--format", "csv"]
+    assert "\nage," in subprocess.check_output(fit, cwd=tmp_path, text=True)
     workflow.run("--dry-run", "--profile", "slurm")
     assert str(packages / "fisher" / "_workflow" / "profiles" / "slurm") in workflow.output
 
 
 @needs_uv
 def test_each_rule_runs_on_its_environments_pins_alone(tmp_path):
-    datasets = [{"path": "config/example.csv", "formula": "recovered ~ ."}]
+    pd.read_csv(ROOT / "config" / "example.csv").to_parquet(tmp_path / "my.parquet")
+    datasets = [{"path": str(tmp_path / "my.parquet"), "formula": "recovered ~ ."}]
     methods = yaml.safe_load((ROOT / "config" / "config.yaml").read_text())["methods"]
     for file in ENVIRONMENTS:
         uv("venv", "--python", sys.executable, tmp_path / file.name)

@@ -1,7 +1,7 @@
 """What every method returns."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from fisher.arrays import Array
@@ -52,11 +52,3 @@ class Estimate:
     states: "tuple[Whitened, Array] | None" = None
     rung: str | None = None
     diagnosis: "Diagnosis | None" = None
-
-    def transformed(self, basis: Array | None) -> "Estimate":
-        """For the coefficients ``basis @ u``."""
-        if basis is None:
-            return self
-        draws = self.draws() if self.draws else None
-        moved = draws._replace(points=draws.points @ basis.T) if draws else None
-        return replace(self, mean=basis @ self.mean, root=basis @ self.root, draws=moved)

@@ -87,6 +87,13 @@ def parse_formula(
     return parsed
 
 
+def has_bars(formula: str) -> bool:
+    """Whether it has a term such as (1 | g). This needs no table."""
+    tokens = tokenize(clean(formula))
+    tilde = next((at for at, token in enumerate(tokens) if token.text == "~"), len(tokens))
+    return any(isinstance(part, list) and _is_bar(part) for part in _split(tokens[tilde + 1 :]))
+
+
 class _TermReader:
     """Numbers each variable, and each bracket with a bar, so that the algebra sees only those."""
 

@@ -42,6 +42,9 @@ def shortened(text: str, longest: int) -> str:
 
 def save_figure(figure: Figure, stem: Path, dpi: int = 200) -> None:
     """Write ``stem``.pdf and ``stem``.png, with no date, so that equal figures are equal files."""
+    if engine := figure.get_layout_engine():  # Once: each save would lay it out and draw it twice.
+        engine.execute(figure)
+        figure.set_layout_engine(None)
     for suffix, metadata in (("pdf", {"CreationDate": None}), ("png", {})):
         image = io.BytesIO()
         figure.savefig(image, format=suffix, dpi=dpi, metadata=metadata)

@@ -9,8 +9,10 @@ from functools import cache
 from pathlib import Path
 
 PACKAGE = Path(__file__).parents[1]
-# Adding a method, or a release, changes these files but no other method's results.
-_NEUTRAL = {PACKAGE / "methods" / "registry.py", PACKAGE / "version.py"}
+# A new method, likelihood or release changes a list in these, but no other method's results.
+_LISTS = {
+    PACKAGE / name for name in ("methods/registry.py", "likelihoods/registry.py", "version.py")
+}
 
 
 class Digests:
@@ -18,14 +20,24 @@ class Digests:
 
     def __init__(self) -> None:
         self.files: dict[str, dict[str, str]] = {}
-        self._of_file = cache(lambda file: code_digest(file.read_bytes()))
+        self._of_file = cache(_digests_of)
 
     def of(self, files: Iterable[Path]) -> str:
         parts = {str(file): self._of_file(file) for file in sorted(files)}
         # The files' place does not change what they compute.
-        digest = code_digest("".join(sorted(parts.values())).encode())
-        self.files.setdefault(digest, {}).update(parts)
+        digest = code_digest("".join(sorted(logic for _, logic in parts.values())).encode())
+        self.files.setdefault(digest, {}).update({file: part[0] for file, part in parts.items()})
         return digest
+
+
+def _digests_of(file: Path) -> tuple[str, str]:
+    """Of all of it, and of what can change a result."""
+    content = logic = file.read_bytes()
+    if file in _LISTS:
+        lines, nodes = content.splitlines(), ast.parse(content).body
+        definitions = [node for node in nodes if isinstance(node, ast.FunctionDef | ast.ClassDef)]
+        logic = b"".join(b"".join(lines[one.lineno - 1 : one.end_lineno]) for one in definitions)
+    return code_digest(content), code_digest(logic)
 
 
 def code_digest(content: bytes) -> str:
@@ -83,7 +95,7 @@ def _closure(
         packages = {_module_file(folder, "") for folder in folders if with_packages}
         imported = _imports(importer, root, importer.stat().st_mtime_ns)
         for file in imported | set(filter(None, packages)):
-            if file not in found and file not in _NEUTRAL and file.is_relative_to(within):
+            if file not in found and file.is_relative_to(within):
                 found.add(file)
                 waiting.append(file)
     return found

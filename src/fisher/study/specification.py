@@ -12,6 +12,8 @@ MODELS = {
     "poisson": ("poisson", "log"),
 }
 REFERENCES = ("mcmc", "importance", "hmc")
+# How many of its draws the reference hmc stores.
+HMC_DRAWS = 8192
 
 
 def folder_name(text: str) -> str:
@@ -43,7 +45,8 @@ class Setting:
 class Dataset:
     """A user's file, with the keywords for reading it and for modelling it.
 
-    ``source`` is a digest of its bytes.
+    ``source`` is a digest of its bytes, and ``target_source`` of the code that models them. A
+    model with a scale or random effects ``needs_hmc``, which is then its only reference.
     """
 
     name: str
@@ -52,6 +55,8 @@ class Dataset:
     formula: str
     reading: dict[str, Any]
     modelling: dict[str, Any]
+    needs_hmc: bool
+    target_source: str
 
     @property
     def folder(self) -> str:
@@ -78,9 +83,10 @@ class Method:
 
 @dataclass(frozen=True)
 class Study:
-    """``designs`` holds each design's parameters, and ``sources`` a digest of each stage's code.
+    """``designs`` holds each design's parameters, and ``sources`` digests of code.
 
-    ``files`` has the files behind each digest. It says where they lie, so no recipe holds it.
+    There is a digest for each stage and for each model. ``files`` has the files behind each. It
+    says where they lie, so no recipe holds it.
     """
 
     seed: int
@@ -92,6 +98,7 @@ class Study:
     settings: list[Setting]
     datasets: list[Dataset]
     references: list[Method]
+    hmc_alone: list[Method]
     methods: list[Method]
     figures: dict[str, Any]
     sources: dict[str, str]
@@ -103,7 +110,8 @@ class Study:
 
     @classmethod
     def from_plain(cls, values: dict[str, Any]) -> "Study":
-        kinds = {"settings": Setting, "datasets": Dataset, "references": Method, "methods": Method}
+        kinds: dict[str, Any] = {"settings": Setting, "datasets": Dataset}
+        kinds |= dict.fromkeys(("references", "hmc_alone", "methods"), Method)
         fields = dict(values)
         for key, kind in kinds.items():
             fields[key] = [kind(**item) for item in values[key]]

@@ -1,9 +1,7 @@
 """Run one method, or one reference, on a block of data sets."""
 
 from collections.abc import Callable, Iterator
-from contextlib import closing, suppress
-from functools import partial
-from importlib import import_module
+from contextlib import closing
 
 import h5py
 import numpy as np
@@ -15,9 +13,9 @@ from fisher.study.jobs import outcomes
 from fisher.study.jobs.coverage import coverage_noise, squared_radii
 from fisher.study.jobs.outcomes import Outcome
 from fisher.study.jobs.seeds import stream
-from fisher.study.jobs.users_methods import WARM_UP_ROWS, UsersMethod
+from fisher.study.jobs.users_methods import UsersMethod
 from fisher.study.recipes import Recipe
-from fisher.study.specification import Method
+from fisher.study.specification import HMC_DRAWS, Method
 
 Case = tuple[Array, Array, np.random.SeedSequence]
 
@@ -25,12 +23,17 @@ Case = tuple[Array, Array, np.random.SeedSequence]
 def fit_block(recipe: Recipe) -> str:
     """A method that fails on a data set is recorded there. A reference that fails stops the job."""
     method = Method(**recipe.parameters["method"])
-    numbers = store.read(recipe.inputs["data"], "number")["number"]
+    with store.open_block(recipe.inputs["data"]) as data:
+        numbers = data["number"][()]
+        size = len(data["terms"]) if "terms" in data else data["X"].shape[2]
     with store.create_block(recipe) as file:
         if recipe.kind == "reference":
             results = _run_reference(recipe, method, file, len(numbers))
         else:
-            results = (_run_built_in if method.built_in else _run_users)(recipe, method)
+            try:
+                results = (_run_built_in if method.built_in else _run_users)(recipe, method, size)
+            except outcomes.Unsuited as reason:
+                results = [outcomes.not_applicable(str(reason), size)] * len(numbers)
         _put_outcomes(file, results)
         store.put_all(file, {"number": numbers})
     return _describe(results, numbers)
@@ -43,57 +46,50 @@ def _cases(recipe: Recipe, method: Method) -> Iterator[Case]:
         yield data["X"], data["y"].astype(float), seed
 
 
-def _run_users(recipe: Recipe, method: Method) -> list[Outcome]:
+def _run_users(recipe: Recipe, method: Method, _: int) -> list[Outcome]:
     values = recipe.parameters
     if "dataset" in values:
         model = store.read(recipe.inputs["data"], "plain_model")["plain_model"]
         prior_variance = values["dataset"]["modelling"]["prior_variance"]
     else:
         model, prior_variance = values["model"], values["prior_variance"]
+    if not model:
+        raise outcomes.Unsuited("this model needs more than X, y and the prior's variance")
+    if model not in (["logistic"] if method.models is None else method.models):
+        raise outcomes.Unsuited(f"its entry's models do not include {model}")
     with closing(UsersMethod(method, model, float(prior_variance))) as fit:
         return [fit(*case) for case in _cases(recipe, method)]
 
 
-def _run_built_in(recipe: Recipe, method: Method) -> list[Outcome]:
-    return [outcomes.attempt(fit, d) for fit, d in _built_in_fits(recipe, method)]
+def _run_built_in(recipe: Recipe, method: Method, size: int) -> list[Outcome]:
+    return [outcomes.attempt(fit, size) for fit in _built_in_fits(recipe, method)]
 
 
 def _run_reference(recipe: Recipe, method: Method, file: h5py.File, count: int) -> list[Outcome]:
     results = []
-    for index, (fit, _) in enumerate(_built_in_fits(recipe, method)):
+    for index, fit in enumerate(_built_in_fits(recipe, method)):
         estimate, outcome = outcomes.timed(fit)
+        if estimate.draws is None:
+            raise ValueError(f"config key options.{method.label}: {estimate.failure}")
         noise = _put_draws(file, index, count, estimate, outcome["cov"])
         results.append(outcome | {"coverage_noise": noise})
     store.put_all(file, {"squared_radii": squared_radii(len(estimate.mean))})
     return results
 
 
-def _built_in_fits(recipe: Recipe, method: Method) -> Iterator[tuple[Callable[[], Estimate], int]]:
-    """For each data set, the call to be timed and the number of values that it estimates."""
-    from fisher.targets.building import build_model
+def _built_in_fits(recipe: Recipe, method: Method) -> Iterator[Callable[[], Estimate]]:
+    from fisher.study.jobs.built_in import fits  # which loads numba
 
-    values = recipe.parameters
-    prior_variance = float(
-        (values["dataset"]["modelling"] if "dataset" in values else values)["prior_variance"]
-    )
-    function = import_module(method.function.partition(":")[0]).fit
-
-    def fit(X: Array, y: Array, seed: np.random.SeedSequence) -> Estimate:
-        model = build_model(X, y, prior_variance)
-        return function(model, seed, **method.options).transformed(model.basis)
-
-    for index, (X, y, seed) in enumerate(_cases(recipe, method)):
-        if index == 0:
-            with suppress(Exception):  # Keeps compilation out of the times.
-                fit(X[:WARM_UP_ROWS], y[:WARM_UP_ROWS], seed)
-        yield partial(fit, X, y, seed), X.shape[1]
+    return fits(recipe.parameters, method, _cases(recipe, method))
 
 
 def _put_draws(file: h5py.File, index: int, count: int, estimate: Estimate, cov: Array) -> float:
     """Store a reference's draws, and return their noise in a coverage error."""
     assert estimate.draws is not None
+    points, weights, chains = estimate.draws()
+    if chains > 1:  # They stop when they are precise enough, but every row must have one length.
+        points = points[np.arange(HMC_DRAWS) * len(points) // HMC_DRAWS]
     # As deviations from the mean, single precision loses nothing that matters.
-    points, weights, _ = estimate.draws()
     deviations = points - estimate.mean
     store.put_row(file, "deviations", index, count, deviations.astype(np.float32))
     if weights is not None:

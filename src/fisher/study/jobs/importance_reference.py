@@ -1,11 +1,18 @@
-"""The importance-sampling reference. It starts from the prior, and so from no method under test."""
+"""The importance-sampling reference. It adapts a proposal of its own: none is a variational fit."""
 
 from typing import Annotated
 
-from fisher.algorithms import adaptation, importance
+from fisher.algorithms import adaptation, importance, irls
 from fisher.algorithms.estimate import Estimate
+from fisher.kernels.expectations import AT_MEAN
 from fisher.methods.options import AutomaticPositive, Seed, at_least, generator
+from fisher.targets.logistic import Logistic
 from fisher.targets.target import Target
+
+# In more dimensions, or where the density falls off faster, the prior is too far to start from.
+_MOST_FROM_PRIOR = 10
+# With fewer effective draws, its means are uncertain by more than 0.05 sds.
+_SMALLEST_ESS = 400
 
 
 def fit(
@@ -19,7 +26,11 @@ def fit(
     """Draw until the error is at most ``tolerance`` posterior sds, by default 1.5e-4 at d ≤ 5."""
     tolerance = tolerance or 6e-6 * max(model.d, 5) ** 2
     rng = generator(seed)
-    centre, root = adaptation.adapt(model, *model.start(), rng, rounds=500)
+    if isinstance(model, Logistic) and model.d <= _MOST_FROM_PRIOR:
+        centre, root = adaptation.adapt(model, *model.start(), rng, rounds=500)
+    else:
+        mode = irls.solve(model, AT_MEAN, tolerance=0.01)
+        centre, root = adaptation.adapt(model, mode.mean, mode.root, rng, rounds=12)
     integral = importance.integrate(
         model,
         centre,
@@ -31,7 +42,7 @@ def fit(
         keep=stored_draws,
     )
     failure = None
-    if not integral.usable:
+    if not integral.usable or integral.ess < _SMALLEST_ESS:
         failure = f"Pareto k is {integral.pareto_k:.2g}, effective sample size {integral.ess:.0f}"
     info = integral.info() | {"log_evidence": integral.evidence()[0]}
     return Estimate(

@@ -11,6 +11,12 @@ from fisher.algorithms.estimate import Estimate
 from fisher.arrays import require_finite
 
 Outcome = dict[str, Any]
+# An untimed first call, which may compile, gets at most this many.
+WARM_UP_ROWS = 1000
+
+
+class Unsuited(Exception):
+    """The method is not applicable to the model, which is no failure."""
 
 
 def timed(fit: Callable[[], Estimate]) -> tuple[Estimate, Outcome]:
@@ -27,7 +33,7 @@ def timed(fit: Callable[[], Estimate]) -> tuple[Estimate, Outcome]:
         "iterations": estimate.iterations,
         "seconds": seconds,
         "applicable": True,
-        "rung": getattr(estimate, "rung", None) or "",
+        "rung": estimate.rung or "",
     }
 
 

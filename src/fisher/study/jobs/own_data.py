@@ -3,17 +3,23 @@
 import os
 import re
 import warnings
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from fisher.formula.design import build_design
+from fisher.formula.scaling import Scaling
+from fisher.formula_model import FormulaModel, build_formula_model, build_target
 from fisher.study import store
 from fisher.study.digests import file_digest
 from fisher.study.jobs.loading import ChangedError
 from fisher.study.recipes import Recipe
-from fisher.study.specification import Dataset
+from fisher.study.specification import MODELS, Dataset
 from fisher.tables import read_table
+from fisher.targets.regression import Regression
+from fisher.targets.target import Target
 
 _FLAG = re.compile(r"(?<![\w'\"-])--([a-z]+(?:-[a-z]+)*)(?: \(\w+= in Python\))?( [.,](?= |$))?")
 
@@ -23,17 +29,13 @@ def load_dataset(recipe: Recipe) -> str:
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", UserWarning)
         try:
-            frame = _read(dataset)
-            design = build_design(
-                dataset.formula,
-                frame,
-                dataset.modelling.get("success"),
-                dataset.modelling["standardize"],
-            )
+            model = build_formula_model(dataset.formula, _read(dataset), **dataset.modelling)
         except ValueError as error:
             place = f"config key datasets, entry {dataset.name!r}"
             raise ValueError(f"{place}: {with_keys(str(error))}") from None
     notes = [with_keys(str(each.message)) for each in caught if each.category is UserWarning]
+    design, to_original = model.design, np.eye(len(model.terms))
+    to_original[: len(design.terms), : len(design.terms)] = design.to_original
     with store.create_block(recipe) as file:
         store.put_row(file, "X", 0, 1, design.X)
         store.put_row(file, "y", 0, 1, design.y)
@@ -41,17 +43,40 @@ def load_dataset(recipe: Recipe) -> str:
             file,
             {
                 "number": [1],
-                "terms": design.terms,
-                "to_original": design.to_original,
+                "terms": model.terms,
+                "to_original": to_original,
                 "success": design.success,
                 "rows_used": design.rows_used,
                 "rows_dropped": design.rows_dropped,
                 "warnings": np.array(notes, dtype=object),
-                "plain_model": "logistic",
+                "plain_model": _plain_model(model),
             },
         )
     rows = f"{design.rows_used} rows used, {design.rows_dropped} dropped for a missing value"
     return "\n".join([rows, *notes])
+
+
+def builder(entry: dict[str, Any], step: int) -> Callable[[], Target]:
+    """Of the model of every ``step``-th row. It reports the coefficients of the stored X."""
+    dataset = Dataset(**entry)
+    with warnings.catch_warnings(action="ignore"):  # The data's job has recorded them.
+        frame = _read(dataset).iloc[::step]
+        model = build_formula_model(dataset.formula, frame, **dataset.modelling)
+    width, record = len(model.design.terms), model.record
+    design = replace(model.design, scaling=Scaling(np.zeros(width), np.ones(width)))
+    return lambda: build_target(design, record)
+
+
+def _plain_model(model: FormulaModel) -> str:
+    """Its name among the study's models, if X, y and the prior's variance say all of it."""
+    design, target = model.design, model.target
+    has_more = design.groups or any(
+        part is not None for part in (design.trials, design.weights, design.offset)
+    )
+    if has_more or not isinstance(target, Regression) or target.prior_mean.any():
+        return ""
+    names = {pair: name for name, pair in MODELS.items()}
+    return names.get((model.record.family, model.record.link), "")
 
 
 def with_keys(message: str) -> str:

@@ -17,10 +17,8 @@ from fisher.study import arguments
 from fisher.study.jobs import outcomes
 from fisher.study.jobs.isolation import ProcessLostError, Worker
 from fisher.study.jobs.loading import CheckingLoader
-from fisher.study.jobs.outcomes import Outcome
+from fisher.study.jobs.outcomes import WARM_UP_ROWS, Outcome
 from fisher.study.specification import Method
-
-WARM_UP_ROWS = 1000
 
 
 class UsersMethod:
@@ -31,11 +29,6 @@ class UsersMethod:
         self._worker: Worker | None = None
 
     def __call__(self, X: Array, y: Array, seed: np.random.SeedSequence) -> Outcome:
-        if self._model not in (
-            ["logistic"] if self._method.models is None else self._method.models
-        ):
-            reason = f"its entry's models do not include {self._model or 'this data set’s'}"
-            return outcomes.not_applicable(reason, X.shape[1])
         number = int(seed.generate_state(1)[0])
         try:
             if self._worker is None:

@@ -5,6 +5,7 @@ from itertools import product
 from pathlib import Path
 from typing import Any
 
+from fisher.likelihoods import Likelihood, find_likelihood
 from fisher.limits import MAX_CELLS, check_size
 from fisher.methods.registry import suggestion
 from fisher.study.digests import Digests, file_digest, project_files
@@ -16,7 +17,7 @@ from fisher.study.planning.validation import (
     refuse_repeats,
     validated,
 )
-from fisher.study.specification import Dataset, Setting, Study
+from fisher.study.specification import MODELS, Dataset, Setting, Study
 
 _SUMMARIES = Path(__file__).parents[1] / "summaries"
 _READING_KEYS = "sheet", "header_row", "delimiter", "decimal", "encoding", "missing", "not_missing"
@@ -33,9 +34,9 @@ def load_study(
     ``command_line`` is the part of ``config`` that came from ``--config``.
     """
     config = validated(config)
-    settings = _settings(config)
+    settings, digests = _settings(config), Digests()
     datasets = [
-        _dataset(f"datasets[{index}]", entry, config["prior_variance"], folders)
+        _dataset(f"datasets[{index}]", entry, config["prior_variance"], folders, digests)
         for index, entry in enumerate(config["datasets"] or [])
     ]
     refuse_repeats("datasets", [dataset.name for dataset in datasets], "name")
@@ -43,9 +44,11 @@ def load_study(
         keys = ("replicates", "sample_sizes", "dimensions", "designs", "models")
         empty = next(key for key in keys if not config[key])
         raise ConfigError(empty, f"is {config[empty]} and there are no datasets: nothing to run")
-    digests = Digests()
     entries = MethodEntries(config, folders, command_line or {}, digests)
-    methods, references = entries.methods(), entries.references()
+    methods, references = entries.methods(), entries.references(config["references"])
+    hmc_alone = entries.references(["hmc"] * any(each.needs_hmc for each in datasets))
+    if hmc_alone and [method.label for method in methods] == ["hmc"]:
+        raise ConfigError("methods", "must list a method besides hmc, a data set's reference")
     chain = references[0].options if references[0].label == "mcmc" else None
     if settings and chain and chain["iterations"] * settings[-1].d > MAX_CELLS:
         raise ConfigError("options.mcmc.iterations", f"times d must be at most {MAX_CELLS:,}")
@@ -59,24 +62,30 @@ def load_study(
         settings=settings,
         datasets=datasets,
         references=references,
+        hmc_alone=hmc_alone,
         methods=methods,
         figures=_figures(config, settings, [method.label for method in methods]),
-        sources=_sources(digests),
+        sources=_sources(digests, config["models"]),
         results=results,
         files=digests.files,
     )
 
 
-def _sources(digests: Digests) -> dict[str, str]:
+def _sources(digests: Digests, models: list[str]) -> dict[str, str]:
     summaries = [f"fisher.study.summaries.{file.stem}" for file in _SUMMARIES.glob("*.py")]
     files = {
         "simulation": project_files("fisher.study.jobs.simulation"),
-        "own_data": project_files("fisher.study.jobs.own_data"),
         "metrics": project_files("fisher.study.jobs.metrics"),
         "targets": project_files("fisher.study.summaries.univariate_figures"),
         "summaries": project_files(*summaries) | {_SUMMARIES / "report.html"},
     }
+    files |= {model: _files_of(find_likelihood(*MODELS[model])) for model in models}
     return {stage: digests.of(found) for stage, found in files.items()}
+
+
+def _files_of(likelihood: Likelihood) -> set[Path]:
+    """It is imported by name, so it is among no method's files."""
+    return project_files(type(likelihood).__module__)
 
 
 def _settings(config: dict[str, Any]) -> list[Setting]:
@@ -97,10 +106,19 @@ def _design(design: str, simulation: dict[str, float]) -> dict[str, float]:
     }
 
 
-def _dataset(key: str, entry: dict[str, Any], prior_variance: float, folders: Folders) -> Dataset:
+def _dataset(
+    key: str, entry: dict[str, Any], prior_variance: float, folders: Folders, digests: Digests
+) -> Dataset:
     """The schema allows no key that is not for reading or for modelling."""
+    from fisher.formula.parsing import has_bars  # which loads pandas
+
     rest: dict[str, Any] = {"standardize": True, "prior_variance": prior_variance} | entry
     path = find_file(f"{key}.path", rest.pop("path"), folders)
+    try:
+        likelihood = find_likelihood(entry.get("family", "binomial"), entry.get("link"))
+        needs_hmc = has_bars(entry["formula"]) or likelihood.scale_name is not None
+    except ValueError as error:
+        raise ConfigError(key, f"is no model: {error}") from None
     return Dataset(
         name=rest.pop("name", Path(path).stem[:40]),
         path=path,
@@ -108,6 +126,10 @@ def _dataset(key: str, entry: dict[str, Any], prior_variance: float, folders: Fo
         formula=rest.pop("formula"),
         reading={name: rest.pop(name) for name in _READING_KEYS if name in rest},
         modelling=rest,
+        needs_hmc=needs_hmc,
+        target_source=digests.of(
+            _files_of(likelihood) | project_files("fisher.study.jobs.own_data")
+        ),
     )
 
 

@@ -33,8 +33,8 @@ class MethodEntries:
         self._config, self._folders = config, folders
         self._command_line, self._digests = command_line, digests
 
-    def references(self) -> list[Method]:
-        names = [name for name in REFERENCES if name in self._config["references"]]
+    def references(self, wanted: list[str]) -> list[Method]:
+        names = [name for name in REFERENCES if name in wanted]
         return [self._built_in(name, name, self._options_of(name)) for name in names]
 
     def methods(self) -> list[Method]:
@@ -128,10 +128,13 @@ class MethodEntries:
             for name, value in (entry.get("options") or {}).items()
         ]
         for place, name, value in given:
+            if not isinstance(name, str):
+                problem = f"has the key {name!r}, but an argument's name is text. Quote it."
+                raise ConfigError(place, problem)
             if name in _GIVEN_BY_THE_STUDY or (name == "model" and "models" in entry):
                 raise ConfigError(f"{place}.{name}", "is an argument that the study itself gives")
             try:
                 arguments.encode({name: value})
             except TypeError as error:
                 raise ConfigError(f"{place}.{name}", f"{error}. Quote it to pass text.") from None
-        return arguments.encode({str(name): value for _, name, value in given})
+        return arguments.encode({name: value for _, name, value in given})

@@ -53,23 +53,27 @@ class Plan:
             design = design | {"predictor_sd": study.poisson_sd}
         simulated = {"model": setting.model, "n": setting.n, "d": setting.d, "design": design}
         fitted = {"model": setting.model, "prior_variance": study.prior_variance}
+        fitted["target_source"] = study.sources[setting.model]
         blocks = []
         for first in range(1, study.replicates + 1, study.block_size):
             last = min(first + study.block_size - 1, study.replicates)
             shared = {"seed": study.seed, "setting": setting.folder, "first": first, "last": last}
             path = f"{study.results}/data/{setting.folder}/{first}-{last}.h5"
             data = Recipe("data", path, shared | simulated, study.sources["simulation"])
-            blocks.append(self._block(data, shared, fitted))
+            blocks.append(self._block(data, shared, fitted, study.references))
         return blocks
 
     def dataset_block(self, dataset: Dataset) -> Block:
         shared = {"seed": self.study.seed, "setting": dataset.folder, "first": 1, "last": 1}
         path = f"{self.study.results}/data/{dataset.folder}/1-1.h5"
-        described = {"dataset": asdict(dataset)}
-        data = Recipe("data", path, shared | described, self.study.sources["own_data"])
-        return self._block(data, shared, described)
+        described = {"dataset": asdict(dataset), "target_source": dataset.target_source}
+        data = Recipe("data", path, shared | described, dataset.target_source)
+        references = self.study.hmc_alone if dataset.needs_hmc else self.study.references
+        return self._block(data, shared, described, references)
 
-    def _block(self, data: Recipe, shared: dict[str, Any], fitted: dict[str, Any]) -> Block:
+    def _block(
+        self, data: Recipe, shared: dict[str, Any], fitted: dict[str, Any], exact: list[Method]
+    ) -> Block:
         def path(stage: str, label: str) -> str:
             name = f"{shared['first']}-{shared['last']}.h5"
             return f"{self.study.results}/{stage}/{shared['setting']}/{folder_name(label)}/{name}"
@@ -79,8 +83,9 @@ class Plan:
             inputs = {"data": data.link}
             return Recipe(kind, path(f"{kind}s", method.label), values, method.source, inputs)
 
-        references = {each.label: estimate("reference", each) for each in self.study.references}
-        fits = {each.label: estimate("fit", each) for each in self.study.methods}
+        references = {each.label: estimate("reference", each) for each in exact}
+        methods = [each for each in self.study.methods if each.label not in references]
+        fits = {each.label: estimate("fit", each) for each in methods}
         links = {label: recipe.link for label, recipe in references.items()}
         source = self.study.sources["metrics"]
         metrics = {
@@ -94,10 +99,7 @@ class Plan:
     def code_of(self, recipe: Recipe) -> dict[str, str]:
         """The files of code that this recipe's job may load, each with its digest."""
         files = self.study.files
-        reads_a_table = "dataset" in recipe.parameters
-        return files[recipe.source] | (
-            files[self.study.sources["own_data"]] if reads_a_table else {}
-        )
+        return files[recipe.source] | files.get(recipe.parameters.get("target_source", ""), {})
 
     @cached_property
     def simulated_blocks(self) -> list[Block]:

@@ -5,7 +5,7 @@ import os
 from typing import NamedTuple
 
 from fisher.study.recipes import Recipe
-from fisher.study.specification import Study
+from fisher.study.specification import HMC_DRAWS, Study
 
 # Compiling the kernels, as the first jobs must, takes over 500 MB beside Snakemake's own 250.
 _BASE_MB = 1200
@@ -14,6 +14,9 @@ _BASE_MINUTES = 5
 _SECONDS_PER_ROW, _SECONDS_PER_CELL = 1e-8, 1e-9
 # Passes over the data, for a method whose options do not say.
 _PASSES = 200_000
+# Those of Hamiltonian chains, to reach an error of 0.01 sds, and the draws that they hold.
+_HMC_PASSES, _HMC_HELD = 1_000_000, 2**16
+_PLAIN_TEXT, _COMPRESSION = (".csv", ".tsv", ".txt"), 5
 
 
 class Request(NamedTuple):
@@ -37,7 +40,11 @@ def _shape(study: Study, folder: str) -> tuple[int, int]:
         if setting.folder == folder:
             return setting.n, setting.d
     path = next(dataset.path for dataset in study.datasets if dataset.folder == folder)
-    return 1 + os.path.getsize(path) // 40, 20
+    return 1 + _size_as_text(path) // 40, 20
+
+
+def _size_as_text(path: str) -> int:
+    return os.path.getsize(path) * (1 if path.lower().endswith(_PLAIN_TEXT) else _COMPRESSION)
 
 
 def block_request(study: Study, recipe: Recipe) -> Request:
@@ -49,31 +56,39 @@ def block_request(study: Study, recipe: Recipe) -> Request:
         return _request(8 * n * (d + 1) * (2 * count + 8), 1e-6 * n * d * count)
     moments = 100 * count * (d * d + 400)
     if recipe.kind == "metrics":
-        draws = sum(_stored_draws(reference.options) for reference in study.references)
+        draws = sum(_stored_draws(each.options) for each in study.references + study.hmc_alone)
         return _request(moments + 32 * draws * d, 1e-7 * count * draws * d)
     method = values["method"]
     options = method["options"] if method["built_in"] else {}
     steps = options.get("iterations", 0)
-    memory = 64 * n * d + 32 * steps * d + moments
+    memory: float = 64 * n * d + 32 * steps * d + moments
+    passes = steps or options.get("max_draws", _PASSES)
+    if "max_evaluations" in options:  # hmc, or auto, which may come to it
+        fineness = max(1.0, 0.01 / (options.get("tolerance") or 1.0)) ** 2
+        passes = options["max_evaluations"] or _HMC_PASSES * fineness
+        memory += 80 * _HMC_HELD * fineness * d
+    if "dataset" in values:  # The job reads the table, and codes it.
+        memory += 2e8 + 32 * n * d
     if recipe.kind == "reference":
         memory += 8 * count * _stored_draws(options) * (d + 1)
-    passes = steps or options.get("max_draws", _PASSES)
     one_pass = (n + 10 * d) * (_SECONDS_PER_ROW + d * _SECONDS_PER_CELL)
     return _request(memory, (count + 1) * passes * one_pass)
 
 
 def _stored_draws(options: dict[str, int]) -> int:
-    return options.get("stored_draws") or options["iterations"] // options["thin"]
+    if "thin" in options:
+        return options["iterations"] // options["thin"]
+    return options.get("stored_draws", HMC_DRAWS)
 
 
 def summary_request(study: Study) -> Request:
-    rows = 2 * len(study.settings) * study.replicates * len(study.methods)
+    rows = len(study.references) * len(study.settings) * study.replicates * len(study.methods)
     return _request(5e8 + 2000 * rows, 1e-3 * rows)
 
 
 def light_jobs_are_trivial(study: Study) -> bool:
     """Whether data, metrics and summaries take seconds, less than a cluster's queue would."""
     cells = sum(study.replicates * setting.n * setting.d for setting in study.settings)
-    cells += sum(os.path.getsize(dataset.path) for dataset in study.datasets)
+    cells += sum(_size_as_text(dataset.path) for dataset in study.datasets)
     coefficients = sum(study.replicates * setting.d for setting in study.settings)
     return cells <= 2e7 and coefficients <= 15_000

@@ -33,6 +33,8 @@ class ConfigError(ValueError):
 
 def validated(config: Mapping[str, Any]) -> dict[str, Any]:
     config = canonical(config)
+    if isinstance(config["options"], dict):
+        config["options"] = {str(label): each for label, each in config["options"].items()}
     schema = yaml.safe_load(Path(__file__).with_name("schema.yaml").read_text(encoding="utf-8"))
     errors = Draft202012Validator(schema).iter_errors(config)
     # A misspelt key is also a missing one, and the first is the more useful to hear of.
@@ -56,7 +58,7 @@ def canonical(value: Any) -> Any:
 
 def _entry(key: Any, value: Any) -> Any:
     if key == "options" and isinstance(value, Mapping):
-        return {str(name): item for name, item in value.items()}
+        return dict(value)
     return value if key in _TEXT_KEYS else canonical(value)
 
 

@@ -6,7 +6,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from fisher.escaping import for_plot
-from fisher.plotting.style import journal_style, save_figure
+from fisher.plotting.style import journal_style, save_figure, shortened, without_glyph_warnings
 from fisher.study.planning.plan import plan_of
 from fisher.study.recipes import Recipe
 from fisher.study.summaries.contours import contour_figure, default_pairs
@@ -16,7 +16,7 @@ from fisher.study.summaries.findings import warnings_about
 from fisher.study.summaries.palette import LOOKS, Look, add_legend, looks_of, new_grid
 from fisher.study.summaries.typesetting import write_csv, write_typeset
 
-_MOST_TERMS = 48
+_MOST_TERMS, _LONGEST_TERM = 48, 26
 
 
 def make(recipe: Recipe) -> list[str]:
@@ -26,9 +26,10 @@ def make(recipe: Recipe) -> list[str]:
     write_csv(results.coefficients, f"{folder}/coefficients.csv")
     write_csv(results.errors, f"{folder}/accuracy.csv")
     write_typeset(results.coefficients_table(), f"{folder}/coefficients")
-    looks, terms = LOOKS | looks_of(plan.study), list(map(_short, results.data["terms"]))
+    looks = LOOKS | looks_of(plan.study)
+    terms = [shortened(term, _LONGEST_TERM) for term in results.data["terms"]]
     pairs, to_original = default_pairs(len(terms)), results.data["to_original"]
-    with journal_style():
+    with journal_style(), without_glyph_warnings():
         figures = {
             "coefficients": _intervals(results, looks),
             "contours": contour_figure(results.block, 1, pairs, terms, looks, to_original),
@@ -38,10 +39,6 @@ def make(recipe: Recipe) -> list[str]:
             save_figure(figure, Path(folder, name), plan.study.figures["dpi"])
     warnings = [*results.data["warnings"], *warnings_about(results.errors, results.references)]
     return [f"{dataset.name}: {warning}" for warning in warnings]
-
-
-def _short(term: str) -> str:
-    return for_plot(term if len(term) <= 26 else f"{term[:12]}…{term[-13:]}")
 
 
 def _intervals(results: DatasetResults, looks: dict[str, Look]) -> Figure:
@@ -58,7 +55,7 @@ def _intervals(results: DatasetResults, looks: dict[str, Look]) -> Figure:
         for exact in group[group["method"] == results.reference].itertuples():
             for multiple in (-2, 0, 2):
                 panel.axvline(exact.mean + multiple * exact.sd, color="0.8", lw=0.6, zorder=0)
-        panel.set_title(_short(term), fontsize="small")
+        panel.set_title(shortened(term, _LONGEST_TERM), fontsize="small")
         panel.set_yticks(range(len(group)), map(for_plot, group["method"]))
         panel.set_ylim(len(group) - 0.4, -0.6)
         panel.xaxis.set_major_locator(MaxNLocator(3))

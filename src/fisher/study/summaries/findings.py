@@ -5,7 +5,7 @@ import pandas as pd
 from fisher.study.specification import Setting
 from fisher.study.summaries import soundness
 from fisher.study.summaries.averages import SETTING
-from fisher.study.summaries.layouts import REFERENCE_NAMES, setting_name
+from fisher.study.summaries.layouts import DIVERGENCE_NAMES, REFERENCE_NAMES, setting_name
 from fisher.study.summaries.simulation_results import SimulationResults
 from fisher.study.summaries.typesetting import number
 
@@ -69,6 +69,12 @@ def leaders(results: SimulationResults) -> list[str]:
     if complete.empty:
         return sentences
     sentences += [_most_accurate(results, complete, measure, len(chosen)) for measure in _NOUNS]
+    rivals = complete[complete["method"].isin(list(DIVERGENCE_NAMES))]
+    if 1 < rivals["method"].nunique() < complete["method"].nunique():
+        sentences.append(_best_divergences(results, rivals, len(chosen)))
+    for rows in results.answers:
+        rungs = _tally(rows["rung"], len(rows), "data set")
+        sentences.append(f"The rung of {rows['method'].iloc[0]} that answered: {rungs}.")
     timed = results.timing.merge(complete[[*SETTING, "method"]])
     fastest = timed.loc[timed.groupby(SETTING, sort=False)["median_seconds"].idxmin()]
     times = _range(1000 * fastest["median_seconds"])
@@ -83,18 +89,34 @@ def _most_accurate(
     results: SimulationResults, complete: pd.DataFrame, measure: str, settings: int
 ) -> str:
     error = f"{measure}_error"
-    best = complete.loc[complete.groupby(SETTING, sort=False)[error].idxmin()]
+    best = _winners(results, complete, error)
     sentence = f"The smallest error in the {_NOUNS[measure]}: {_tally(best['method'], settings)}"
     sentence += f", at {_range(best[error])}."
-    differences = results.ranked_differences
-    differences = differences[(differences["measure"] == error) & (differences["datasets"] > 1)]
-    if len(differences):
-        rivals = differences.merge(best[[*SETTING, "method"]])
-        clear = (rivals["upper"] < 0).groupby([rivals[key] for key in SETTING]).all().sum()
+    if results.study.replicates > 1 and complete["method"].nunique() > 1:
+        clear = best["is_clear"].sum()
         sentence += f" In {clear} of them the 95% interval of every paired difference excludes 0."
     if noisy := best[f"{measure}_within_noise"].sum():
         sentence += f" In {noisy} it is within the reference's noise."
     return sentence
+
+
+def _best_divergences(results: SimulationResults, rivals: pd.DataFrame, settings: int) -> str:
+    parts = []
+    for measure, noun in _NOUNS.items():
+        best = _winners(results, rivals, f"{measure}_error")
+        names = best["method"].map(DIVERGENCE_NAMES).where(best["is_clear"], "none clearly")
+        parts.append(f"for the {noun}, {_tally(names, settings)}")
+    return f"The best divergence {'; '.join(parts)}."
+
+
+def _winners(results: SimulationResults, rivals: pd.DataFrame, error: str) -> pd.DataFrame:
+    """Each setting's best row. It ``is_clear`` if every paired interval favours it."""
+    best = rivals.loc[rivals.groupby(SETTING, sort=False)[error].idxmin()]
+    keys = [*SETTING, "method"]
+    pairs = results.ranked_differences[results.ranked_differences["measure"] == error]
+    pairs = pairs.merge(rivals[keys].rename(columns={"method": "baseline"}))
+    clear = pairs.assign(is_clear=pairs["upper"] < 0).groupby(keys)["is_clear"].all()
+    return best.assign(is_clear=[clear.get(tuple(key), False) for key in best[keys].to_numpy()])
 
 
 def nearest(errors: pd.DataFrame) -> list[str]:
@@ -110,9 +132,9 @@ def nearest(errors: pd.DataFrame) -> list[str]:
     ]
 
 
-def _tally(winners: pd.Series, settings: int) -> str:
+def _tally(winners: pd.Series, total: int, noun: str = "setting") -> str:
     counts = ", ".join(f"{label} in {count}" for label, count in winners.value_counts().items())
-    return f"{counts} of {settings} setting{'s' * (settings > 1)}"
+    return f"{counts} of {total} {noun}{'s' * (total > 1)}"
 
 
 def _range(values: pd.Series) -> str:

@@ -21,6 +21,8 @@ from fisher.study.summaries.typesetting import (
 MODEL_NAMES = {"logistic": "logistic", "probit": "probit", "poisson": "Poisson"}
 DESIGN_NAMES = {"isotropic": "isotropic", "ar1": "AR(1)"}
 REFERENCE_NAMES = {"mcmc": "MCMC", "importance": "importance sampling", "hmc": "HMC"}
+# The methods that each minimise one divergence over the normals.
+DIVERGENCE_NAMES = {"fisher": "KL", "fisher_direct": "Fisher", "score_based": "score-based"}
 # A diagnostic's heading, how a setting's data sets are summed up, and its format.
 _DIAGNOSTIC_COLUMNS = {
     "acceptance": ("Median acceptance", "median", ".2f"),

@@ -6,22 +6,22 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from fisher.study.specification import Setting
-from fisher.study.summaries.layouts import DESIGN_NAMES, MODEL_NAMES
+from fisher.study.summaries.layouts import DESIGN_NAMES, DIVERGENCE_NAMES, MODEL_NAMES
 from fisher.study.summaries.palette import LOOKS, Look, add_legend, looks_of, new_grid
 from fisher.study.summaries.simulation_results import SimulationResults, rows_of
 
-_DIVERGENCES = {"fisher": "KL", "fisher_direct": "Fisher", "score_based": "score-based"}
 _MEASURES = {"worst_mean_error": "Worst mean, in sds", "worst_sd_error": "Worst sd, relative"}
 
 
 def overview_figure(results: SimulationResults) -> Figure:
     """A column per model. Without two of the divergences, it shows every method."""
     study, looks = results.study, looks_of(results.study)
-    names = {label: f"{name}: {label}" for label, name in _DIVERGENCES.items() if label in looks}
+    names = {
+        label: f"{name}: {label}" for label, name in DIVERGENCE_NAMES.items() if label in looks
+    }
     if len(names) < 2:
         names = {label: label for label in study.labels}
-    answers = results.errors[results.errors["rung"] != ""]
-    answers = answers[answers["method"].isin(answers["method"].head(1))]
+    answers = next(iter(results.answers), results.errors[:0])
     rungs = [rung for rung in LOOKS if rung in set(answers["rung"])]
     count = len(study.settings) // len(study.models)
     figure, axes = new_grid(

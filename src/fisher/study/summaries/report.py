@@ -75,7 +75,6 @@ def _model(plan: Plan, model: str) -> dict[str, Any]:
     differences = results.ranked_differences
     from_baseline = differences[differences["baseline"] == results.baseline]
     errors, contours = results.errors, plan.study.figures["contours"]
-    answers = errors[(errors["rung"] != "") & (errors["reference"] == errors["reference"].iloc[0])]
     return {
         "name": model,
         "title": f"{layouts.MODEL_NAMES[model].capitalize()} regression",
@@ -91,7 +90,7 @@ def _model(plan: Plan, model: str) -> dict[str, Any]:
             if len(from_baseline)
         ],
         "timing": layouts.timing_table(results.timing),
-        "rungs": [layouts.rungs_table(rows) for _, rows in answers.groupby("method", sort=False)],
+        "rungs": list(map(layouts.rungs_table, results.answers)),
         "references": layouts.references_table(results.references),
         "contours": layouts.setting_name(
             Setting(model, contours["design"], contours["n"], contours["d"])

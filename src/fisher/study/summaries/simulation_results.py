@@ -57,6 +57,13 @@ class SimulationResults:
         return self.errors[self.errors["ranked"] & self.errors["applicable"]]
 
     @cached_property
+    def answers(self) -> list[pd.DataFrame]:
+        """For ``auto`` and each variant of it, a row per data set with the rung that answered."""
+        rows = self.errors[self.errors["rung"] != ""]
+        rows = rows.drop_duplicates([*SETTING, "dataset", "method"])
+        return [group for _, group in rows.groupby("method", sort=False)]
+
+    @cached_property
     def accuracy(self) -> pd.DataFrame:
         return averages.accuracy(self.errors, self.references)
 
