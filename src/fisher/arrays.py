@@ -57,6 +57,15 @@ def require_finite(array: Array, name: str) -> None:
         raise ValueError(f"{name} contains {what}" + (f" at index {list(where)}" if where else ""))
 
 
+def check_order(terms: list[str] | None, **named: Any) -> None:
+    """Refuse pandas objects that are labelled with the terms, but in another order."""
+    for name, values in named.items():
+        for axis in getattr(values, "axes", ()):
+            labels = list(map(str, axis))
+            if terms and labels != terms and sorted(labels) == sorted(terms):
+                raise ValueError(f"{name} must have the terms in the model's order: {terms}")
+
+
 def check_aligned(**named: Any) -> None:
     """Rows are paired by position, so object if pandas' indexes would pair them otherwise."""
     # A list has an index too, but that is a method.

@@ -9,7 +9,7 @@ import numpy as np
 
 from fisher import progress
 from fisher.algorithms.estimate import Estimate
-from fisher.arrays import check_aligned, column_names
+from fisher.arrays import check_aligned, check_order, column_names
 from fisher.errors import ConvergenceWarning
 from fisher.inference.checking import warn_if_dispersed
 from fisher.likelihoods.registry import find_likelihood
@@ -47,6 +47,9 @@ def fit(
     """
     if not (type(y) is np.ndarray and offset is weights is trials is None):
         check_aligned(X=X, y=y, offset=offset, weights=weights, trials=trials)
+    terms = None if type(X) is np.ndarray else column_names(X)
+    if terms:
+        check_order(terms, prior_mean=prior_mean, prior_variance=prior_variance)
     model = build_model(
         X,
         y,
@@ -60,7 +63,7 @@ def fit(
     )
     estimate = run_method(model, method, seed, options)
     check_dispersion(model, estimate)
-    return Posterior(model, estimate, method, None if type(X) is np.ndarray else column_names(X))
+    return Posterior(model, estimate, method, terms)
 
 
 def run_method(target: Target, method: str, seed: Any, options: Mapping[str, Any]) -> Estimate:

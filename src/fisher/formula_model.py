@@ -6,7 +6,7 @@ from typing import Any
 
 import pandas as pd
 
-from fisher.arrays import Array, as_floats
+from fisher.arrays import Array, as_floats, check_order
 from fisher.formula.design import Design, build_design
 from fisher.likelihoods.registry import find_likelihood
 from fisher.priors import Units, positive, response_units
@@ -96,6 +96,7 @@ def build_target(design: Design, record: Record) -> Target:
 
 def _prior_values(values: Any, part: str, terms: list[str]) -> Array:
     """A formula hides how many terms it has and their order, so a wrong length lists them."""
+    check_order(terms, **{f"prior_{part}": values})
     array = as_floats(values, f"prior_{part}").copy()
     if array.ndim and len(array) != len(terms):
         raise ValueError(

@@ -91,6 +91,27 @@ def test_offsets_add_up_and_the_dot_leaves_out_what_has_another_role(frame):
     assert_array_equal(coding.offset(coding.select(frame[:4])), design.offset[:4])
 
 
+def test_labels_that_are_one_as_numbers(frame):
+    with pytest.warns(UserWarning, match=r"0\.2 and 0\.20 would be one group"):
+        build_design("y ~ (1 | b)", frame.assign(b=frame.b / 10))
+    coding = stored(build_design("y ~ (1 | b)", frame.assign(b=["1.1", "1.10", "1.2"] * 20)))
+    assert list(coding.groups[0].codes(coding.select(pd.DataFrame({"b": [1.2]})))) == [2]
+    with pytest.raises(ValueError, match=r"any of the levels '1\.1', '1\.10'"):
+        coding.groups[0].codes(coding.select(pd.DataFrame({"b": [1.1]})))
+
+
+def test_a_day_is_one_group_with_or_without_its_midnight(frame):
+    days = pd.DataFrame({"b": ["2024-01-31", "2024-02-01"] * 30})
+    coding = stored(build_design("y ~ (1 | b)", frame.assign(b=pd.to_datetime(days.b))))
+    assert_array_equal(coding.groups[0].codes(coding.select(days)), [0, 1] * 30)
+
+
+def test_an_exposure_of_zero(frame):
+    frame.loc[4, "t"] = 0
+    with pytest.raises(ValueError, match=r"row 4, where 't' is '0'\. Leave out the rows"):
+        build_design("s ~ x + offset(log(t))", frame, response="number")
+
+
 def test_a_sum_is_a_sum_where_a_number_is_wanted(frame):
     assert_array_equal(build_design("s + f ~ x", frame, response="number").y, frame.n)
 

@@ -1,12 +1,15 @@
 """Data that would give a wrong model without a word."""
 
+import io
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
 
+import fisher
 from fisher.arrays import check_aligned
+from fisher.cli import main
 from fisher.formula.design import build_design
 from fisher.tables import read_table
 
@@ -96,6 +99,41 @@ def test_na_is_kept_only_among_text_and_where_asked(tmp_path):
         read_table(path)
     path.write_text("region\n" + "NA\n" * 400 + "EU\n")
     assert read_table(path, not_missing="NA").region.value_counts()["NA"] == 400
+
+
+def test_sodium_is_not_lost_without_a_word(tmp_path):
+    (path := tmp_path / "a.csv").write_text("x,test\n1,Na\n2,Creatinine\n")
+    with pytest.warns(UserWarning, match="'Na' in column 'test' .* 1 row.*--not-missing Na;"):
+        read_table(path)
+    assert list(read_table(path, not_missing="Na").test) == ["Na", "Creatinine"]
+
+
+def test_the_command_keeps_na_and_so_does_its_saved_fit(tmp_path, capsys):
+    file = str(FIELD / "region_na.csv")
+    assert main(["fit", file, "--formula", "y ~ .", "--not-missing", "NA"]) == 0
+    assert "120 used" in capsys.readouterr().out
+    fisher.fit_formula("y ~ .", read_table(file, not_missing="NA")).save(tmp_path / "fit.h5")
+    assert main(["predict", str(tmp_path / "fit.h5"), file]) == 0
+    printed = pd.read_csv(io.StringIO(capsys.readouterr().out)).probability
+    assert printed.count() == 120
+    assert list(fisher.load(tmp_path / "fit.h5").predict_proba(file)) == pytest.approx(printed)
+
+
+@pytest.mark.parametrize("name", ["y", "offset", "weights", "trials"])
+def test_fit_pairs_no_rows_against_their_labels(name):
+    frame = read_table(FIELD / "base.csv")
+    given = {"y": frame.y, "offset": frame.x, "weights": frame.k, "trials": frame.k}
+    with pytest.raises(ValueError, match=f"X and {name} have the same index labels"):
+        fisher.fit(frame[["x"]], **given | {name: given[name].sort_values()})
+
+
+def test_nor_priors_against_their_terms():
+    frame, prior = read_table(FIELD / "base.csv"), pd.Series({"k": 1.0, "x": 2.0})
+    with pytest.raises(ValueError, match=r"prior_mean must have the terms .* \['x', 'k'\]"):
+        fisher.fit(frame[["x", "k"]], frame.y, prior_mean=prior)
+    with pytest.raises(ValueError, match="prior_variance must have the terms"):
+        fisher.fit_formula("y ~ 0 + x + k", frame, prior_variance=prior)
+    assert fisher.fit(frame[["k", "x"]], frame.y, prior_mean=prior).terms == ["k", "x"]
 
 
 def test_indexes_that_disagree():

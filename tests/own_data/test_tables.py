@@ -5,6 +5,7 @@ import zipfile
 
 import numpy as np
 import openpyxl
+import pandas as pd
 import pytest
 
 from fisher import limits
@@ -220,6 +221,14 @@ def test_workbook_cell_types(tmp_path):
     assert list(frame["x"]) == [2.5, 1.125]
     assert frame["day"][2].startswith("2024-01-31")
     np.testing.assert_array_equal(frame["sum"], [np.nan, 3])
+
+
+def test_a_merged_cell_holds_for_each_of_its_rows(tmp_path):
+    frame = pd.DataFrame({"site": list("aabbb"), "visit": list("uvuvw"), "x": [1, None, 3, 4, 5]})
+    frame.set_index(["site", "visit"]).to_excel(path := tmp_path / "a.xlsx")
+    assert openpyxl.load_workbook(path).active.merged_cells.ranges
+    table = read_table(path).reset_index(drop=True)
+    pd.testing.assert_frame_equal(table, frame, check_dtype=False)
 
 
 def test_workbook_limits(tmp_path, monkeypatch):

@@ -195,18 +195,34 @@ def level_key(label: str) -> str | float:
         return number
     if label.lower() in _ANSWERS:
         return _TRUTH.get(label.lower(), label.lower())
-    return _as_typed(label)
+    return _as_typed(label).removesuffix(" 00:00:00")
 
 
 def match_levels(column: pd.Series, levels: list[str]) -> np.ndarray:
     """Each row's position in ``levels``, or -1 if its label is missing or not among them."""
     labels = as_labels(column)
+    if column.dtype == float:
+        _refuse_merged(column, labels, levels)
     exact = {level: code for code, level in enumerate(levels)}
     known = [exact.get(text, -1) for text in labels.categories]
     if -1 in known:
         alike = {level_key(level): code for level, code in exact.items()}
         known = [exact.get(text, alike.get(level_key(text), -1)) for text in labels.categories]
     return np.array([*known, -1], dtype=np.intp)[labels.codes]
+
+
+def _refuse_merged(column: pd.Series, labels: pd.Categorical, levels: list[str]) -> None:
+    spellings = defaultdict(list)
+    for level in levels:
+        spellings[level_key(level)].append(level)
+    if len(spellings) == len(levels):
+        return
+    for text in labels.categories:
+        if len(both := spellings.get(level_key(text), [])) > 1:
+            raise ValueError(
+                f"{quote(column.name)} was read as numbers, and {text} could be any of the levels "
+                f"{quote_some(both)}. Give the column as text, in a data frame."
+            )
 
 
 def is_logical(column: pd.Series) -> bool:

@@ -159,6 +159,7 @@ def _calculate(
         raise ValueError(
             f"{quote(label)} is not a finite number in row {table.index[at]}"
             + (f", where {cells}" if cells else "")
+            + (". Leave out the rows with no exposure." if label.startswith("offset(log") else "")
         )
     values[unknown] = np.nan
     return values

@@ -1,5 +1,6 @@
 """The grouping terms of a formula, such as (x | g). A row's level is a code, never a dummy."""
 
+import warnings
 from dataclasses import dataclass
 
 import numpy as np
@@ -44,4 +45,10 @@ def _as_groups(column: pd.Series) -> pd.Categorical:
     labels = as_labels(column)
     if column.dtype != float:
         screen_spellings(list(labels.categories), str(column.name))
+    elif decimal := next((label for label in labels.categories if "." in label), None):
+        warnings.warn(
+            f"the labels in {quote(column.name)} are decimal numbers, so {decimal} and {decimal}0 "
+            "would be one group. If they differ, make them text, as by a letter before each.",
+            stacklevel=2,
+        )
     return labels

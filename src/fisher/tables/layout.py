@@ -83,8 +83,8 @@ def name_columns(
     for position, (cells, name) in enumerate(zip_longest(body.columns, names), 1):
         cells, name = cells or Cells.of([""] * len(body.rows)), name or ""
         values = settle(cells, notation, options.missing, options.kept(name))
-        if values.dtype == object and "na" not in options.missing and not options.not_missing:
-            _screen_na(cells, name, quotes_na)
+        if values.dtype == object and not options.not_missing:
+            _screen_na(cells, name, options, quotes_na)
         label = name or f"column {position}"
         column = pd.Series(values, body.rows, dtype=values.dtype, name=label, copy=False)
         if name or not (column.isna().all() or (not columns and column.is_unique)):
@@ -92,15 +92,20 @@ def name_columns(
     return pd.concat(columns, axis=1).rename_axis("row")
 
 
-def _screen_na(cells: Cells, name: str, quotes_na: bool) -> None:
-    """Among codes such as EU and APAC, NA is more likely North America or Namibia."""
+def _screen_na(cells: Cells, name: str, options: Options, quotes_na: bool) -> None:
+    """Among codes such as EU and APAC, NA is more likely North America or Namibia.
+
+    Programs do not write Na or Nan for a missing value: those are sodium and a name.
+    """
     labels = [cell.strip() if isinstance(cell, str) else "" for cell in cells.distinct]
-    if "NA" not in labels or cells.positions is None:
-        return
-    if quotes_na or all(_CODE.fullmatch(label) for label in labels if label):
-        count = np.array([*(label == "NA" for label in labels), False])[cells.positions].sum()
-        warnings.warn(
-            f"'NA' in column {quote(name)} was read as missing, in {count:,} row(s). If it is a "
-            "label, keep it with --not-missing NA; if not, --missing NA ends this warning.",
-            stacklevel=2,
-        )
+    for word in "NA", "Na", "Nan":
+        if word not in labels or word.lower() in options.missing or cells.positions is None:
+            continue
+        if word != "NA" or quotes_na or all(_CODE.fullmatch(label) for label in labels if label):
+            count = np.array([*(label == word for label in labels), False])[cells.positions].sum()
+            warnings.warn(
+                f"'{word}' in column {quote(name)} was read as missing, in {count:,} row(s). If it "
+                f"is a label, keep it with --not-missing {word}; if not, --missing {word} ends "
+                "this warning.",
+                stacklevel=2,
+            )

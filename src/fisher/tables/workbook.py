@@ -1,6 +1,7 @@
 """Read a sheet of an xlsx workbook, taking the values that were saved and running no formula."""
 
 import io
+import re
 import warnings
 import zipfile
 import zlib
@@ -11,6 +12,7 @@ from typing import Any
 
 import openpyxl
 import pandas as pd
+from openpyxl.utils import column_index_from_string
 
 from fisher.limits import check_size
 from fisher.tables.cells import Notation, as_text, find_notation, quote, quote_some
@@ -21,6 +23,7 @@ MAX_UNZIPPED_BYTES = 2**30
 MAX_SHEET_ROWS = 2**20  # Excel's own limit
 MAX_SHEET_CELLS = 50_000_000
 
+_MERGED = re.compile(rb'mergeCell ref="([A-Z]{1,3})([0-9]{1,7}):[A-Z]{1,3}([0-9]{1,7})"')
 # What zipfile, the XML parser and openpyxl raise on a damaged workbook.
 _DAMAGE = (
     zipfile.BadZipFile,
@@ -68,7 +71,26 @@ def _load(content: bytes, sheet: str | None) -> list[list[Any]]:
         warnings.filterwarnings("ignore", module="openpyxl")  # about styles and extensions
         book = openpyxl.load_workbook(stream, read_only=True, data_only=True, keep_links=False)
         with closing(book):
-            return list(_rows(_choose_sheet(book.worksheets, sheet)))
+            chosen = _choose_sheet(book.worksheets, sheet)
+            rows = list(_rows(chosen))
+            # openpyxl lists merged cells only if it loads a whole sheet, in far more memory.
+            with chosen._get_source() as source:
+                _fill_merged(rows, source.read())
+            return rows
+
+
+def _fill_merged(rows: list[list[Any]], xml: bytes) -> None:
+    """A cell that is merged down several rows, as a group's label often is, holds for each."""
+    for letters, top, bottom in _MERGED.findall(xml):
+        at, first = column_index_from_string(letters.decode()) - 1, int(top)
+        if not 0 < first <= len(rows) or at >= len(rows[first - 1]):
+            continue
+        for below in range(first, min(int(bottom), len(rows))):
+            row = rows[below]
+            if not row or (at < len(row) and row[at] is not None):
+                break
+            row += [None] * (at + 1 - len(row))
+            row[at] = rows[first - 1][at]
 
 
 def _choose_sheet(sheets: list[Any], name: str | None) -> Any:
