@@ -19,12 +19,13 @@ TARGETS = {
 
 
 def measure() -> str:
+    from fisher.kernels import sweep
     from fisher.kernels.metropolis import take_steps
     from fisher.targets.building import build_model
 
     X, y = paper_data(0)
     times = side_by_side(lambda: fisher.fit(X, y), lambda: fisher.fit(X, y, "mcmc"))
-    sweep_tiles, _ = build_model(X, y, PRIOR_VARIANCE).sweep_kernel()
+    sweep_tiles, _ = build_model(X, y, PRIOR_VARIANCE).kernel(sweep.sweep_tiles)
     cells = []
     for kernel, time in zip((sweep_tiles, take_steps), times, strict=True):
         assembly = kernel.inspect_asm(kernel.signatures[0])

@@ -1,9 +1,10 @@
 """Regressions of every family, with their log densities by SciPy alone."""
 
 import numpy as np
-from scipy import special, stats
+from scipy import interpolate, special, stats
 
 from fisher.likelihoods import find_likelihood
+from fisher.methods import registry
 from fisher.targets.building import build_model
 
 LIKELIHOODS = {
@@ -31,7 +32,8 @@ def row_log_likelihood(name, a, y, log_scale=0.0, trials=1.0):
     else:
         log_cdf = special.log_expit if name == "logit" else special.log_ndtr
         success, failure = log_cdf(a), log_cdf(-a)
-    return np.log(special.comb(trials, y)) + y * success + (trials - y) * failure
+    ways = -np.log1p(trials) - special.betaln(y + 1, trials - y + 1)
+    return ways + y * success + (trials - y) * failure
 
 
 def regression(name, n, p, seed=0, extras=False):
@@ -70,3 +72,30 @@ def on_grid(name, target, centre, root, points=61, reach=9.0):
     total = special.logsumexp(logs)
     volume = target.d * np.log(line[1] - line[0]) + np.linalg.slogdet(root)[1]
     return grid, np.exp(logs - total), total + volume
+
+
+def exact_figures(name, target):
+    """Rows of means, sds and the ends of 95% intervals of what is reported; the log evidence.
+
+    The grid's axes are the target's own, so each margin's distribution function is a sum.
+    """
+    fit = registry.run("fisher", target, 0, {})
+    sds, size = np.linalg.norm(fit.root, axis=1), {1: 801, 2: 241, 3: 61}[target.d]
+    reach = np.where(np.arange(target.d) < target.p, [[-9.0], [12.0]], [[-24.0], [6.0]])
+    reach[:, : target.p] = np.where(
+        fit.mean[: target.p] < 0, -reach[::-1, : target.p], reach[:, : target.p]
+    )
+    lines = np.linspace(*(fit.mean + sds * reach), size).T
+    grid = np.stack(np.meshgrid(*lines, indexing="ij"), axis=-1).reshape(-1, target.d)
+    logs = np.concatenate([log_joint(name, target, part) for part in np.array_split(grid, 40)])
+    total = special.logsumexp(logs)
+    masses, figures = np.exp(logs - total).reshape([size] * target.d), []
+    for j, line in enumerate(lines):
+        margin = np.moveaxis(masses, j, 0).reshape(size, -1).sum(axis=1)
+        fine = np.linspace(line[0], line[-1], 20_001)
+        shares = np.exp(interpolate.CubicSpline(line, np.log(margin.clip(1e-300)))(fine))
+        shares /= shares.sum()
+        values = fine if j < target.p else np.exp(fine * (2 if name == "negative_binomial" else 1))
+        mean, ends = shares @ values, np.interp([0.025, 0.975], shares.cumsum(), values)
+        figures.append([mean, np.sqrt(shares @ (values - mean) ** 2), *ends])
+    return np.transpose(figures), total + np.log(lines[:, 1] - lines[:, 0]).sum()

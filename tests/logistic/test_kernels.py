@@ -82,3 +82,10 @@ def test_sobol_points_are_scipys_quantiles():
     assert_allclose(half_squares, 0.5 * (expected**2).sum(axis=1), 2e-9)
     with pytest.raises(ValueError, match="multiple of 16"):
         sobol.widened_points(shifts, 0, 8)
+
+
+@pytest.mark.parametrize(("d", "first", "count"), [(1, 0, 16), (7, 0, 512), (300, 1536, 512)])
+def test_sobol_points_are_scipys_with_or_without_its_table(d, first, count, monkeypatch, tmp_path):
+    ours = sobol._integers.__wrapped__(d, first, count)
+    monkeypatch.setattr(sobol, "_TABLE", tmp_path / "absent")
+    assert (ours == sobol._integers.__wrapped__(d, first, count)).all()

@@ -18,7 +18,7 @@ from fisher import progress
 from fisher.algorithms.estimate import Estimate
 from fisher.arrays import Array, Indices
 from fisher.kernels.expectations import EXACT
-from fisher.targets.regression import Regression
+from fisher.targets.regression import PlainRegression
 from fisher.targets.target import Target
 
 _DIFFERENCE = 0.02
@@ -35,13 +35,13 @@ class Series(NamedTuple):
     shift: Array
 
 
-def work(model: Regression) -> float:
+def work(model: PlainRegression) -> float:
     """Of ``expand``, in floating-point operations."""
     n, d, pairs = model.n, model.d, model.d * (model.d + 1) // 2
     return min(n * n * (n + 6.0 * d), pairs * (pairs * (2.0 * n + pairs) + 4.0 * n * d))
 
 
-def expand(model: Regression, fit: Estimate) -> Series:
+def expand(model: PlainRegression, fit: Estimate) -> Series:
     Z, third, fourth = _derivatives(model, fit)
     n, d = Z.shape
     pairs = d * (d + 1) // 2
@@ -67,7 +67,7 @@ def expand(model: Regression, fit: Estimate) -> Series:
 
 def defeats_weighing(target: Target, fit: Estimate) -> bool:
     """Whether the correction is known to be so large that importance sampling cannot cope."""
-    if not (isinstance(target, Regression) and target.linear):
+    if not isinstance(target, PlainRegression):
         return False
     Z, third, _ = _derivatives(target, fit)
     # The rows that q is least sure of carry nearly all of it.
@@ -80,7 +80,7 @@ def defeats_weighing(target: Target, fit: Estimate) -> bool:
     return bool(eigenvalues.sum() > _HOPELESS_TRACE or eigenvalues[-1] > _HOPELESS_EIGENVALUE)
 
 
-def _derivatives(model: Regression, fit: Estimate) -> tuple[Array, Array, Array]:
+def _derivatives(model: PlainRegression, fit: Estimate) -> tuple[Array, Array, Array]:
     """Z, c₃ and c₄. A row's weight is minus its expected second derivative."""
     Z, means = model.X @ fit.root, model.X @ fit.mean
     variances = np.einsum("ij,ij->i", Z, Z)

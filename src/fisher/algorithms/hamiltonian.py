@@ -64,10 +64,10 @@ class Chains:
 
     def _place(self, z: Array) -> None:
         self.z = np.ascontiguousarray(z, self.frame.dtype)
+        momentum, self._gradient, sizes = np.zeros((3, *z.shape), self.frame.dtype)
         with np.errstate(all="ignore"):
-            densities, gradient = self.frame(self.z)
+            densities = self.frame.leapfrog(self.z, momentum, self._gradient, sizes, 1)
         self._densities = np.where(np.isnan(densities), -np.inf, densities)
-        self._gradient = np.ascontiguousarray(gradient, self.frame.dtype)
         self.evaluations += self.count
 
     def advance(self) -> Array:

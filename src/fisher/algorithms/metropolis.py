@@ -10,8 +10,9 @@ from fisher.arrays import Array
 from fisher.kernels import metropolis
 from fisher.kernels.chains import fill_random
 from fisher.kernels.simd import LANES
-from fisher.kernels.tiles import aligned_empty, padded
+from fisher.kernels.tiles import aligned_empty, as_rows, padded
 from fisher.targets.logistic import Logistic
+from fisher.targets.target import Target
 
 # The t's scale matrix is this share of the posterior's covariance. Its own is then a little larger.
 _T_SCALE = 0.85
@@ -37,16 +38,15 @@ class Run(NamedTuple):
 
 
 def run(
-    model: Logistic, proposal: Proposal, start: Array, steps: int, rng: np.random.Generator
+    model: Target, proposal: Proposal, start: Array, steps: int, rng: np.random.Generator
 ) -> Run:
     d = model.d
     factor = np.linalg.cholesky(_T_SCALE * proposal.cov)
     whitener = np.linalg.inv(factor)
     state, draws = np.array([start, start]), np.empty((d, steps))
     # Chunks are small enough to stay in the cache, and for progress and Ctrl-C to get through.
-    chunk = padded(min(2048, steps, 1 + 2**27 // (model.n * d)))
+    chunk = padded(min(2048, steps, 1 + int(2**29 / model.cost)))
     proposals = aligned_empty(chunk // LANES + 1, d + metropolis.EXTRA_ROWS, LANES)
-    target = model.tiles, model.prior_mean, model.prior_variance
     shape = proposal.centre, factor, proposal.t_share, proposal.walk_scale
     screen = model.screen(proposal.centre, factor) if proposal.t_share > 0.3 else None
     unscreened = np.full((2, chunk), np.inf)
@@ -57,16 +57,64 @@ def run(
         progress.report("Metropolis–Hastings steps", first, steps)
         fill_random(stream, words)
         metropolis.make_proposals(words.view(np.uint32), *shape, proposals[:-1])
-        screened = screen(proposals[:-1]) if screen else unscreened
         span = first, min(chunk, steps - first)
+        if not isinstance(model, Logistic):
+            counts += _take_steps(model, proposal.centre, whitener, proposals, state, draws, *span)
+            continue
+        target = model.tiles, model.prior_mean, model.prior_variance
+        screened = screen(proposals[:-1]) if screen else unscreened
         counts += metropolis.take_steps(
             *target, proposal.centre, whitener, proposals.ravel(), screened, state, draws, *span
         )
     return Run(draws, *counts.tolist())
 
 
+def _take_steps(
+    model: Target,
+    centre: Array,
+    whitener: Array,
+    proposals: Array,
+    state: Array,
+    draws: Array,
+    first: int,
+    count: int,
+) -> tuple[int, int, int]:
+    """As the kernel does, for a target that gives its densities in batches.
+
+    Walks are tried several at a time from the present state, since most of them are refused.
+    """
+    d, rows = model.d, as_rows(proposals)[:count]
+    points, independent = rows[:, :d].copy(), rows[:, d + metropolis.KIND] < 0
+    walks, known = np.flatnonzero(~independent).tolist(), rows[independent, :d]
+
+    def log_t(some: Array) -> Array:
+        squares = (((some - centre) @ whitener.T) ** 2).sum(axis=1)
+        return -0.5 * (metropolis.FREEDOM + d) * np.log1p(squares / metropolis.FREEDOM)
+
+    densities = np.zeros(count)
+    density, *densities[independent] = model.log_density(np.vstack([state[0], known]))
+    t_densities, t_density = rows[:, d + metropolis.LOG_PROPOSAL], log_t(state[:1])[0]
+    held, current, accepted, walked, ready = np.empty(count, int), -1, [0, 0], 0, 0
+    points = np.vstack([points, state[0]])
+    thresholds = rows[:, d + metropolis.THRESHOLD].tolist()
+    for step, is_t in enumerate(independent.tolist()):
+        if not is_t and walked >= ready:
+            ahead = walks[walked : walked + (1 if model.frugal else 8)]
+            points[ahead] = trials = rows[ahead, :d] + points[current]
+            densities[ahead], ready = model.log_density(trials), walked + len(ahead)
+        walked += not is_t
+        correction = t_densities[step] - t_density if is_t else 0.0
+        if thresholds[step] + correction < densities[step] - density:
+            current, density, ready = step, densities[step], 0
+            t_density = t_densities[step] if is_t else log_t(points[step, None])[0]
+            accepted[is_t] += 1
+        held[step] = current
+    draws[:, first : first + count], state[0] = points[held].T, points[current]
+    return count - len(walks), accepted[True], accepted[False]
+
+
 def tune(
-    model: Logistic,
+    model: Target,
     mean: Array,
     cov: Array,
     mixture: bool,

@@ -159,7 +159,7 @@ def _result(
     chains, shares = run.chains, np.full(len(points), 1.0 / len(points))
     mean = points.mean(axis=0)
     # By way of the frame, where the covariance is well conditioned.
-    white = np.linalg.solve(run.frame.root, (points - mean).T)
+    white = np.linalg.inv(run.frame.root) @ (points - mean).T
     root = run.frame.root @ np.linalg.cholesky(
         white @ white.T / len(points) + 1e-12 * np.eye(len(mean))
     )

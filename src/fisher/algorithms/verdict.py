@@ -21,8 +21,8 @@ MARGIN = 1.2
 _CHECK_TOLERANCE, _CHECK_LIMIT = 0.005, 0.025
 # The standard error that it aims for where it must run chains.
 _CHAIN_TOLERANCE = 0.01
-# It starts with these draws, or as many as this work allows.
-_USUAL_DRAWS, _FIRST_WORK = 4096, 2**34
+# It starts with these draws, or as many as this work allows, and doubles them as it needs to.
+_USUAL, _THRIFTY = (4096, 2**32), (512, 2**25)
 _HARMLESS_K = (
     "\nThe large Pareto k warns only against reweighting draws from this normal. "
     "The verdict does not rest on such draws."
@@ -32,6 +32,8 @@ _HARMLESS_K = (
 @dataclass(frozen=True)
 class Diagnosis:
     """The first three numbers describe the normal with the fit's mean and covariance.
+
+    ``ess`` is out of 4,096 draws, though fewer may have been used to estimate it.
 
     The errors are those of the worst mean, sd and end of a 95% interval, in posterior sds. For a
     sampler they are bounds on its Monte Carlo error. What could not be estimated is NaN.
@@ -67,15 +69,16 @@ class Diagnosis:
 class Check:
     """The random numbers and the sizes of one check."""
 
-    def __init__(self, target: Target, seed: Any) -> None:
+    def __init__(self, target: Target, seed: Any, thrifty: bool = False) -> None:
         self.target = target
         # A stream apart from the one that a method makes of the same seed.
         self.rng = np.random.default_rng(seed).spawn(1)[0]
         # With very many rows the posterior is close to normal, and each draw is costly.
-        affordable = 512 if target.frugal else int(_FIRST_WORK / target.cost)
-        self.draws = importance.power_of_two(min(max(128, 8 * target.d, affordable), _USUAL_DRAWS))
-        self.sparing = self.draws < _USUAL_DRAWS
-        described = min(max(64, self.draws // 2), 256) if self.sparing else self.draws
+        most, work = _THRIFTY if thrifty or target.frugal else _USUAL
+        affordable = most if target.frugal else min(most, int(work / target.cost))
+        self.draws = importance.power_of_two(min(max(128, 8 * target.d, affordable), _USUAL[0]))
+        self.sparing = thrifty or self.draws < _USUAL[0]
+        described = min(self.draws // 2, 256) if self.sparing else self.draws
         self._normals = self.rng.standard_normal((described, target.d))
 
     def sizes(self, most: int = 2**16) -> dict[str, Any]:
@@ -98,18 +101,19 @@ class Check:
     def _describe(self, estimate: Estimate, frame: Whitened | None) -> tuple[float, float, float]:
         """Pareto k, the effective size and the Fisher divergence of the estimate's normal."""
         target, normals = self.target, self._normals
-        thetas = estimate.mean + normals @ estimate.root.T
-        if self.sparing and target.has_score and frame is not None:
-            densities, gradients = frame(np.linalg.solve(frame.root, (thetas - frame.centre).T))
-            scores = np.linalg.solve(frame.root.T, gradients)
-        else:
-            densities, some = target.log_density(thetas), thetas[: len(thetas) // 4]
-            scores = target.score(some).T if target.has_score else np.full(some.T.shape, math.nan)
+        thetas, quarter = estimate.mean + normals @ estimate.root.T, len(normals) // 4
+        frame = frame or Whitened(target, np.zeros(target.d), np.eye(target.d))
+        whitener = np.linalg.inv(frame.root)
+        z = whitener @ (thetas - frame.centre).T
+        densities, scores = frame.log_density(z), np.full((target.d, quarter), math.nan)
+        if target.has_score:
+            scores = whitener.T @ frame(z[:, :quarter], density=False)[1]
         log_ratios = importance.floored(densities) + 0.5 * (normals**2).sum(axis=1)
-        gaps = scores + np.linalg.solve(estimate.root.T, normals[: scores.shape[1]].T)
+        gaps = scores + np.linalg.inv(estimate.root).T @ normals[:quarter].T
         if target.metric is not None:
-            gaps = np.linalg.solve(target.metric.T, gaps)
-        return pareto_k(log_ratios), effective_size(log_ratios), float((gaps**2).sum(axis=0).mean())
+            gaps = np.linalg.inv(target.metric).T @ gaps
+        ess = effective_size(log_ratios) * _USUAL[0] / len(normals)
+        return pareto_k(log_ratios), ess, float((gaps**2).sum(axis=0).mean())
 
 
 def informative(integral: Integral) -> bool:
@@ -134,6 +138,8 @@ def diagnose(target: Target, estimate: Estimate, seed: Any) -> Diagnosis:
 
     def enough(integral: Integral) -> bool:
         if integral.moments.error() > (_CHECK_LIMIT if check.sparing else _CHECK_TOLERANCE):
+            return False
+        if check.sparing and not integral.usable:
             return False
         figures = integral.figures
         failed = (figures.gaps(claimed) - figures.bounds())[:2] > LIMITS[:2] / MARGIN

@@ -104,11 +104,12 @@ def evaluate(
 
 
 def leapfrog(
-    design: Array,
-    columns: Array,
+    stiff: tuple[Array, Array],
+    gentle: tuple[Array, Array],
     prior: Array,
     state: Array,
     count: int,
+    substeps: int,
     log_scales: Array,
     scratch: Array,
     scores: Array,
@@ -116,24 +117,27 @@ def leapfrog(
 ) -> None:
     """Take ``count`` steps. ``state`` holds tiles of positions, momenta, gradients and step sizes.
 
-    The prior's gradient is b + A z. ``prior`` is flat: b, then A's rows, filled up as the scores.
+    ``stiff`` and ``gentle`` are each a design and its columns. The gentle rows act only once in so
+    many ``substeps``, and weigh that much more. The prior's gradient is b + A z, and ``prior`` is
+    flat: b, then A's rows, filled up as the scores are.
     """
     z, momenta, gradients, steps = state[0], state[1], state[2], state[3]
-    d = z.shape[1]
-    for step in range(count + 1):
+    d, last = z.shape[1], count * substeps
+    for step in range(last + 1):
         for tile in range(len(z)):
             for j in range(d):
                 at = (tile * d + j) * LANES
-                size = simd.load(steps, at)
+                size = simd.load(steps, at) / substeps
                 if step:
                     simd.store(gradients, at, simd.load(scores[tile], j * LANES))
-                kick = size if 0 < step < count else 0.5 * size
+                kick = size if 0 < step < last else 0.5 * size
                 momentum = simd.load(momenta, at) + kick * simd.load(gradients, at)
                 simd.store(momenta, at, momentum)
-                if step < count:
+                if step < last:
                     simd.store(z, at, simd.load(z, at) + size * momentum)
                     simd.store(scores[tile], j * LANES, simd.like(size, prior[j]))
-            for j in range(0, d, AT_ONCE):
+            for j in range(0, d * (step < last), AT_ONCE):
                 add_products(prior, (j + 1) * d, d, 1, z[tile], d, scores[tile], j)
-        if step < count:
+        for part in range(0 if step == last else 1 if (step + 1) % substeps else 2):
+            design, columns = gentle if part else stiff
             evaluate(design, columns, z, log_scales, scratch, scores, totals)

@@ -62,3 +62,9 @@ def log_prior(theta: Array, prior_mean: Array, prior_variance: float) -> float:
 def add_log_priors(thetas: Array, prior_mean: Array, prior_variance: float, totals: Array) -> None:
     for k in range(len(thetas)):
         totals[k] += log_prior(thetas[k], prior_mean, prior_variance)
+
+
+@inlined
+def signed_slopes(a: Vector, columns: Array, first: int) -> Vector:
+    """What ``rows.row_slopes`` gives, for rows that carry their response as a sign."""
+    return residual_and_weight(a)[0]

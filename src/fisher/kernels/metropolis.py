@@ -19,10 +19,10 @@ from fisher.kernels.tiles import TILES_PER_BLOCK, margins
 
 # The t's degrees of freedom. Its χ² is minus twice the logarithm of four uniform numbers.
 FREEDOM = 8
-_KIND, _THRESHOLD, _CHI_SQUARE = range(3)
+KIND, THRESHOLD, _CHI_SQUARE = range(3)
 EXTRA_WORDS = _CHI_SQUARE + FREEDOM // 2
-_LOG_PROPOSAL = _CHI_SQUARE
-EXTRA_ROWS = _LOG_PROPOSAL + 1
+LOG_PROPOSAL = _CHI_SQUARE
+EXTRA_ROWS = LOG_PROPOSAL + 1
 
 
 @kernel
@@ -46,7 +46,7 @@ def make_proposals(
         for row in range(_CHI_SQUARE, EXTRA_WORDS):
             product *= simd.load_uniform(words, source + row * LANES, 0)
         chi_square = -2.0 * log(product)
-        kind = simd.load_uniform(words, source + _KIND * LANES, 0) - t_share
+        kind = simd.load_uniform(words, source + KIND * LANES, 0) - t_share
         inverse = 1.0 / chi_square
         scale = simd.where_negative(kind, simd.square_root(FREEDOM * inverse), walk_scale)
         for j in range(d - 1, -1, -1):
@@ -54,11 +54,11 @@ def make_proposals(
             origin = simd.where_negative(kind, centre[j], 0.0)
             simd.store(proposals, start + j * LANES, origin + offset)
         log_proposal = -0.5 * (FREEDOM + d) * log(1.0 + square * inverse)
-        threshold = log(simd.load_uniform(words, source + _THRESHOLD * LANES, 0))
+        threshold = log(simd.load_uniform(words, source + THRESHOLD * LANES, 0))
         start += d * LANES
-        simd.store(proposals, start + _KIND * LANES, kind)
-        simd.store(proposals, start + _LOG_PROPOSAL * LANES, log_proposal)
-        simd.store(proposals, start + _THRESHOLD * LANES, threshold)
+        simd.store(proposals, start + KIND * LANES, kind)
+        simd.store(proposals, start + LOG_PROPOSAL * LANES, log_proposal)
+        simd.store(proposals, start + THRESHOLD * LANES, threshold)
 
 
 @inlined
@@ -114,9 +114,9 @@ def take_steps(
     t_steps = t_accepted = walks_accepted = 0
     for step in range(count):
         trial = (step >> 4) * stride + (step & (LANES - 1))
-        independent = _entry(flat, trial, d + _KIND) < 0.0
-        threshold = _entry(flat, trial, d + _THRESHOLD)
-        trial_proposal = _entry(flat, trial, d + _LOG_PROPOSAL)
+        independent = _entry(flat, trial, d + KIND) < 0.0
+        threshold = _entry(flat, trial, d + THRESHOLD)
+        trial_proposal = _entry(flat, trial, d + LOG_PROPOSAL)
         trial_density, trial_doubt = screened[0, np.uintp(step)], screened[1, np.uintp(step)]
         if independent:
             threshold += trial_proposal - proposal

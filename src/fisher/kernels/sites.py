@@ -1,16 +1,19 @@
-"""One sequential sweep of expectation propagation over the logistic factors."""
+"""One sequential sweep of expectation propagation."""
 
 import math
 
 from fisher.arrays import Array
-from fisher.kernels.compiling import inlined, kernel
+from fisher.kernels.compiling import inlined
 from fisher.kernels.expectations import NORMAL_PEAK, SHARES, SLOPES
 from fisher.kernels.loops import add_multiple, dot
+from fisher.kernels.rows import tilt
 
 
 @inlined
-def _log_partition_slopes(m: float, v: float) -> tuple[float, float]:
-    """The first and minus the second derivative in m of log E σ(a), for a ~ N(m, v)."""
+def signed_tilt(
+    m: float, v: float, centre: float, variance: float, columns: Array, row: int
+) -> tuple[float, float]:
+    """What ``rows.tilt`` gives, in closed form for the likelihood σ(a)."""
     # σ(a) = eᵃ σ(−a) reflects the far left tail, where the mixture has no relative accuracy.
     reflected = m < -0.5 * v
     if reflected:
@@ -32,9 +35,9 @@ def _log_partition_slopes(m: float, v: float) -> tuple[float, float]:
     return 1.0 - first if reflected else first, max(second, 0.0)
 
 
-@kernel
 def update_sites(
     rows: Array,
+    columns: Array,
     offsets: Array,
     precisions: Array,
     shifts: Array,
@@ -43,7 +46,7 @@ def update_sites(
     cov: Array,
     scratch: Array,
 ) -> None:
-    """Match each site's moments in turn, keeping N(mean, cov) current by rank-one updates.
+    """A template: match each site's moments in turn, and update N(mean, cov) by rank one.
 
     Site i is exp(shift a − precision a²/2) in a = offset + rowᵀw, where w ~ N(mean, cov).
     """
@@ -58,7 +61,7 @@ def update_sites(
             continue
         v = variance / remaining
         m = (centre - variance * shifts[i]) / remaining
-        first, second = _log_partition_slopes(m, v)
+        first, second = tilt(m, v, centre, variance, columns, i)
         narrowing = max(1.0 - v * second, 1e-12)
         precision_change = damping * (second / narrowing - precisions[i])
         shift_change = damping * ((first + m * second) / narrowing - shifts[i])

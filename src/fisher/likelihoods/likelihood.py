@@ -114,7 +114,12 @@ def _compiled(functions: tuple[Any, ...], template: Callable[..., Any], **consta
     bindings = dict(zip(("terms", "expected", "guess"), functions, strict=True))
     bindings |= constants
     # Templates that other templates call.
-    inner: dict[str, Any] = {"expect_rows": templates.expect_rows, "evaluate": batches.evaluate}
+    inner: dict[str, Any] = {
+        "expect_rows": templates.expect_rows,
+        "row_slopes": templates.row_slopes,
+        "tilt": templates.tilt,
+        "evaluate": batches.evaluate,
+    }
     called = inner.keys() & set(template.__code__.co_names)
     bindings |= {name: inlined(specialised(inner[name], **bindings)) for name in sorted(called)}
     return kernel(specialised(template, **bindings))

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from fisher.algorithms.accuracy import LIMITS
 from fisher.algorithms.estimate import Estimate
 from fisher.algorithms.importance import Integral
 from fisher.algorithms.verdict import Check, informative, surely_within
+from fisher.arrays import Array
 from fisher.kernels.expectations import EXACT
 from fisher.methods.options import AutomaticCount, Count, Seed
 from fisher.targets.target import Target
@@ -17,6 +19,8 @@ from fisher.targets.target import Target
 # So many importance draws cost about a quarter of what the chains would.
 _MOST_DRAWS = 2**16
 _ADAPTING_ROUNDS = 4
+# While the plain fit may yet pass, it gets so many draws to show it.
+_PATIENCE = 2**13
 
 
 def fit(
@@ -24,8 +28,8 @@ def fit(
 ) -> Estimate:
     """The budget counts evaluations of the density, after the first fit and its first check."""
     budget = max_evaluations or sampling.usual_budget(model)
-    best = start = replace(irls.solve(model, EXACT, threads=threads, seed=seed), rung="fisher")
-    check, integral, spent = Check(model, seed), None, 0
+    start = replace(irls.solve(model, EXACT, threads=threads, seed=seed), rung="fisher")
+    check, integral, spent = Check(model, seed, thrifty=True), None, 0
     errors = np.full(3, math.nan)
     if model.has_density:
         weighing = _Weighing(check, start, budget)
@@ -37,7 +41,7 @@ def fit(
             errors = integral.figures.gaps(weighing.claimed)
     sampled = sampling.sample(model, start, check.rng, budget, threads=threads, spent=spent)
     if sampled is None:
-        best = replace(best, failure=sampling.out_of_budget(model, budget))
+        best = replace(start, failure=sampling.out_of_budget(model, budget))
     else:
         assert sampled.errors is not None
         best, errors = replace(sampled, rung="hmc"), sampled.errors
@@ -50,7 +54,7 @@ class _Weighing:
     def __init__(self, check: Check, start: Estimate, budget: int) -> None:
         self._check, self._start, self._budget = check, start, budget
         self.claimed, self.spent = accuracy.claims(check.target, start), 0
-        self._hopeless: bool | None = None
+        self._judged: tuple[Integral | None, str | None] = None, None
 
     def answer(self) -> Estimate | None:
         check, start = self._check, self._start
@@ -58,7 +62,7 @@ class _Weighing:
         self._integrate(*normal, stop_if_poor=True)
         adapting = _ADAPTING_ROUNDS * adaptation.round_size(check.target)
         affordable = self.spent + adapting + check.draws <= self._budget
-        if self._rung(self.integral) is None and affordable and not self._is_hopeless():
+        if self._rung(self.integral) is None and affordable and not self._hopeless:
             around = check.target, *normal, check.rng
             self.spent += adapting
             self._integrate(*adaptation.adapt(*around, _ADAPTING_ROUNDS), stop_if_poor=False)
@@ -71,7 +75,7 @@ class _Weighing:
             answer, errors = replace(integral.estimate(), rung=rung), integral.own_errors
         return replace(answer, diagnosis=check.verdict(answer, errors, True, integral))
 
-    def _integrate(self, centre: np.ndarray, root: np.ndarray, stop_if_poor: bool) -> None:
+    def _integrate(self, centre: Array, root: Array, stop_if_poor: bool) -> None:
         check = self._check
         self._sizes = check.sizes(min(_MOST_DRAWS, self._budget - self.spent))
         self.integral = importance.integrate(
@@ -87,26 +91,26 @@ class _Weighing:
 
     def _rung(self, integral: Integral) -> str | None:
         """The lowest that these draws show to be good enough."""
-        if not informative(integral):
-            return None
+        if self._judged[0] is not integral:
+            self._judged = integral, self._judge(integral) if informative(integral) else None
+        return self._judged[1]
+
+    def _judge(self, integral: Integral) -> str | None:
         if not self._start.failure and surely_within(integral.figures, self.claimed).all():
             return "fisher"
-        good = (integral.own_errors <= LIMITS).all() and not self._is_hopeless()
+        good = (integral.own_errors <= LIMITS).all() and not self._hopeless
         return "fisher_refined" if good else None
 
     def _enough(self, integral: Integral) -> bool:
         rung = self._rung(integral)
-        if rung == "fisher" or self._is_hopeless():
+        if rung == "fisher" or self._hopeless:
             return True
         if rung is not None:
-            # While the plain fit may yet pass, a few more draws are worth it.
-            return integral.count >= 4 * self._check.draws or bool(
-                (integral.figures.gaps(self.claimed) > LIMITS).any()
-            )
+            failed = (integral.figures.gaps(self.claimed) > LIMITS).any()
+            return bool(failed) or integral.count >= _PATIENCE or self._check.target.frugal
         needed = integral.count * (integral.own_errors / LIMITS).max() ** 2
         return not needed <= 2 * self._sizes["max_draws"]
 
-    def _is_hopeless(self) -> bool:
-        if self._hopeless is None:
-            self._hopeless = correction.defeats_weighing(self._check.target, self._start)
-        return self._hopeless
+    @cached_property
+    def _hopeless(self) -> bool:
+        return correction.defeats_weighing(self._check.target, self._start)

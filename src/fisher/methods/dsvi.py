@@ -13,11 +13,12 @@ from fisher import progress
 from fisher.algorithms import irls
 from fisher.algorithms.estimate import Estimate
 from fisher.arrays import Array
-from fisher.kernels.ascent import ascend
+from fisher.kernels.ascent import ascend, take_step
 from fisher.kernels.expectations import AT_MEAN
 from fisher.kernels.tiles import padded
 from fisher.methods.options import Positive, Seed, at_least, generator
-from fisher.targets.logistic import Logistic
+from fisher.targets.regression import PlainRegression
+from fisher.targets.target import Target
 
 # The first segment is left out of the average; the spread of the others is its noise.
 _SEGMENTS = 10
@@ -25,7 +26,7 @@ _LARGEST_ERROR = 0.05
 
 
 def fit(
-    model: Logistic,
+    model: Target,
     seed: Seed,
     *,
     iterations: Annotated[int, at_least(100)] = 30_000,
@@ -34,28 +35,38 @@ def fit(
     """Step t has size ``step_size`` / √(d (1 + t / 100))."""
     d, rng = model.d, generator(seed)
     start = irls.solve(model, AT_MEAN, tolerance=0.01)
-    axes = np.ascontiguousarray(start.root.T)
     parameters = np.eye(d, d + 1)
     totals = np.zeros((_SEGMENTS, d, d + 1))
-    scratch = np.empty((2, d)), np.empty(padded(model.n))
-    prior = model.prior_mean, model.prior_variance
     edges = np.arange(_SEGMENTS + 1) * iterations // _SEGMENTS
-    chunk = max(16, min(4096, 2**27 // (model.n * d)))
+    chunk = max(16, min(4096, int(2**29 / model.cost)))
     for total, first, last in zip(totals, edges[:-1], edges[1:], strict=True):
         for done in range(first, last, chunk):
             progress.report("DSVI steps", done, iterations)
             steps = np.arange(done, min(done + chunk, last))
             sizes = step_size / np.sqrt(d * (1.0 + steps / 100))
             normals = rng.standard_normal((len(steps), d))
-            ascend(
-                model.tiles, *prior, start.mean, axes, normals, sizes, parameters, total, *scratch
-            )
+            _ascend(model, start, normals, sizes, parameters, total)
         total /= last - first
     average = totals[1:].mean(axis=0)
     mean, root = start.mean + start.root @ average[:, d], start.root @ average[:, :d]
     error = _error_in_sds(average, totals[1:])
     failure = None if error <= _LARGEST_ERROR else f"its average is uncertain by {error:.2g} sds"
     return Estimate(mean, root, iterations, failure, info={"error": error})
+
+
+def _ascend(
+    model: Target, start: Estimate, normals: Array, sizes: Array, parameters: Array, total: Array
+) -> None:
+    axes = np.ascontiguousarray(start.root.T)
+    if isinstance(model, PlainRegression):
+        (compiled, columns), prior = model.kernel(ascend), (model.prior_mean, model.prior_variance)
+        steps = normals, sizes, parameters, total, np.empty((2, model.d)), np.empty(padded(model.n))
+        compiled(model.tiles, columns, *prior, start.mean, axes, *steps)
+        return
+    for z, size in zip(normals, sizes, strict=True):
+        theta = start.mean + (parameters[:, -1] + parameters[:, :-1] @ z) @ axes
+        score = np.ascontiguousarray(model.score(theta[None])[0])
+        take_step(axes, z, score, size, parameters, total)
 
 
 def _error_in_sds(average: Array, segments: Array) -> float:

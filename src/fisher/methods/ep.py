@@ -9,11 +9,11 @@ from fisher.arrays import Array
 from fisher.kernels.expectations import AT_MEAN
 from fisher.kernels.sites import update_sites
 from fisher.methods.options import Count, Fraction, Positive, Seed
-from fisher.targets.logistic import Logistic
+from fisher.targets.regression import PlainRegression
 
 
 def fit(
-    model: Logistic,
+    model: PlainRegression,
     seed: Seed,
     *,
     damping: Fraction = 0.9,
@@ -22,18 +22,17 @@ def fit(
 ) -> Estimate:
     """Sweep until q moves by less than ``tolerance`` sds. The damping falls if sweeps stall."""
     rows = model.X * model.signs[:, None]
-    precisions, shifts = _sites_at_mode(model, rows)
+    precisions, shifts = _sites_at_mode(model)
     mean, root = _combine(model, rows, precisions, shifts)
-    previous_change = np.inf
+    (update, columns), previous_change = model.kernel(update_sites), np.inf
     identity = np.eye(model.d)
     for sweep in range(1, max_iterations + 1):
         progress.report("EP sweeps", sweep)
         # In q's standard coordinates the rank-one updates lose no digits, whatever the scales.
         shift, cov = np.zeros(model.d), identity.copy()
         scratch = np.empty(model.d)
-        update_sites(
-            rows @ root, rows @ mean, precisions, shifts, float(damping), shift, cov, scratch
-        )
+        sites = precisions, shifts, float(damping)
+        update(rows @ root, columns, rows @ mean, *sites, shift, cov, scratch)
         mean, root = _combine(model, rows, precisions, shifts)
         change = max(np.abs(shift).max(), np.abs(cov - identity).max()) / damping
         if change < tolerance:
@@ -44,15 +43,16 @@ def fit(
     return Estimate(mean, root, sweep, f"it was still moving after {sweep} sweeps")
 
 
-def _sites_at_mode(model: Logistic, rows: Array) -> tuple[Array, Array]:
+def _sites_at_mode(model: PlainRegression) -> tuple[Array, Array]:
     """Each factor's second-order expansion at the posterior mode."""
-    margins = rows @ irls.solve(model, AT_MEAN, tolerance=0.01).mean
-    residuals = np.exp(-np.logaddexp(0.0, margins))
-    precisions = residuals * (1.0 - residuals)
-    return precisions, residuals + precisions * margins
+    margins = model.X @ irls.solve(model, AT_MEAN, tolerance=0.01).mean
+    _, slopes, precisions = model.expect(AT_MEAN, margins, np.zeros(model.n))
+    return precisions.copy(), model.signs * (slopes + precisions * margins)
 
 
-def _combine(model: Logistic, rows: Array, precisions: Array, shifts: Array) -> tuple[Array, Array]:
+def _combine(
+    model: PlainRegression, rows: Array, precisions: Array, shifts: Array
+) -> tuple[Array, Array]:
     """The mean and a root of the covariance of the prior times all sites."""
     precision = (rows.T * precisions) @ rows + np.eye(model.d) / model.prior_variance
     root = np.linalg.inv(np.linalg.cholesky(precision)).T

@@ -9,13 +9,13 @@ from fisher.algorithms import correction, irls
 from fisher.algorithms.estimate import Estimate
 from fisher.kernels.expectations import EXACT
 from fisher.methods.options import Positive, Seed
-from fisher.targets.regression import Regression
+from fisher.targets.regression import PlainRegression
 
 # The largest eigenvalue of the covariance's correction up to which each part can be trusted.
 _FOR_THE_MEAN, _FOR_THE_COVARIANCE = 0.24, 0.6
 
 
-def fit(model: Regression, seed: Seed, *, max_work: Positive = 1e11) -> Estimate:
+def fit(model: PlainRegression, seed: Seed, *, max_work: Positive = 1e11) -> Estimate:
     """``max_work`` is in floating-point operations."""
     start = irls.solve(model, EXACT)
     if start.failure:

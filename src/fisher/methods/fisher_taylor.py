@@ -1,17 +1,18 @@
 """The paper's IRLS with the second-order Taylor expectations of its appendix.
 
-They reduce to weights σ′(m) and probabilities σ(m) + σ″(m) v / 2, with m = xᵀμ and v = xᵀΣx.
+For the logit they reduce to weights σ′(m) and probabilities σ(m) + σ″(m) v / 2,
+with m = xᵀμ and v = xᵀΣx.
 """
 
 from fisher.algorithms import irls
 from fisher.algorithms.estimate import Estimate
 from fisher.kernels.expectations import TAYLOR
 from fisher.methods.options import AutomaticFraction, Count, Positive, Seed
-from fisher.targets.logistic import Logistic
+from fisher.targets.regression import PlainRegression
 
 
 def fit(
-    model: Logistic,
+    model: PlainRegression,
     seed: Seed,
     *,
     rho: AutomaticFraction = None,

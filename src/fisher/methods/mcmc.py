@@ -13,14 +13,14 @@ from fisher.kernels.chains import cross_products
 from fisher.kernels.expectations import AT_MEAN
 from fisher.limits import MAX_CELLS
 from fisher.methods.options import Count, Seed, at_least, generator, one_of
-from fisher.targets.logistic import Logistic
+from fisher.targets.target import Target, weighted_moments
 
 BATCHES = 50
 SMALLEST_ESS = 400
 
 
 def fit(
-    model: Logistic,
+    model: Target,
     seed: Seed,
     *,
     iterations: Annotated[int, at_least(100)] = 100_000,
@@ -43,8 +43,14 @@ def fit(
     deviations -= mean[:, None]
     cov, cov_se = _covariance(deviations)
     root = _root(cov, tuned.cov)
-    if model.basis is not None:
+    moments = None
+    if not model.linear:
+        values = model.reported(mean + deviations.T)
+        moments = weighted_moments(values, np.full(iterations, 1.0 / iterations))
+        deviations = np.ascontiguousarray((values - moments[0]).T)
+    elif model.basis is not None:
         deviations = model.basis @ deviations
+    if deviations is not run.draws:
         cov, cov_se = _covariance(deviations)
     info = _diagnostics(deviations, cov) | {"cov_se": cov_se}
     info["acceptance"] = (run.t_accepted + run.walks_accepted) / iterations
@@ -52,7 +58,7 @@ def fit(
     failure = None
     if ess < SMALLEST_ESS or rhat > LARGEST_RHAT:
         failure = f"the chain mixed poorly (effective sample size {ess:.0f}, R-hat {rhat:.3f})"
-    return Estimate(mean, root, iterations, failure, Draws(kept, chains=1), info=info)
+    return Estimate(mean, root, iterations, failure, Draws(kept, chains=1), info, moments)
 
 
 def _root(cov: Array, proposal_cov: Array) -> Array:

@@ -10,6 +10,7 @@ from fisher import progress
 from fisher.arrays import Array
 from fisher.kernels import batches
 from fisher.kernels.batches import AT_ONCE, BLOCK_ROWS, BY_SCALE, VALUE
+from fisher.kernels.rows import WEIGHT
 from fisher.kernels.simd import LANES
 from fisher.kernels.tiles import aligned_empty, padded
 from fisher.likelihoods.likelihood import Likelihood
@@ -25,6 +26,8 @@ _THREAD_WORK = 2**20
 # The largest sd of the log density's error at which singles serve. Moments move by far less.
 _LARGEST_ROUNDING = 0.005
 _PIECE_ROWS = 4096
+# A row is stiff if its predictor has a larger variance under the frame's normal.
+_STIFF_VARIANCE, _MOST_SUBSTEPS = 3.0, 32
 
 
 class Batches:
@@ -88,10 +91,41 @@ class Batches:
         gradients = scores[:, :d].swapaxes(0, 1).reshape(d * score, count * LANES)[:, :k]
         return totals[:, VALUE].ravel()[:k], gradients, totals[:, BY_SCALE].ravel()[:k]
 
+    def _rows(self) -> Array:
+        return self._flat[:-AT_ONCE].reshape(-1, self._d)
+
+    @cached_property
+    def _split(self) -> tuple[Any, Any, int]:
+        """The stiff rows, the gentle ones, and how many steps the former take to one of theirs.
+
+        A rare level, or an outlying value, puts a steep wall in the posterior. Only the few rows
+        that make it need short steps.
+        """
+        rows = self._rows()
+        variances = np.einsum("ij,ij->i", rows, rows)
+        stiff = variances > _STIFF_VARIANCE
+        affordable = len(rows) / (np.count_nonzero(stiff) + self._d + 2 * LANES)
+        substeps = int(min(0.25 * np.sqrt(variances.max()), affordable, _MOST_SUBSTEPS))
+        if substeps < 2:
+            return self._part(np.zeros_like(stiff), 1), (self._flat, self._columns), 1
+        return self._part(stiff, 1), self._part(~stiff, substeps), substeps
+
+    def _part(self, chosen: Any, weight: int) -> tuple[Array, Array]:
+        count = int(chosen.sum())
+        flat = np.zeros(padded(count) * self._d + AT_ONCE, self._dtype)
+        flat[: count * self._d] = self._rows()[chosen].ravel()
+        columns = np.zeros((3, padded(count)), self._dtype)
+        columns[:, :count] = self._columns[:, chosen]
+        columns[WEIGHT] *= weight
+        return flat, columns
+
     def leapfrog(self, prior: Array, state: Array, count: int, spread: Callable[..., Any]) -> None:
         """As the kernel does, in place, for ``state`` as 4 × d × chains. No likelihood's scale."""
         d, dtype, height = self._d, self._dtype, len(prior) // self._d - 1
-        tiles = state.reshape(4, d, -1, LANES).swapaxes(1, 2)
+        tiles, (stiff, gentle, substeps) = (
+            state.reshape(4, d, -1, LANES).swapaxes(1, 2),
+            self._split,
+        )
         kernel = self._likelihood.kernel(
             batches.leapfrog, DENSITY=False, SCORE=True, SINGLE=dtype == np.float32
         )
@@ -104,9 +138,7 @@ class Batches:
             work = np.zeros(width * LANES, dtype), aligned_empty(BLOCK_ROWS * LANES).view(dtype)
             sums = np.zeros((width, height, LANES), dtype), np.zeros((width, 2, LANES))
             for done in range(0, count, stride):
-                kernel(
-                    self._flat, self._columns, prior, own, min(stride, count - done), *work, *sums
-                )
+                kernel(stiff, gentle, prior, own, min(stride, count - done), substeps, *work, *sums)
             tiles[:, first : first + width] = own
 
         list((spread if threaded else map)(run, range(0, tiles.shape[1], width)))
@@ -121,7 +153,8 @@ class WhitenedRegression(Whitened):
         super().__init__(target, centre, root)
         self._scaled, self._correction = target.d > target.p, 0.0
         self._use(np.float32)
-        probes = 1.5 * np.random.default_rng(0).standard_normal((self.d, LANES))
+        count = LANES if len(target.design) <= target.piece_rows else 4
+        probes = 1.5 * np.random.default_rng(0).standard_normal((self.d, count))
         with np.errstate(all="ignore"):
             errors = target.log_density(self.points(probes)) - self.log_density(probes)
             self.rounding, self._correction = float(errors.std()), float(errors.mean())

@@ -13,7 +13,7 @@ from fisher.likelihoods.logit import LOGIT
 from fisher.likelihoods.response import Rows, refuse
 from fisher.limits import check_size
 from fisher.targets.logistic import Logistic
-from fisher.targets.regression import Regression, ScaledRegression
+from fisher.targets.regression import PlainRegression, Regression, ScaledRegression
 
 # Above this bound on the precision's condition number, rounding could make it singular.
 _ROTATE_ABOVE = 1e9
@@ -59,7 +59,7 @@ def build_model(
         basis = change if basis is None else basis @ change
     parts = X, rows, likelihood, mean, variance, basis, change
     if likelihood.scale_name is None:
-        return (Logistic if Logistic.suits(likelihood, rows) else Regression)(*parts)
+        return (Logistic if Logistic.suits(likelihood, rows) else PlainRegression)(*parts)
     if not (np.ndim(scale_prior) == 0 and 0 < as_floats(scale_prior, "prior_scale") < math.inf):
         raise ValueError(f"the scale's prior mean must be a positive number, not {scale_prior!r}")
     return ScaledRegression(*parts, float(scale_prior))

@@ -1,6 +1,6 @@
 """Logistic regression of single trials, where a row can carry its response as a sign."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import cache
 from typing import Any
 
@@ -8,14 +8,14 @@ import numpy as np
 
 from fisher import progress
 from fisher.arrays import Array
-from fisher.kernels import expectations, logistic, sweep, tiles
+from fisher.kernels import expectations, logistic, sites, tiles
 from fisher.kernels.compiling import kernel, specialised
 from fisher.kernels.elementary import LN2
 from fisher.likelihoods.logit import LOGIT
 from fisher.likelihoods.response import Rows
 from fisher.targets import sweeping
 from fisher.targets.logistic_screen import screen_for
-from fisher.targets.regression import Regression
+from fisher.targets.regression import PlainRegression
 from fisher.targets.target import Expectations, Screen
 
 # Arrays of points × rows are kept to this many cells, so that they stay in the CPU's cache.
@@ -23,12 +23,16 @@ _PANEL_CELLS = 2**15
 
 
 @cache
-def _sweep_kernel() -> tuple[Any, Array]:
-    signed = specialised(sweep.sweep_tiles, expect_rows=expectations.expect_signed_rows)
-    return kernel(signed), np.empty((3, 0))
+def _signed_kernel(template: Callable[..., Any]) -> tuple[Any, Array]:
+    signed = {
+        "expect_rows": expectations.expect_signed_rows,
+        "row_slopes": logistic.signed_slopes,
+        "tilt": sites.signed_tilt,
+    }
+    return kernel(specialised(template, **signed)), np.empty((3, 0))
 
 
-class Logistic(Regression):
+class Logistic(PlainRegression):
     """P(y = 1) = σ(X u), with no trials, weights or offset. It has the fastest kernels."""
 
     def __post_init__(self) -> None:
@@ -54,8 +58,8 @@ class Logistic(Regression):
         """What turns a kernel's log likelihood plus the prior's exponent into log p(y, u)."""
         return self.filling_correction + self.log_prior_constant
 
-    def sweep_kernel(self) -> tuple[Any, Array]:
-        return _sweep_kernel()
+    def kernel(self, template: Callable[..., Any]) -> tuple[Any, Array]:
+        return _signed_kernel(template)
 
     def expect(self, rule: int, m: Array, v: Array, first: int = 0) -> tuple[float, Array, Array]:
         n = len(m)

@@ -1,7 +1,7 @@
 """A regression: rows that are each a function of one linear predictor, and a normal prior."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from fisher.arrays import Array
-from fisher.kernels import expectations, sweep, tiles
+from fisher.kernels import expectations, tiles
 from fisher.kernels.rows import OFFSET
 from fisher.kernels.simd import LANES
 from fisher.likelihoods.likelihood import Likelihood, Normaliser
@@ -88,22 +88,6 @@ class Regression(Target):
         """All rows, packed. This is as large as X."""
         return self.pack(0, len(self.design))
 
-    def sweep_kernel(self) -> tuple[Any, Array]:
-        """The compiled sweep over tiles, and the columns that it reads."""
-        return self.likelihood.kernel(sweep.sweep_tiles), self.columns
-
-    def expect(self, rule: int, m: Array, v: Array, first: int = 0) -> tuple[float, Array, Array]:
-        """For rows from ``first`` with xᵀu ~ N(m, v): their value, each one's slope and weight."""
-        sums, slopes, weights = self.likelihood.expect(rule, m[None], v, self.columns, first, [0.0])
-        return sums[0, 0], slopes[0], weights[0]
-
-    def expectations(self, threads: int = 1) -> Expectations:
-        constant, _ = self.normaliser(np.zeros(1))
-        prior = self.prior_mean, 1.0 / self.prior_variance
-        return Expectations(
-            sweeping.make_sweep(self, threads), *prior, constant, expectations.START
-        )
-
     def start(self) -> tuple[Array, Array]:
         """The prior, and for a log scale a standard normal."""
         sds = np.where(np.arange(self.d) < self.p, math.sqrt(self.prior_variance), 1.0)
@@ -143,6 +127,24 @@ class Regression(Target):
         columns = self.columns.copy()
         columns[OFFSET, : len(self.design)] += self.design @ centre[: self.p]
         return columns
+
+
+class PlainRegression(Regression):
+    """The coefficients are all that is unknown."""
+
+    def kernel(self, template: Callable[..., Any]) -> tuple[Any, Array]:
+        """A template over tiles, compiled for these rows, and the columns that it reads."""
+        return self.likelihood.kernel(template), self.columns
+
+    def expect(self, rule: int, m: Array, v: Array, first: int = 0) -> tuple[float, Array, Array]:
+        """For rows from ``first`` with xᵀu ~ N(m, v): their value, each one's slope and weight."""
+        sums, slopes, weights = self.likelihood.expect(rule, m[None], v, self.columns, first, [0.0])
+        return sums[0, 0], slopes[0], weights[0]
+
+    def expectations(self, threads: int = 1) -> Expectations:
+        constant, _ = self.normaliser(np.zeros(1))
+        whole, precision = sweeping.make_sweep(self, threads), 1.0 / self.prior_variance
+        return Expectations(whole, self.prior_mean, precision, constant, expectations.START)
 
 
 @dataclass(eq=False)

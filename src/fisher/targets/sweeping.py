@@ -6,14 +6,14 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from fisher.arrays import Array
-from fisher.kernels import tiles
+from fisher.kernels import sweep, tiles
 from fisher.kernels.expectations import AT_MEAN, EXACT, START
 from fisher.kernels.sweep import CURVATURE, FACTOR, GRADIENT, MEAN, VECTORS
 from fisher.targets.target import Sweep
 from fisher.threads import mapper
 
 if TYPE_CHECKING:
-    from fisher.targets.regression import Regression, ScaledRegression
+    from fisher.targets.regression import PlainRegression, ScaledRegression
 
 # From this dimension on, matrix products beat the tile kernel.
 BLAS_FROM = 100
@@ -22,14 +22,14 @@ _BLAS_ROWS = 1024
 _DIFFERENCE = 1e-4
 
 
-def make_sweep(model: "Regression", threads: int = 1) -> Sweep:
+def make_sweep(model: "PlainRegression", threads: int = 1) -> Sweep:
     if len(model.design) <= model.piece_rows and model.d < BLAS_FROM:
-        sweep_tiles, columns = model.sweep_kernel()
+        sweep_tiles, columns = model.kernel(sweep.sweep_tiles)
         return partial(sweep_tiles, model.tiles, columns, 0, tiles.block_scratch(3))
     return partial(_sweep_pieces, model, threads)
 
 
-def _sweep_pieces(model: "Regression", threads: int, rule: int, iterate: Array) -> float:
+def _sweep_pieces(model: "PlainRegression", threads: int, rule: int, iterate: Array) -> float:
     """Split the rows into shares that depend on n alone, so that threads change no digit."""
     pieces = -(-len(model.design) // model.piece_rows)
     share = -(-pieces // 16) * model.piece_rows
@@ -49,8 +49,10 @@ def _sweep_pieces(model: "Regression", threads: int, rule: int, iterate: Array) 
     return total
 
 
-def _sweep_by_tiles(model: "Regression", first: int, last: int, rule: int, iterate: Array) -> float:
-    (sweep_tiles, columns), work = model.sweep_kernel(), tiles.block_scratch(3)
+def _sweep_by_tiles(
+    model: "PlainRegression", first: int, last: int, rule: int, iterate: Array
+) -> float:
+    (sweep_tiles, columns), work = model.kernel(sweep.sweep_tiles), tiles.block_scratch(3)
     return sum(
         sweep_tiles(
             model.pack(start, start + model.piece_rows), columns, start, work, rule, iterate
@@ -59,7 +61,9 @@ def _sweep_by_tiles(model: "Regression", first: int, last: int, rule: int, itera
     )
 
 
-def _sweep_by_blas(model: "Regression", first: int, last: int, rule: int, iterate: Array) -> float:
+def _sweep_by_blas(
+    model: "PlainRegression", first: int, last: int, rule: int, iterate: Array
+) -> float:
     total = 0.0
     for start in range(first, last, _BLAS_ROWS):
         rows = model.design[start : min(start + _BLAS_ROWS, last)]

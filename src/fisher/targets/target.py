@@ -167,7 +167,10 @@ class Whitened:
 
     def __call__(self, z: Array, density: bool = True) -> tuple[Array, Array]:
         """The log densities, which mean nothing unless asked for, and the gradients in z."""
-        densities, scores = self.target.density_and_score(self.points(z))
+        if density:
+            densities, scores = self.target.density_and_score(self.points(z))
+        else:
+            densities, scores = z[0], self.target.score(self.points(z))
         return densities, (scores @ self.root).T
 
     def leapfrog(
@@ -175,7 +178,8 @@ class Whitened:
     ) -> Array:
         """Take ``count`` steps of these sizes in place. Returns the log densities at the end.
 
-        ``steps`` has z's shape, which gives each coordinate a mass of its own.
+        ``steps`` has z's shape, which gives each coordinate a mass of its own. What ``gradient``
+        holds is the frame's business: a step of size zero sets it up.
         """
         momentum += 0.5 * steps * gradient
         for left in range(count - 1, -1, -1):
