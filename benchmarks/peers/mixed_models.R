@@ -2,7 +2,7 @@
 # Arguments: lme4 or rstanarm, a CSV file, the formula, the family, the link, and the factors.
 package <- commandArgs(trailingOnly = TRUE)[1]
 given <- commandArgs(trailingOnly = TRUE)[-1]
-suppressPackageStartupMessages(library(package, character.only = TRUE))
+suppressMessages(library(package, character.only = TRUE))
 data <- read.csv(given[1], stringsAsFactors = TRUE)
 model <- as.formula(given[2])
 for (name in given[-(1:4)]) data[[name]] <- factor(data[[name]])
