@@ -1,18 +1,21 @@
 """The default call on real models, against NumPyro's NUTS, lme4, rstanarm and pylgm."""
 
+import warnings
 from collections.abc import Iterator, Sequence
+from functools import partial
 from statistics import geometric_mean
 from typing import Any
 
 import numpy as np
 from accuracy import HEADINGS, Outcome, measure, print_tally, timed_fit
-from harness import duration, print_table
+from harness import duration, print_table, timed
 from peers.mixed_peers import has_r_package, pylgm_fit, r_seconds
 from peers.peer_design import peer_design
 from peers.references import nuts_run, reference
-from real_models import BINARY, KINDS, MODELS, chosen
+from real_models import BINARY, KINDS, MODELS, RealModel, chosen
 
 from fisher.arrays import Array
+from fisher.formula.design import build_design
 
 
 def against_nuts(*names: str) -> None:
@@ -26,27 +29,38 @@ def against_nuts(*names: str) -> None:
 def _nuts_table(names: Sequence[str]) -> None:
     outcomes: dict[str, Outcome] = {}
     ratios: dict[str, float] = {}
+    net_ratios: dict[str, float] = {}
 
     def row(name: str) -> tuple[str, ...]:
         ours = outcomes[name] = measure(name)
-        model, peer = MODELS[name], ("", "")
+        model, peer = MODELS[name], ("", "", "")
         # On binary data NUTS is timed only where the first rung is not enough, the harder contest.
         if ours.errors and not (name in BINARY and ours.rung == "fisher"):
-            theirs = nuts_run(name)
+            theirs, coding = nuts_run(name), _coding_seconds(model)
             ratios[name] = theirs["seconds"] / ours.seconds
-            peer = _describe_nuts(theirs), f"{ratios[name]:,.1f}"
+            net_ratios[name] = theirs["seconds"] / (ours.seconds - coding)
+            peer = duration(coding), _describe_nuts(theirs), f"{ratios[name]:,.1f}"
         shape = f"{len(model.frame()):,} × {len(reference(name)['names'])}"
         return name, f"{model.link or model.family}, {shape}", *ours.cells(), *peer
 
-    print_table(("Model", "Rows × terms", *HEADINGS, "NUTS", "Ratio"), map(row, names))
+    headings = "Model", "Rows × terms", *HEADINGS, "Of which the formula", "NUTS", "Ratio"
+    print_table(headings, map(row, names))
     print_tally(outcomes)
     _print_ratios("NUTS's time over ours", ratios)
+    _print_ratios("The same less the formula's time, as NUTS is given its matrix", net_ratios)
     runs = [reference(name) for name in names]
     print(
         f"The references' effective sizes are at least {min(run['ess'] for run in runs):,.0f}, and "
         f"at most {max(run['divergences'] / run['draws'] for run in runs):.2%} of one's draws "
         "diverged.\n"
     )
+
+
+def _coding_seconds(model: RealModel) -> float:
+    response = "successes" if model.family == "binomial" else "number"
+    given = {"response": response, "weights": model.weights}
+    with warnings.catch_warnings(action="ignore", category=UserWarning):
+        return timed(partial(build_design, model.formula, model.frame(), None, True, **given))[0]
 
 
 def _describe_nuts(run: dict[str, Any]) -> str:
