@@ -6,7 +6,7 @@ import math
 import numpy as np
 import pandas as pd
 from regression_oracles import LIKELIHOODS, row_log_likelihood
-from scipy import special, stats
+from scipy import optimize, special, stats
 
 import fisher
 from fisher.formula_model import build_formula_model
@@ -14,6 +14,7 @@ from fisher.likelihoods import find_likelihood
 
 # The volume of the correlation matrices of each order, on which the LKJ(1) prior is uniform.
 _VOLUMES = {1: 1.0, 2: 2.0, 3: math.pi**2 / 2}
+_COLUMNS, _TAILS = ["mean", "sd", "lower", "upper"], [0.025, 0.975]
 
 
 def grouped(name, sizes, sd=0.8, intercept=0.2, seed=0):
@@ -80,17 +81,43 @@ def one_intercept(name, frame, intercepts, sds):
         level = sum(by_value[y] for y in pattern)
         logs = logs + count * special.logsumexp(level, axis=2, b=weights)
     mass = special.softmax(logs)
-    return summary_of({"Intercept": (intercepts, mass.sum(1)), "sd": (sds, mass.sum(0))})
+    return pd.DataFrame(
+        [_margin(intercepts, mass.sum(1)), _margin(sds, mass.sum(0))], columns=_COLUMNS
+    )
 
 
-def summary_of(margins):
-    """From each quantity's evenly spaced values and their masses."""
-    rows = {}
-    for name, (values, mass) in margins.items():
-        mean, ends = mass @ values, values + 0.5 * (values[1] - values[0])
-        lower, upper = np.interp([0.025, 0.975], np.cumsum(mass), ends)
-        rows[name] = mean, math.sqrt(mass @ (values - mean) ** 2), lower, upper
-    return pd.DataFrame.from_dict(rows, "index", columns=["mean", "sd", "lower", "upper"])
+def balanced_normal(frame):
+    """The summary of y ~ 1 + (1 | g) from its sums of squares, and level 0's mean effect."""
+    means, count = frame.groupby("g").y.mean(), frame.g.nunique()
+    size, within = len(frame) / count, ((frame.y - frame.g.map(means)) ** 2).sum()
+    free, between = len(frame) - count, ((means - means.mean()) ** 2).sum()
+    log_sigmas = 0.5 * np.log(within / free) + np.linspace(-9, 9, 91) / np.sqrt(free)
+    log_sds = np.linspace(-14, 3.5, 701)
+    sigmas, sds = np.exp(log_sigmas)[:, None], np.exp(log_sds)
+    spread = sds**2 + sigmas**2 / size
+    logs = -free * np.log(sigmas) - 0.5 * within / sigmas**2 + np.log(sigmas * sds) - sigmas - sds
+    logs -= 0.5 * ((count - 1) * np.log(spread) + between / spread)
+    mass = special.softmax(logs + stats.norm.logpdf(means.mean(), 0, np.sqrt(5 + spread / count)))
+    variances = 1 / (count / spread + 1 / 5)
+    centres = variances * count * means.mean() / spread
+    mean = (mass * centres).sum()
+    sd = np.sqrt((mass * (variances + (centres - mean) ** 2)).sum())
+
+    def excess(x, tail):
+        return (mass * special.ndtr((x - centres) / np.sqrt(variances))).sum() - tail
+
+    ends = [optimize.brentq(excess, mean - 9 * sd, mean + 9 * sd, (t,), 1e-3 * sd) for t in _TAILS]
+    scales = _margin(log_sigmas, mass.sum(1), np.exp), _margin(log_sds, mass.sum(0), np.exp)
+    effect = (mass * sds**2 / spread * (means.iloc[0] - centres)).sum()
+    return pd.DataFrame([(mean, sd, *ends), *scales], columns=_COLUMNS), effect
+
+
+def _margin(places, mass, function=lambda x: x):
+    """The summary of a function of evenly spaced places with these masses."""
+    values, ends = function(places), places + 0.5 * (places[1] - places[0])
+    mean = mass @ values
+    interval = function(np.interp(_TAILS, np.cumsum(mass), ends))
+    return mean, math.sqrt(mass @ (values - mean) ** 2), *interval
 
 
 def assert_agrees(post, truth, mean=0.05, sd=0.04, ends=0.2):

@@ -136,7 +136,7 @@ def test_the_sparse_irls_reaches_the_papers_fixed_point():
     target = target_of("poisson", f"y ~ x + {bars}", frame)
     point, usual = some_points(target)[0], target.conditioner
     parts = target.regression, target.design, target.spreads, usual.columns
-    fit = Conditioner(*parts, tolerance=1e-7).fit(point[2:])
+    fit = Conditioner(*parts, tolerance=1e-7).fit(target.coordinates.warp(point[2:]))
 
     covs = unpack("poisson", target.reported(point), 2, [2, 1, 2])[2]
     Z, cov = dense_effects(frame, STRUCTURES[bars], covs)
@@ -158,7 +158,7 @@ def test_the_sparse_irls_reaches_the_papers_fixed_point():
 def test_the_spreads_score_is_the_slope_of_the_evidence(name, rule):
     target = target_of(name, "y ~ x + (x | g) + (1 | h)", grouped(name, SIZES))
     parts = target.regression, target.design, target.spreads, target.conditioner.columns
-    conditioner, spreads = Conditioner(*parts, rule, tolerance=1e-7), some_points(target)[0, 2:]
+    conditioner, spreads = Conditioner(*parts, rule, tolerance=1e-7), target.peak.fit.spreads + 0.2
     differences = [
         (
             conditioner.fit(spreads + step).log_evidence

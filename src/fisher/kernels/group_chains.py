@@ -84,9 +84,11 @@ def leapfrog(
     gradient: Array,
     steps: Array,
     count: int,
-    densities: Array,
+    results: Array,
 ) -> None:
-    """Move each tile of columns in its ``own`` copy. The densities lack the normaliser.
+    """Move each tile of columns in its ``own`` copy.
+
+    The ``results`` are a row of densities without the normaliser, and a row of its log scales.
 
     A drift of sin h between kicks of tan(h / 2) is exact for a standard normal, so thousands of
     nearly normal effects do not shorten the step.
@@ -145,7 +147,8 @@ def leapfrog(
                 q = Q if Q else levels.spans[factor, 3]
                 pull_levels(levels, s, w, position, pull, factor, q)
             pull_parameters(c, s, by_scale, pull)
-            simd.store(densities, chain, total)
+            simd.store(results, chain, total)
+            simd.store(results, chains + chain, simd.widen(log_scale))
         for i in range(size):
             simd.store(z, i * chains + chain, at(position, i))
             simd.store(momentum, i * chains + chain, at(speed, i) + at(own[KICK], i) * at(pull, i))

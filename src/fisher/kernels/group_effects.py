@@ -21,6 +21,9 @@ from fisher.kernels.compiling import inlined
 from fisher.kernels.elementary import exp, log
 from fisher.kernels.simd import LANES, Vector, entry
 
+# Where a spread's warp begins to bend. See ``targets/mixed/warping.py``.
+KNEE = 1.5
+
 
 class Parameters(NamedTuple):
     """From z to the coefficients and the spreads."""
@@ -28,6 +31,7 @@ class Parameters(NamedTuple):
     # The working coordinates are centre + root z.
     centre: Array
     root: Array
+    warps: Array
     # Times the scales and 1, the coefficients' mean. The axes are stretched before they add to it.
     drift: Array
     axes: Array
@@ -56,8 +60,11 @@ class Levels(NamedTuple):
 class Placed(NamedTuple):
     """Work space for the parameters. A name with ``by`` holds the density's gradient in that."""
 
+    # The working coordinates, but for the spreads, which stand here warped.
     working: Array
     by_working: Array
+    # For each spread: its warp's slope, and the slope of that slope's logarithm.
+    bends: Array
     scales: Array
     # The stretches, then each factor's ω.
     stretches: Array
@@ -113,6 +120,17 @@ def place_parameters(c: Parameters, s: Placed, z: Array) -> None:
         for j in range(d):
             value += entry(c.root, i * d + j) * at(z, j)
         put(s.working, i, value)
+    for i in range(d - p):
+        x = at(s.working, p + i) * (1.0 / KNEE)
+        hypotenuse = simd.square_root(1.0 + x * x)
+        u = log(simd.absolute(x) + hypotenuse)
+        u = simd.where_negative(x, 0.0 - u, u)
+        a, b, upper, lower = c.warps[i, 0], c.warps[i, 1], c.warps[i, 2], c.warps[i, 3]
+        up, down, pace = exp(upper * u), exp(-lower * u), (1.0 / KNEE) / hypotenuse
+        put(s.working, p + i, a + b * ((up - 1.0) / upper - (down - 1.0) / lower))
+        put(s.bends, 2 * i, b * (up + down) * pace)
+        put(s.bends, 2 * i + 1, ((upper * up - lower * down) / (up + down) - x / hypotenuse) * pace)
+        density += log((up + down) / hypotenuse)
     for i in range(scales):
         scale = exp(at(s.working, p + i))
         put(s.scales, i, scale)
@@ -315,6 +333,9 @@ def pull_parameters(c: Parameters, s: Placed, by_log_scale: Vector, gradient: Ar
     for i in range(columns):
         by_log = at(s.roots, i * (columns + 1)) * at(s.by_roots, i * (columns + 1))
         add(s.by_working, p + scales - columns + i, by_log)
+    for i in range(d - p):
+        slope = at(s.by_working, p + i) * at(s.bends, 2 * i) + at(s.bends, 2 * i + 1)
+        put(s.by_working, p + i, slope)
     for j in range(d):
         value = zero
         for i in range(d):

@@ -96,18 +96,24 @@ class _Weighing:
         return self._judged[1]
 
     def _judge(self, integral: Integral) -> str | None:
-        if not self._start.failure and surely_within(integral.figures, self.claimed).all():
+        passes = not self._start.failure and surely_within(integral.figures, self.claimed).all()
+        if passes and self._within_slack(integral):
             return "fisher"
-        good = (integral.own_errors <= LIMITS).all() and not self._hopeless
-        return "fisher_refined" if good else None
+        if (integral.own_errors <= LIMITS).all() and not self._hopeless:
+            return "fisher_refined"
+        return "fisher" if passes else None
+
+    def _within_slack(self, integral: Integral) -> bool:
+        gaps = integral.figures.gaps(self.claimed)
+        return bool((gaps <= self._check.target.slack * LIMITS).all())
 
     def _enough(self, integral: Integral) -> bool:
         rung = self._rung(integral)
         if rung == "fisher" or self._hopeless:
             return True
         if rung is not None:
-            failed = (integral.figures.gaps(self.claimed) > LIMITS).any()
-            return bool(failed) or integral.count >= _PATIENCE or self._check.target.frugal
+            failed = not self._within_slack(integral)
+            return failed or integral.count >= _PATIENCE or self._check.target.frugal
         needed = integral.count * (integral.own_errors / LIMITS).max() ** 2
         return not needed <= 2 * self._sizes["max_draws"]
 

@@ -13,8 +13,6 @@ from fisher.kernels import sobol
 # Given a rule and an iterate, adds the expected gradient and curvature and returns the value.
 Sweep = Callable[[int, Array], float]
 
-_TRANSFORMED_POINTS = 4096
-
 
 class Screen(Protocol):
     constant: float
@@ -60,6 +58,10 @@ class Target(ABC):
     frugal = False
     # Whether these can be had at a point of the working coordinates alone.
     has_density = has_score = True
+    # The share of the verdict's limits that a plain fit may use, if the draws at hand do better.
+    slack = 1.0
+    # So many pairs of points stand for a normal where what is reported is not linear.
+    normal_pairs = 4096
 
     @property
     def cost(self) -> float:
@@ -129,7 +131,7 @@ class Target(ABC):
         return np.quantile(values, tails, 0, weights=weights, method="inverted_cdf")
 
     def _transformed_points(self, mean: Array, root: Array) -> tuple[Array, Array]:
-        nodes, weights = sobol.normal_rule(np.random.default_rng(0), self.d, _TRANSFORMED_POINTS)
+        nodes, weights = sobol.normal_rule(np.random.default_rng(0), self.d, self.normal_pairs)
         nodes = nodes / np.sqrt(weights @ nodes**2)
         values = self.reported(mean + nodes @ root.T)
         valid = np.isfinite(values).all(axis=1)

@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 # The largest sd of the log density's error at which singles serve. It is as if the chains saw a
 # slightly rough density, and moments move by far less.
 _LARGEST_ROUNDING = 0.05
-_TABLE_SIZE, _TABLE_SDS = 1024, 12.0
+_TABLE_SIZE, _TABLE_SDS, _TABLE_REACH = 1024, 12.0, 8.0
 
 
 class WhitenedMixed(Whitened):
@@ -50,11 +50,14 @@ class WhitenedMixed(Whitened):
         )
 
     def _table(self) -> group_chains.Table:
-        p = self.target.p
-        reach = _TABLE_SDS * float(np.linalg.norm(self.root[p]))
-        log_scales = self.centre[p] + np.linspace(-reach, reach, _TABLE_SIZE)
-        slopes = self.target.regression.normaliser(log_scales)[1] + np.zeros(_TABLE_SIZE)
-        return group_chains.Table(log_scales[0], (_TABLE_SIZE - 1) / (2 * reach), slopes)
+        target = self.target
+        centre, sd = self.centre[target.p], np.linalg.norm(self.root[target.p])
+        places = centre + sd * np.array([[-_TABLE_SDS], [0.0], [_TABLE_SDS]])
+        first, middle, last = target.coordinates.warp(places)[:, 0]
+        first, last = max(first, middle - _TABLE_REACH), min(last, middle + _TABLE_REACH)
+        log_scales = np.linspace(first, last, _TABLE_SIZE)
+        slopes = target.regression.normaliser(log_scales)[1] + np.zeros(_TABLE_SIZE)
+        return group_chains.Table(first, (_TABLE_SIZE - 1) / (last - first), slopes)
 
     def _roughness(self) -> float:
         """Over a short move, the density changes as its gradients say, but for rounding."""
@@ -80,15 +83,13 @@ class WhitenedMixed(Whitened):
     ) -> Array:
         chains, given = z.shape[1], (z, momentum, gradient, steps)
         arrays = [self._fitted(array) for array in given]
-        densities = np.empty(padded(chains))
-        self._kernel(*self._arguments, *arrays, count, densities)
+        results = np.empty((2, padded(chains)))
+        self._kernel(*self._arguments, *arrays, count, results)
         for array, moved in zip(given[:3], arrays, strict=False):
             if moved is not array:
                 array[:] = moved[:, :chains]
-        densities = densities[:chains]
+        densities, log_scales = results[:, :chains]
         if self.target.likelihood.scale_name:
-            p = self.target.p
-            log_scales = self.centre[p] + self.root[p] @ z[: self.target.d]
             densities += self.target.regression.normaliser(log_scales)[0]
         densities[~np.isfinite(densities)] = -math.inf
         return densities

@@ -10,6 +10,7 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.linalg import lapack
 
 from fisher.arrays import Array
 from fisher.kernels import rows as templates
@@ -45,6 +46,8 @@ class Conditional:
     """
 
     spreads: Array
+    # Of the Cholesky factor of the columns' covariance.
+    inverse_root: Array
     sites: Sites
     factor: Cholesky
     mean: Array
@@ -82,16 +85,15 @@ class Conditioner:
         return sums[0], sums[1], Sites(slopes + weights * at.means, weights)
 
     def fit(self, spreads: Array, near: Predictors | None = None) -> Conditional:
-        root = self.spreads.roots(spreads[None])[0]
-        inverse = np.linalg.inv(root)
-        precision = inverse.T @ inverse
+        root = self.spreads.root(spreads)
+        inverse = lapack.dtrtri(root, lower=1)[0]
         start = near or Predictors(*np.zeros((2, self.columns.shape[1])))
         sites = self._expect(self.rule if near else START, start, spreads[0])[2]
-        if near is None and self.rule == EXACT:
+        if near is None and self.rule == EXACT and not self.regression.likelihood.quadratic:
             # A normal that begins too narrow is on the safe side.
             narrow = Conditioner(self.regression, self.design, self.spreads, self.columns, AT_MEAN)
             sites = narrow.fit(spreads).sites
-        fit = self._iterate(spreads, precision, sites)
+        fit = self._iterate(spreads, inverse, sites)
         if math.isfinite(fit.objective):
             fit.log_evidence = fit.objective + self._constant(spreads, root)
             if self.rule == AT_MEAN:
@@ -108,8 +110,8 @@ class Conditioner:
     def _levels(self) -> Array:
         return np.array([span.levels for span in self.design.spans for _ in range(span.q)], float)
 
-    def _iterate(self, spreads: Array, precision: Array, sites: Sites) -> Conditional:
-        fit, goal = self._sweep(spreads, precision, sites)
+    def _iterate(self, spreads: Array, inverse: Array, sites: Sites) -> Conditional:
+        fit, goal = self._sweep(spreads, inverse, sites)
         rho, last = self.rho or 1.0, None
         for _ in range(self.max_iterations):
             step = self._step(fit, goal)
@@ -121,7 +123,7 @@ class Conditioner:
                 rho = min(1.0, rho / max(0.25, 1.0 - float(step @ last / (last @ last))))
             floor = fit.objective - 1e-10 * abs(fit.objective)
             while True:
-                trial, aim = self._sweep(spreads, precision, fit.sites.towards(goal, rho))
+                trial, aim = self._sweep(spreads, inverse, fit.sites.towards(goal, rho))
                 if trial.objective >= floor:
                     break
                 rho *= 0.3
@@ -139,8 +141,8 @@ class Conditioner:
         scales = np.sqrt(goal.weights + fit.sites.weights + 1e-300)
         return np.concatenate([pulls / scales, change * variances])
 
-    def _sweep(self, spreads: Array, precision: Array, sites: Sites) -> tuple[Conditional, Sites]:
-        design = self.design
+    def _sweep(self, spreads: Array, inverse: Array, sites: Sites) -> tuple[Conditional, Sites]:
+        design, precision = self.design, inverse.T @ inverse
         factor = Cholesky(design, sites.weights, precision, 1.0 / self.regression.prior_variance)
         mean = factor.solve(design.transposed_times(sites.pulls))
         means = design.times(mean)
@@ -154,7 +156,9 @@ class Conditioner:
         at = Predictors(means, variances)
         value, by_scale, goal = self._expect(self.rule, at, spreads[0])
         objective = objective + value if math.isfinite(factor.log_volume) else math.nan
-        fit = Conditional(spreads, sites, factor, mean, at, covariances, by_scale, objective)
+        fit = Conditional(
+            spreads, inverse, sites, factor, mean, at, covariances, by_scale, objective
+        )
         return fit, goal
 
     def _covariances(self, factor: Cholesky) -> tuple[list[Array], Array]:
@@ -173,7 +177,7 @@ class Conditioner:
         for span, covariance in zip(self.design.spans, covariances, strict=True):
             left, right = (x[span.unknowns].reshape(-1, span.q) for x in (fit.mean, partner))
             squares[span.columns, span.columns] = covariance + left.T @ right
-        inverse = np.linalg.inv(self.spreads.roots(fit.spreads[None])[0])
+        inverse = fit.inverse_root
         excess = 0.5 * inverse @ (squares + squares.T) @ inverse.T - np.diag(self._levels)
         score = self.spreads.pull_back(fit.spreads, inverse.T @ excess)
         if self.spreads.first_sd:

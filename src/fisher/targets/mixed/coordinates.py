@@ -1,11 +1,10 @@
 """Coordinates in which a mixed model's posterior has no funnel, learnt at the spreads' peak.
 
 Where the sds are large the coefficients are less certain. So the working coordinates are the
-spreads, and the coefficients standardised by a mean and sds that change with the spreads.
+warped spreads, and the coefficients standardised by a mean and sds that change with the spreads.
 ``kernels/group_effects.py`` does the same for each level's effects.
 """
 
-import math
 from functools import cached_property
 from typing import Any
 
@@ -18,7 +17,8 @@ from fisher.kernels.group_effects import Levels, Parameters, Placed, Work
 from fisher.kernels.simd import LANES
 from fisher.kernels.tiles import aligned_empty
 from fisher.targets.mixed.conditional import Conditioner
-from fisher.targets.mixed.peak import DIFFERENCE, Peak, level_information
+from fisher.targets.mixed.peak import Peak, level_information
+from fisher.targets.mixed.warping import Warp
 
 # No variance is taken to vanish altogether with the scales.
 _LEAST_SHARE = 1e-4
@@ -33,14 +33,13 @@ class Coordinates:
         self._design, self._spreads = conditioner.design, conditioner.spreads
         self.p, count = self._design.p, self._spreads.scales
         scales = np.exp(peak.fit.spreads[:count])
-        slopes = peak.slopes.mean[:count].T * (DIFFERENCE / math.expm1(DIFFERENCE))
+        slopes = peak.slopes.mean[:count].T
         level = peak.fit.mean[-self.p :] - slopes.sum(axis=1)
         self._drift = np.column_stack([slopes / scales, level])
         root = peak.fit.factor.coefficient_root()
         inverse = np.linalg.inv(root)
         # The part of the covariance that each scale's square accounts for.
-        parts = inverse @ peak.slopes.cov[:count] @ inverse.T
-        parts *= DIFFERENCE / math.expm1(2 * DIFFERENCE)
+        parts = 0.5 * inverse @ peak.slopes.cov[:count] @ inverse.T
         doubts = np.linalg.norm(peak.root[:count], axis=1)
         turn = np.linalg.eigh(np.tensordot(doubts, parts, 1))[1]
         self._axes = root @ turn
@@ -48,18 +47,21 @@ class Coordinates:
         shares = np.vstack([of_axes, -0.5 * peak.slopes.information[:count].T]).clip(0.0)
         shares /= np.maximum(1.0, shares.sum(axis=1, keepdims=True) + _LEAST_SHARE)
         self._dilution = np.column_stack([shares / scales**2, 1.0 - shares.sum(axis=1)])
+        self.warp = Warp(conditioner, peak, shares[: self.p].sum(axis=0))
         # The log density's terms that the kernels leave out, but for the likelihood's.
         prior = conditioner.regression.log_prior_constant + self._spreads.log_constant
-        self.log_constant = prior + float(np.linalg.slogdet(self._axes)[1])
+        self.log_constant = prior + self.warp.log_constant + float(np.linalg.slogdet(self._axes)[1])
 
     def _means_and_stretches(self, spreads: Array) -> tuple[Array, Array]:
-        scales = np.ones((len(spreads), self._spreads.scales + 1))
-        scales[:, :-1] = np.exp(spreads[:, : self._spreads.scales])
-        return scales @ self._drift.T, np.sqrt(scales**2 @ self._dilution[: self.p].T)
+        """A column of each for every row of ``spreads``."""
+        scales = np.ones((self._spreads.scales + 1, len(spreads)))
+        np.exp(spreads.T[: self._spreads.scales], out=scales[:-1])
+        return self._drift @ scales, np.sqrt(self._dilution[: self.p] @ scales**2)
 
-    def coefficients(self, points: Array) -> Array:
-        means, stretches = self._means_and_stretches(points[:, self.p :])
-        return means + (stretches * points[:, : self.p]) @ self._axes.T
+    def coefficients_and_spreads(self, points: Array) -> tuple[Array, Array]:
+        spreads = self.warp(points[:, self.p :])
+        means, stretches = self._means_and_stretches(spreads)
+        return (means + self._axes @ (stretches * points.T[: self.p])).T, spreads
 
     def normal(self, peak: Peak) -> tuple[Array, Array]:
         """The mean and the root, in working coordinates, of the normal at any peak."""
@@ -69,14 +71,16 @@ class Coordinates:
         coefficients = peak.fit.mean[-p:] + moves @ peak.slopes.mean
         coefficients += steps[:, :p] @ peak.fit.factor.coefficient_root().T
         means, stretches = self._means_and_stretches(peak.fit.spreads + moves)
-        standard = np.linalg.solve(self._axes, (coefficients - means).T).T / stretches
-        points = np.hstack([standard, peak.fit.spreads + moves])
+        standard = np.linalg.solve(self._axes, coefficients.T - means) / stretches
+        shift = self.warp.inverse(peak.fit.spreads) - self.warp.inverse(self._fit.spreads)
+        points = np.hstack([standard.T, shift + moves / self.warp.sds])
         return points[0], (points[1:] - points[0]).T / _SMALL_STEP
 
     def parameters(self, dtype: Any, *normal: Array) -> Parameters:
         """For the kernels. Without a centre and a root they take the working coordinates."""
         spreads, d = self._spreads, self.p + self._spreads.k
-        maps = *(normal or (np.zeros(d), np.eye(d))), self._drift, self._axes, self._dilution
+        normal = normal or (np.zeros(d), np.eye(d))
+        maps = *normal, self.warp.table, self._drift, self._axes, self._dilution
         rates, shapes = _copies(dtype, 1.0 / spreads.prior_means, spreads.shapes)
         pairs = np.array(spreads.pairs, np.int64).reshape(-1, 2)
         precision = 1.0 / self._conditioner.regression.prior_variance
@@ -117,8 +121,8 @@ class Coordinates:
 
     def placed(self, dtype: Any) -> Placed:
         d, size, diluted = self.p + self._spreads.k, self._design.size, len(self._dilution)
-        square = (self._spreads.columns,) * 2
-        shapes = d, d, self._spreads.scales, diluted, diluted, square, square, size, size + AT_ONCE
+        square, k, scales = (self._spreads.columns,) * 2, self._spreads.k, self._spreads.scales
+        shapes = d, d, 2 * k, scales, diluted, diluted, square, square, size, size + AT_ONCE
         return Placed._make([*(lanes(dtype, shape) for shape in shapes), lanes(np.float64, 1)])
 
     def work(self, dtype: Any) -> tuple[Work, Array]:

@@ -31,6 +31,8 @@ _LADDER, _AGREEMENT = (3, 5, 7, 10, 14, 20, 28, 40, 56, 80, 112), 0.02
 _PROBE_SDS = 2.5
 # Draws come from a grid with this spacing at most, in a level's own sds.
 _WIDEST_SPACING = 0.9
+# What chains cost however small the data, in rows times nodes.
+_CHAINS_OVERHEAD = 15_000
 # Newton's steps for the mode end with one this short, in posterior sds.
 _NEAR, _MOST_STEPS = 0.5, 12
 
@@ -67,7 +69,8 @@ class Integral(ABC):
         model, densities = self._model, np.empty(padded(len(points)))
         for first, tiles in self._pieces(points):
             self._evaluate(tiles, densities[first:])
-        rest = model.regression.normaliser(points[:, model.p])[0] + model.coordinates.log_constant
+        log_scales = model.coordinates.warp(points[:, model.p :])[:, 0]
+        rest = model.regression.normaliser(log_scales)[0] + model.coordinates.log_constant
         densities = densities[: len(points)] + rest
         return np.where(np.isfinite(densities), densities, -math.inf)
 
@@ -106,7 +109,7 @@ class ExactIntegral(Integral):
         self._work = [lanes(self.dtype, count) for count in (q * q, len(rows), design.size)]
         self.cost = self.work(model)
         # The sum of squares is a difference, which loses digits if the residuals are tiny.
-        self.rounding = 1e-15 * self._sums.response * math.exp(-2.0 * self.normal[0][p])
+        self.rounding = 1e-15 * self._sums.response * math.exp(-2.0 * model.peak.fit.spreads[0])
 
     @staticmethod
     def work(model: "MixedModel") -> float:
@@ -207,7 +210,7 @@ def find_integral(model: "MixedModel") -> Integral | None:
     """None if there is none, or if chains are the cheaper way."""
     design, first = model.design, model.design.spans[0]
     # Chains need more gradients than importance sampling needs densities, and more as they grow.
-    ratio = 8.0 * design.effects**0.25
+    ratio = 6.0 * design.effects**0.25
     if model.likelihood.quadratic:
         if ExactIntegral.work(model) > ratio * design.gradient_cost:
             return None
@@ -216,7 +219,7 @@ def find_integral(model: "MixedModel") -> Integral | None:
     if len(design.spans) > 1 or first.q > 2:
         return None
     quadrature = Quadrature(model)
-    return quadrature if quadrature.settle(2.0 * ratio) else None
+    return quadrature if quadrature.settle(ratio / first.q + _CHAINS_OVERHEAD / design.n) else None
 
 
 @cache

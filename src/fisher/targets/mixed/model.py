@@ -1,5 +1,6 @@
 """The posterior of a regression's coefficients and of the spreads of its groups' effects."""
 
+import itertools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -17,6 +18,9 @@ from fisher.targets.target import OwnFit, Target
 
 if TYPE_CHECKING:
     from fisher.algorithms.estimate import Estimate
+
+# From this cost of a density, more draws take longer than the decision to draw them.
+_DEAR = 3e4
 
 
 class Term(NamedTuple):
@@ -37,6 +41,7 @@ class MixedModel(Target):
     rebuild: Callable[..., "MixedModel"]
 
     linear = has_score = False
+    slack, normal_pairs = 0.5, 1024
 
     def __post_init__(self) -> None:
         self.regression, self.design = self.conditioner.regression, self.conditioner.design
@@ -47,6 +52,10 @@ class MixedModel(Target):
     @property
     def cost(self) -> float:
         return self.integral.cost if self.integral else self.design.gradient_cost
+
+    @property
+    def frugal(self) -> bool:  # type: ignore[override]
+        return self.cost > _DEAR
 
     @cached_property
     def peak(self) -> Peak:
@@ -106,20 +115,20 @@ class MixedModel(Target):
         if points.ndim == 1:
             return self.reported(points[None])[0]
         with np.errstate(all="ignore"):
-            values = self.regression.prior_mean + self.coordinates.coefficients(points)
-            parts: list[Array] = [
-                values if self.regression.basis is None else values @ self.regression.basis.T
-            ]
+            values, spreads = self.coordinates.coefficients_and_spreads(points)
+            values = values.T + self.regression.prior_mean[:, None]
+            basis = self.regression.basis
+            rows: list[Array] = [values if basis is None else basis @ values]
             if self.likelihood.scale_name:
-                parts.append(self.likelihood.natural_scale(points[:, self.p, None]))
-            roots = self.spreads.roots(points[:, self.p :])
+                rows.append(self.likelihood.natural_scale(spreads[:, 0]))
+            roots = self.spreads.roots(spreads)
             for _, columns, to_original in self.terms:
                 own = slice(columns.start, columns.stop)
-                root = np.einsum("ij,njk->ikn", to_original, roots[:, own, own])
+                root = np.tensordot(to_original, roots[own, own], 1)
                 sds = np.sqrt((root * root).sum(axis=1))
-                i, j = np.triu_indices(len(columns), 1)
-                parts += [sds.T, ((root[i] * root[j]).sum(axis=1) / (sds[i] * sds[j])).T]
-        return np.hstack(parts)
+                pairs = itertools.combinations(root / sds[:, None], 2)
+                rows += [sds, *((one * other).sum(axis=0) for one, other in pairs)]
+        return np.vstack(rows).T
 
     def joint_draws(
         self, estimate: "Estimate", size: int, rng: np.random.Generator

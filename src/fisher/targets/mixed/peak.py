@@ -16,7 +16,7 @@ _LONGEST_STEP = 1.5
 # A step is short enough to end on, in squared posterior sds.
 _NEAR = 0.04
 _FLATTEST = 0.4
-DIFFERENCE = 0.1
+_DIFFERENCE = 0.1
 # A fall in a prior's log density that shows a conflict, and the sds between separate peaks.
 _STRAIN, _APART = 5.0, 4.0
 # Residuals this many factors of e below the response's spread are its rounding errors.
@@ -40,6 +40,7 @@ class Peak(NamedTuple):
     """``root`` is that of the spreads' covariance, in the normal with this peak's curvature."""
 
     fit: Conditional
+    score: Array
     root: Array
     slopes: Slopes
     iterations: int
@@ -98,18 +99,13 @@ def _only_peak(peaks: list[Peak]) -> Peak:
 
 
 def _climb(conditioner: Conditioner, start: Array) -> Peak:
-    """BFGS, with the curvature measured at the start and again wherever it would stop."""
+    """BFGS, with the curvature guessed at the start, and measured wherever it would stop."""
     fit = conditioner.fit(start)
     if not np.isfinite(fit.log_evidence):
         raise ValueError("the model cannot be evaluated: rescale the data, or narrow the priors")
     score, iterations = conditioner.score(fit), 0
+    cov, measured = np.diag(1.0 / _guess_curvatures(conditioner, fit)), None
     while True:
-        slopes = _measure(conditioner, fit, score)
-        curvatures, axes = np.linalg.eigh(-0.5 * (slopes.score + slopes.score.T))
-        root = axes / np.sqrt(np.maximum(np.abs(curvatures), _FLATTEST))
-        cov, measured = root @ root.T, fit
-        if (converged := score @ cov @ score < _NEAR) or iterations >= _ROUNDS:
-            break
         while iterations < _ROUNDS and score @ cov @ score > 0.25 * _NEAR:
             iterations += 1
             progress.report("steps for the group sds", iterations)
@@ -121,9 +117,21 @@ def _climb(conditioner: Conditioner, start: Array) -> Peak:
                 keep = np.eye(len(move)) - np.outer(move, change) / (move @ change)
                 cov = keep @ cov @ keep.T + np.outer(move, move) / (move @ change)
             fit, score = better, following
-        if fit is measured:
-            break
-    return Peak(fit, root, slopes, iterations, bool(converged and fit.converged))
+        stuck = fit is measured
+        slopes, measured = _measure(conditioner, fit), fit
+        curvatures, axes = np.linalg.eigh(-0.5 * (slopes.score + slopes.score.T))
+        root = axes / np.sqrt(np.maximum(np.abs(curvatures), _FLATTEST))
+        cov = root @ root.T
+        if (near := score @ cov @ score < _NEAR) or stuck or iterations >= _ROUNDS:
+            return Peak(fit, score, root, slopes, iterations, bool(near and fit.converged))
+
+
+def _guess_curvatures(conditioner: Conditioner, fit: Conditional) -> Array:
+    """Fisher's information, were each level's effect seen with normal noise, and the priors'."""
+    spreads, (totals, squares) = conditioner.spreads, shown_shares(conditioner, fit)
+    residual = [max(0.0, conditioner.regression.rows.repeats.sum() - totals.sum())]
+    of_scales = 2.0 * np.append(residual * spreads.first_sd, squares)
+    return 1.0 + np.append(of_scales, [np.sqrt(squares[i] * squares[j]) for i, j in spreads.pairs])
 
 
 def _ascend(conditioner: Conditioner, fit: Conditional, step: Array) -> Conditional | None:
@@ -136,20 +144,36 @@ def _ascend(conditioner: Conditioner, fit: Conditional, step: Array) -> Conditio
     return None
 
 
-def _measure(conditioner: Conditioner, fit: Conditional, score: Array) -> Slopes:
-    def features(fit: Conditional, score: Array) -> Slopes:
-        root = fit.factor.coefficient_root()
-        told = [np.einsum("lii->", blocks) for blocks in level_information(conditioner, fit)[1]]
-        return Slopes(
-            score, fit.mean[-len(root) :], root @ root.T, np.log(np.maximum(told, 1e-300))
-        )
-
-    here, rows = features(fit, score), []
-    for step in DIFFERENCE * np.eye(len(score)):
+def _measure(conditioner: Conditioner, fit: Conditional) -> Slopes:
+    def features(step: Array) -> Slopes:
         near = conditioner.fit(fit.spreads + step, fit.predictors)
-        there = features(near, conditioner.score(near))
-        rows.append([(b - a) / DIFFERENCE for a, b in zip(here, there, strict=True)])
+        root = near.factor.coefficient_root()
+        told = [np.einsum("lii->", blocks) for blocks in level_information(conditioner, near)[1]]
+        logs = np.log(np.maximum(told, 1e-300))
+        return Slopes(conditioner.score(near), near.mean[-len(root) :], root @ root.T, logs)
+
+    rows = [
+        [
+            (b - a) / (2.0 * _DIFFERENCE)
+            for a, b in zip(features(-step), features(step), strict=True)
+        ]
+        for step in _DIFFERENCE * np.eye(len(fit.spreads))
+    ]
     return Slopes(*(np.nan_to_num(np.array(part)) for part in zip(*rows, strict=True)))
+
+
+def shown_shares(conditioner: Conditioner, fit: Conditional) -> Array:
+    """For each column, the sum over its levels of the share of an effect that the data show.
+
+    A second row has the sums of those shares' squares.
+    """
+    variances, sums = (conditioner.spreads.root(fit.spreads) ** 2).sum(axis=1), []
+    information = level_information(conditioner, fit)[1]
+    for span, blocks in zip(conditioner.design.spans, information, strict=True):
+        ratios = np.einsum("lii->li", blocks).clip(1e-100) * variances[span.columns]
+        shown = ratios / (1.0 + ratios)
+        sums.append([shown.sum(axis=0), (shown**2).sum(axis=0)])
+    return np.hstack(sums)
 
 
 def level_information(
@@ -160,8 +184,7 @@ def level_information(
     Earlier unknowns are integrated out in these, and later ones given.
     """
     design = conditioner.design
-    inverse = np.linalg.inv(conditioner.spreads.roots(fit.spreads[None])[0])
-    prior = inverse.T @ inverse
+    prior = fit.inverse_root.T @ fit.inverse_root
     pivots: list[Array] = [
         fit.factor.entries[places] * np.tri(places.shape[1]) for places in design.blocks
     ]

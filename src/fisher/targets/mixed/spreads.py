@@ -43,14 +43,17 @@ class Spreads:
         )
 
     def roots(self, points: Array) -> Array:
-        """The Cholesky factor of the columns' covariance at each point."""
-        roots = np.zeros((len(points), self.columns, self.columns), points.dtype)
-        left = np.exp(points[:, self.first_sd : self.scales])
+        """The Cholesky factor of the columns' covariance, with the points along the last axis."""
+        roots = np.zeros((self.columns, self.columns, len(points)), points.dtype)
+        left = np.exp(points.T[self.first_sd : self.scales])
         for at, (i, j) in enumerate(self.pairs, self.scales):
-            roots[:, i, j] = left[:, i] * np.tanh(points[:, at])
-            left[:, i] /= np.cosh(points[:, at])
-        roots.reshape(len(points), -1)[:, :: self.columns + 1] = left
+            roots[i, j] = left[i] * np.tanh(points[:, at])
+            left[i] /= np.cosh(points[:, at])
+        roots.reshape(-1, len(points))[:: self.columns + 1] = left
         return roots
+
+    def root(self, point: Array) -> Array:
+        return self.roots(point[None])[:, :, 0]
 
     def log_prior(self, points: Array) -> Array:
         logs = points[:, : self.scales]
@@ -62,5 +65,5 @@ class Spreads:
     def pull_back(self, point: Array, by_root: Array) -> Array:
         """The gradient of the log prior, plus that of a function with this gradient in the root."""
         moved = point + _COMPLEX_STEP * 1j * np.eye(self.k)
-        change = self.roots(moved).reshape(self.k, -1) @ by_root.ravel() + self.log_prior(moved)
+        change = by_root.ravel() @ self.roots(moved).reshape(-1, self.k) + self.log_prior(moved)
         return change.imag / _COMPLEX_STEP

@@ -1,0 +1,139 @@
+"""For each spread, a monotone map from a coordinate in which its posterior is nearly N(0, 1).
+
+A log sd is far from normal. Its posterior has a long tail towards an sd of zero wherever the data
+allow one, and with few groups another towards large sds. Draws around a normal miss those tails
+without noticing. So each spread's margin is modelled from the curvature at the peak, and a warp is
+fitted to that model's quantiles:
+
+    s = a + b [(e^(λ₊u) − 1) / λ₊ − (e^(−λ₋u) − 1) / λ₋],    u = asinh(t / κ).
+
+This is the sinh–arcsinh map with a power for each tail (Jones and Pewsey, 2009). However poor the
+model, the change of variables is exact.
+"""
+
+import math
+from functools import cache
+from statistics import NormalDist
+
+import numpy as np
+
+from fisher.arrays import Array
+from fisher.kernels.group_effects import KNEE
+from fisher.targets.mixed.conditional import Conditioner
+from fisher.targets.mixed.peak import Peak, shown_shares
+
+_POWERS = np.array([0.05, 0.2, 0.35, 0.5, 0.65, 0.8, 0.9, 1.0, 1.1, 1.2, 1.4, 1.6, 1.9, 2.2, 2.6])
+_SCORES = np.linspace(-3.3, 3.3, 15)
+# Places on a margin, in sds from its peak.
+_GRID = 2.0 * np.sinh(np.linspace(-4.0, 4.0, 241))
+_FARTHEST = 30.0
+
+
+class Warp:
+    """``table`` has a row of a, b, λ₊ and λ₋ for each spread. Points are rows."""
+
+    def __init__(self, conditioner: Conditioner, peak: Peak, absorbed: Array) -> None:
+        """``absorbed`` says how many coefficients' worth of variance each scale accounts for."""
+        spreads, tops = conditioner.spreads, peak.fit.spreads
+        self.sds = np.linalg.norm(peak.root, axis=1)
+        # The slope and the curvature of each margin's logarithm.
+        curvatures = self.sds**-2
+        slopes = curvatures * (peak.root @ peak.root.T @ peak.score).clip(-self.sds, self.sds)
+        freedoms, rows = _freedoms(conditioner, peak, absorbed), []
+        for j, top in enumerate(tops):
+            moves = (self.sds[j] * _GRID).clip(-_FARTHEST, _FARTHEST)
+            if j < spreads.scales:
+                prior = math.exp(top) / spreads.prior_means[j]
+                logs = _scale_margin(moves, slopes[j], curvatures[j], prior, freedoms[j])
+            else:
+                shape, pair = spreads.shapes[j - spreads.scales], spreads.pairs[j - spreads.scales]
+                nu = min(freedoms[spreads.first_sd + column] for column in pair)
+                logs = _correlation_margin(moves, slopes[j], curvatures[j], top, shape, nu)
+            rows.append(_fitted(top + moves, logs))
+        self.table = np.array(rows)
+
+    def __call__(self, points: Array) -> Array:
+        # A row for each spread, as NumPy is slow along a short axis.
+        a, b, upper, lower = self.table.T[:, :, None]
+        return (a + b * _shape(np.ascontiguousarray(points.T), upper, lower)).T
+
+    def inverse(self, spreads: Array) -> Array:
+        """Of one point, roughly."""
+        line = np.sinh(np.linspace(-8.0, 8.0, 321))
+        pairs = zip(spreads, self(line[:, None]).T, strict=True)
+        return np.array([np.interp(value, values, line) for value, values in pairs])
+
+    @property
+    def log_constant(self) -> float:
+        """The part of the Jacobian that the kernels leave out."""
+        return float(np.log(self.table[:, 1] / KNEE).sum())
+
+
+def _shape(t: Array, upper: Array, lower: Array) -> Array:
+    # Of NumPy's functions these are several times faster than arcsinh and expm1.
+    x = np.abs(t) / KNEE
+    u = np.copysign(np.log(x + np.sqrt(1.0 + x * x)), t)
+    return (np.exp(upper * u) - 1.0) / upper - (np.exp(-lower * u) - 1.0) / lower
+
+
+def _freedoms(conditioner: Conditioner, peak: Peak, absorbed: Array) -> Array:
+    """Each scale's degrees of freedom. A level counts as far as the data show its effect."""
+    spreads, (total, squares) = conditioner.spreads, shown_shares(conditioner, peak.fit)
+    of_sds = (total - absorbed[spreads.first_sd :]) * total / squares
+    residual = conditioner.regression.rows.repeats.sum() - total.sum()
+    return np.append([residual] * spreads.first_sd, of_sds).clip(1.0)
+
+
+def _scale_margin(moves: Array, slope: float, curvature: float, prior: float, nu: float) -> Array:
+    """As if ν normal numbers had this scale's square plus a constant for their variance.
+
+    ``prior`` is the scale over its prior mean. The scale's ``share`` of that variance, and the
+    ``ratio`` of the numbers' mean square to it, are those that give the slope and the curvature.
+    """
+    slope += prior - 1.0
+    excess = curvature - prior + 2.0 * slope
+    nu = max(nu, 0.5 * excess - 2.0 * slope)
+    share = (math.sqrt(max(0.0, slope**2 + 0.5 * nu * excess)) - slope) / nu
+    share = min(max(share, 1e-6), 1.0 - 1e-9)
+    ratio = max(0.0, 1.0 + slope / (nu * share))
+    growth = share * np.expm1(2.0 * moves)
+    likelihood = -0.5 * nu * (np.log1p(growth) - ratio * growth / (1.0 + growth))
+    return likelihood + moves - prior * np.expm1(moves)
+
+
+def _correlation_margin(
+    moves: Array, slope: float, curvature: float, top: float, shape: float, nu: float
+) -> Array:
+    """As if ν normal pairs had this correlation, times the ``share`` that gives the curvature."""
+    tanh, steepness = math.tanh(top), math.cosh(top) ** -2
+    slope += 2.0 * shape * tanh
+    curvature -= 2.0 * shape * steepness
+    pace = math.sqrt(min(max((curvature - 2.0 * tanh * slope) / nu, 1e-6), 1.0))
+    share = 2.0 * pace / (steepness + math.hypot(steepness, 2.0 * pace * tanh))
+    share = min(share, 1.0 - 1e-12)
+    change = np.arctanh(share * np.tanh(top + moves)) - math.atanh(share * tanh)
+    likelihood = slope * np.tanh(change) / pace - max(nu, curvature) * np.log(np.cosh(change))
+    return likelihood - 2.0 * shape * np.log(np.cosh(top + moves))
+
+
+@cache
+def _candidates() -> tuple[Array, Array, Array, Array]:
+    """Every pair of powers, their shapes at the scores, and those scores' probabilities."""
+    upper, lower = (each.ravel() for each in np.meshgrid(_POWERS, _POWERS))
+    chances = np.array([NormalDist().cdf(score) for score in _SCORES])
+    return upper, lower, _shape(_SCORES[:, None], upper, lower), chances
+
+
+def _fitted(places: Array, logs: Array) -> Array:
+    """The warp whose scores for this density's quantiles are nearest their normal scores."""
+    upper, lower, shapes, chances = _candidates()
+    density = np.exp(logs - logs.max())
+    below = np.append(0.0, np.cumsum((density[1:] + density[:-1]) * np.diff(places)))
+    quantiles = np.interp(chances * below[-1], below, places)
+    weights = np.exp(-0.2 * _SCORES**2) / np.gradient(quantiles) ** 2
+    weights /= weights.sum()
+    centre, means = weights @ quantiles, weights @ shapes
+    products = (weights * (quantiles - centre)) @ shapes
+    slopes = products / (weights @ shapes**2 - means**2)
+    best = np.argmax(slopes * products)
+    return np.array([centre - slopes[best] * means[best], slopes[best], upper[best], lower[best]])
