@@ -39,6 +39,8 @@ BENCHMARKS = {
     "cold": Benchmark("processes.cold", uses_jax=True),
     "long_file": Benchmark("processes.long_file"),
     "bambi": Benchmark("processes.against_bambi", "epil, cbpp, ohio or VerbAgg"),
+    "own": Benchmark("own_fits.main", "models of own_models.py", uses_jax=True),
+    "own_cold": Benchmark("own_fits.cold", "models of own_models.py", uses_jax=True),
     "vectors": Benchmark("vectors.main"),
     "study": Benchmark("study.main", "a commit to run beside this one", cores=2),
     "scale": Benchmark("study.scale", cores=2),

@@ -11,11 +11,13 @@ _HOMES = {
     "ConvergenceWarning": "fisher.errors",
     "Diagnosis": "fisher.algorithms.verdict",
     "FormulaPosterior": "fisher.formula_posterior",
+    "Model": "fisher.model",
     "Posterior": "fisher.posterior",
     "approximate": "fisher.approximation",
     "divergence": "fisher.approximation",
     "fit": "fisher.fitting",
     "fit_formula": "fisher.formula_fitting",
+    "fit_model": "fisher.model_fitting",
     "load": "fisher.formula_posterior",
 }
 

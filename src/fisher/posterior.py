@@ -125,8 +125,10 @@ class Posterior:
         """A row per term: mean, sd, and the ends of the central credible interval."""
         import pandas as pd
 
-        if self._draws is None:
-            estimate = self._estimate
+        estimate = self._estimate
+        if estimate.ends:
+            lower, upper = estimate.ends(tails(level))
+        elif self._draws is None:
             lower, upper = self._target.reported_ends(estimate.mean, estimate.root, tails(level))
         else:
             values, weights, _ = self._draws

@@ -1,10 +1,13 @@
 """How close an answer must be, and how close a set of draws shows it to be."""
 
+import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from fisher.algorithms.estimate import Estimate
+from fisher.algorithms.pareto import pareto_k
 from fisher.arrays import Array
 from fisher.kernels import tally
 from fisher.kernels.tally import LOWER, MEAN, SD, TAIL
@@ -18,6 +21,7 @@ RISK = 0.01
 # Fewer give worse intervals than the normal with the same moments.
 FEWEST_DRAWS = 400
 
+_STEADY_RANK, _MOST_TAILS = 8, 16
 _KINDS = slice(MEAN, SD), slice(SD, LOWER), slice(LOWER, None)
 
 
@@ -26,6 +30,8 @@ class Figures(NamedTuple):
 
     values: Array
     standard_errors: Array
+    # The largest Pareto k of any value's squares, and its column, if the tails were looked at.
+    heaviest: tuple[float, int] = (0.0, 0)
 
     def gaps(self, claimed: Array) -> Array:
         """The worst mean's, sd's and end's distance from these, in posterior sds."""
@@ -79,6 +85,53 @@ def summarise(
     results = np.empty((p, 2, 4))
     tally.tally(rows, both, controls, known, np.empty((10, tally.BINS)), results)
     return Figures(results[:, 0].T, results[:, 1].T)
+
+
+def quantiles(
+    values: Array, weights: Array, control: Control | None, tails: Sequence[float]
+) -> Array:
+    """As ``summarise`` finds the ends, but for any ``tails``, and never beyond the draws."""
+    from scipy.special import ndtr
+
+    def shares_below(column: Array, weights: Array) -> tuple[Array, Array]:
+        order = np.argsort(column)
+        return column[order], np.cumsum(weights[order]) - 0.5 * weights[order]
+
+    found = np.empty((len(tails), values.shape[1]))
+    for j in range(values.shape[1]):
+        places, below = shares_below(values[weights > 0, j], weights[weights > 0])
+        if control is not None and control.sds[j] > 0:
+            below += ndtr((places - control.means[j]) / control.sds[j])
+            below -= np.interp(places, *shares_below(control.values[:, j], control.weights), 0, 1)
+        found[:, j] = np.interp(tails, np.maximum.accumulate(below), places)
+    return found
+
+
+def with_unseen_tails(figures: Figures, values: Array, weights: Array | None = None) -> Figures:
+    """Add to the sds' errors what lies beyond the farthest draws, if tails go on as they began.
+
+    Draws that have yet to reach a heavy tail agree with each other, and are all wrong. Where terms
+    have a Pareto tail of shape k, those beyond the largest sum to 1 / (1 − k) times as much as it.
+    """
+    shares = np.full(len(values), 1.0 / len(values)) if weights is None else weights
+    values, shares = values[shares > 0], shares[shares > 0]
+    if len(values) < 4 * _STEADY_RANK:
+        return figures
+    with np.errstate(all="ignore"):
+        terms = figures._in_sds(values - figures.values[MEAN]) ** 2 * shares[:, None]
+        steady = np.partition(terms, -_STEADY_RANK, axis=0)[-_STEADY_RANK]
+        errors, heaviest = figures.standard_errors.copy(), (0.0, 0)
+        for column in np.argsort(-steady)[:_MOST_TAILS].tolist():
+            k = pareto_k(np.log(terms[:, column])) if steady[column] > 0 else 0.0
+            # An infinite k is of a few tied values, which have no tail.
+            k = min(max(k, 0.0), 0.98) if math.isfinite(k) else 0.0
+            # The largest term itself may be small by luck, so it is foretold from a lower rank.
+            unseen = steady[column] * _STEADY_RANK**k / (1.0 - k)
+            errors[SD, column] = math.hypot(
+                errors[SD, column], 0.5 * unseen * figures.values[SD, column]
+            )
+            heaviest = max(heaviest, (k, column))
+    return Figures(figures.values, errors, heaviest)
 
 
 def claims(target: Target, estimate: Estimate) -> Array:

@@ -1,6 +1,6 @@
 """What every method returns."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -52,3 +52,5 @@ class Estimate:
     states: "tuple[Whitened, Array] | None" = None
     rung: str | None = None
     diagnosis: "Diagnosis | None" = None
+    # The reported values' quantiles, a row for each tail, if known better than the draws show.
+    ends: Callable[[Sequence[float]], Array] | None = None

@@ -6,9 +6,9 @@ so the noise shrinks with that difference. Independent replicates give the error
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -152,8 +152,8 @@ class Integral:
         return self.sampler.model.reported(self._draws.points)
 
     @cached_property
-    def figures(self) -> accuracy.Figures:
-        """Of the reported values. Their control is their linear part, which is normal under q."""
+    def _control(self) -> accuracy.Control:
+        """The reported values' linear part, which is normal under q."""
         model, centre = self.sampler.model, self.sampler.centre
         if model.linear:
             controls, (means, slopes) = self._values, model.reported_moments(centre, self.axes)
@@ -165,14 +165,30 @@ class Integral:
                 self.axes.T, slopes.T
             )
         weights = self._weights([batch.normal_weights for batch in self.kept])
-        control = accuracy.Control(controls, weights, means, np.linalg.norm(slopes, axis=1))
-        return accuracy.summarise(self._values, self._draws.weights, control)
+        return accuracy.Control(controls, weights, means, np.linalg.norm(slopes, axis=1))
+
+    @cached_property
+    def figures(self) -> accuracy.Figures:
+        figures = accuracy.summarise(self._values, self._draws.weights, self._control)
+        if self.sampler.model.may_have_long_tails:
+            return accuracy.with_unseen_tails(figures, self._values, self._draws.weights)
+        return figures
 
     @cached_property
     def own_errors(self) -> Array:
-        """Bounds for ``estimate``, whose intervals come from the draws without the control."""
-        plain = accuracy.summarise(self._values, self._draws.weights)
-        return np.append(self.figures.bounds()[:2], plain.bounds()[2])
+        """Bounds for ``estimate``."""
+        return np.append(self.figures.bounds()[:2], self._ends[0])
+
+    @cached_property
+    def _ends(self) -> tuple[float, Callable[[Sequence[float]], Array] | None]:
+        """The bound on the ends' errors. They are the draws' own, but where draws must be few."""
+        values, weights = self._values, self._draws.weights
+        plain = accuracy.summarise(values, weights).bounds()[2]
+        if not self.sampler.model.frugal or weights is None:
+            return plain, None
+        controlled = self.figures.bounds()[2]
+        control = self._control if controlled < plain else None
+        return min(plain, controlled), partial(accuracy.quantiles, values, weights, control)
 
     def reported_moments(self) -> tuple[Array, Array] | None:
         """For ``Estimate.moments``: the controlled means and sds, and the draws' correlations."""
@@ -187,7 +203,8 @@ class Integral:
         """Only if ``usable``."""
         assert self.cov_root is not None
         draws, moments = self._draws, self.reported_moments()
-        return Estimate(self.mean, self.cov_root, self.count, None, draws, self.info(), moments)
+        normal, ends = (self.mean, self.cov_root), self._ends[1]
+        return Estimate(*normal, self.count, None, draws, self.info(), moments, ends=ends)
 
     def info(self) -> dict[str, Any]:
         """With the standard errors of each entry of the reported mean and covariance."""
@@ -228,6 +245,10 @@ class Sampler:
 
     def draw(self, first: int, count: int) -> Batch:
         points, half_squares = sobol.widened_points(self._shifts, first, count)
+        if self.model.frugal:
+            half_squares, normal_weights = _stretch(points, half_squares)
+        else:
+            normal_weights = half_squares * (1.0 - sobol.widening(self.model.d) ** 2)
         thetas = tiles.aligned_empty(*points.shape)
         weighing.transform(points, self.centre, self.root, thetas)
         if self._screen:
@@ -237,8 +258,7 @@ class Sampler:
         else:
             densities = floored(self.model.log_density(tiles.as_rows(thetas)))
         densities += half_squares
-        half_squares *= 1.0 - sobol.widening(self.model.d) ** 2
-        return Batch(points, thetas, densities, half_squares)
+        return Batch(points, thetas, densities, normal_weights)
 
     def rounding_error(self, thetas: Array) -> float:
         """The largest error that single precision makes in the log density, on the first tile."""
@@ -251,6 +271,22 @@ class Sampler:
         """Add to ``sums`` under these weights, then under q's. Returns the former's Σ w²."""
         weighing.add_moments(batch.points, batch.normal_weights, 0.0, self._work, sums[1])
         return weighing.add_moments(batch.points, log_weights, peak, self._work, sums[0])
+
+
+def _stretch(points: Array, half_squares: Array) -> tuple[Array, Array]:
+    """Move widened points along their rays, so that they have the tails of a t.
+
+    Returns minus their new log densities, and their log weights under the standard normal.
+    """
+    d = points.shape[1]
+    freedom, width = 3.0 + 0.5 * d, sobol.widening(d)
+    x = np.maximum(2.0 * half_squares / freedom, 1e-300)
+    # A squared radius is multiplied by this, which for a typical one is ``width``.
+    scale = width / (math.expm1(d / freedom) * freedom / d)
+    factors = scale * np.expm1(x) / x
+    points *= (np.sqrt(factors) / width).reshape(-1, 1, LANES)
+    own = half_squares + x + (0.5 * d - 1.0) * np.log(factors) + math.log(scale)
+    return own, own - factors * half_squares
 
 
 def new_sums(d: int) -> Array:

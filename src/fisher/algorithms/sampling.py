@@ -21,6 +21,8 @@ _FIRST_DRAWS, _MOST_KEPT = 4096, 2**16
 _MOST_STATES, _MOST_STATE_CELLS = 4096, 2**23
 # With a larger share of divergent paths, the chains try again at each of these acceptance rates.
 _DIVERGENT_SHARE, _CAREFUL_GOALS = 0.001, (0.93, 0.98)
+# Squares with a Pareto k above 1/2 have no variance.
+_HEAVY_K = 0.6
 
 
 def usual_budget(target: Target) -> int:
@@ -120,7 +122,13 @@ def sample(
                     return None
                 points, values = run.gather()
                 figures = accuracy.summarise(values)
+                if target.may_have_long_tails:
+                    figures = accuracy.with_unseen_tails(figures, values)
                 shortfall = _shortfall(points, values, figures, count, tolerance)
+                # Beyond this many draws the chains are thinned, so no budget would mend it.
+                heavy = figures.heaviest[0] > _HEAVY_K and 2 * len(points) >= most_kept
+                if heavy and shortfall > 4:
+                    break
                 if shortfall <= 1 or chains.spent or run.divergent or shortfall == math.inf:
                     break
                 length = math.ceil(length * min(max(1.05 * shortfall, 1.2), 3.0))
@@ -135,6 +143,12 @@ def sample(
             f"{chains.divergences:,} of the chains' paths diverged even with short steps, so they "
             "may miss a narrow part of the posterior, such as a funnel's neck. "
             "Give the model a non-centred form, or tighter priors"
+        )
+    elif shortfall > 1 and heavy:
+        failure = (
+            f"{target.term(figures.heaviest[1])} has so heavy a tail that its sd cannot be "
+            "estimated, and may not exist. Give it a lighter prior, or report it on another scale, "
+            "such as its logarithm"
         )
     elif shortfall > 1 or run.divergent:
         failure = out_of_budget(target, budget, spent + chains.evaluations * min(shortfall, 1e3))

@@ -79,6 +79,7 @@ class Check:
         self.draws = importance.power_of_two(min(max(128, 8 * target.d, affordable), _USUAL[0]))
         self.sparing = thrifty or self.draws < _USUAL[0]
         described = min(self.draws // 2, 256) if self.sparing else self.draws
+        described = 128 if target.frugal else described
         self._normals = self.rng.standard_normal((described, target.d))
 
     def sizes(self, most: int = 2**16) -> dict[str, Any]:

@@ -21,6 +21,8 @@ _MOST_DRAWS = 2**16
 _ADAPTING_ROUNDS = 4
 # While the plain fit may yet pass, it gets so many draws to show it.
 _PATIENCE = 2**13
+# In sds: enough for a fit on costly points, which the draws will correct.
+_ROUGH = 0.1
 
 
 def fit(
@@ -28,11 +30,13 @@ def fit(
 ) -> Estimate:
     """The budget counts evaluations of the density, after the first fit and its first check."""
     budget = max_evaluations or sampling.usual_budget(model)
-    start = replace(irls.solve(model, EXACT, threads=threads, seed=seed), rung="fisher")
+    tolerance = _ROUGH if model.frugal else 1e-6
+    start = irls.solve(model, EXACT, tolerance=tolerance, threads=threads, seed=seed)
+    start = replace(start, rung="fisher")
     check, integral, spent = Check(model, seed, thrifty=True), None, 0
     errors = np.full(3, math.nan)
     if model.has_density:
-        weighing = _Weighing(check, start, budget)
+        weighing = (_FrugalWeighing if model.frugal else _Weighing)(check, start, budget)
         answer = weighing.answer()
         integral, spent = weighing.integral, weighing.spent
         if answer is not None:
@@ -53,8 +57,12 @@ class _Weighing:
 
     def __init__(self, check: Check, start: Estimate, budget: int) -> None:
         self._check, self._start, self._budget = check, start, budget
-        self.claimed, self.spent = accuracy.claims(check.target, start), 0
+        self.spent = 0
         self._judged: tuple[Integral | None, str | None] = None, None
+
+    @cached_property
+    def claimed(self) -> Array:
+        return accuracy.claims(self._check.target, self._start)
 
     def answer(self) -> Estimate | None:
         check, start = self._check, self._start
@@ -77,7 +85,7 @@ class _Weighing:
 
     def _integrate(self, centre: Array, root: Array, stop_if_poor: bool) -> None:
         check = self._check
-        self._sizes = check.sizes(min(_MOST_DRAWS, self._budget - self.spent))
+        self._sizes = check.sizes(min(self._most_draws(stop_if_poor), self._budget - self.spent))
         self.integral = importance.integrate(
             check.target,
             centre,
@@ -88,6 +96,9 @@ class _Weighing:
             **self._sizes,
         )
         self.spent += self.integral.count
+
+    def _most_draws(self, before_adapting: bool) -> int:
+        return _MOST_DRAWS
 
     def _rung(self, integral: Integral) -> str | None:
         """The lowest that these draws show to be good enough."""
@@ -113,10 +124,31 @@ class _Weighing:
             return True
         if rung is not None:
             failed = not self._within_slack(integral)
-            return failed or integral.count >= _PATIENCE or self._check.target.frugal
+            return failed or integral.count >= _PATIENCE
         needed = integral.count * (integral.own_errors / LIMITS).max() ** 2
         return not needed <= 2 * self._sizes["max_draws"]
 
     @cached_property
     def _hopeless(self) -> bool:
         return correction.defeats_weighing(self._check.target, self._start)
+
+
+class _FrugalWeighing(_Weighing):
+    """Where each evaluation counts. The fit is rough, so its correction is preferred."""
+
+    def _most_draws(self, before_adapting: bool) -> int:
+        return min(_MOST_DRAWS, self._check.draws * (16 if before_adapting else 64))
+
+    def _judge(self, integral: Integral) -> str | None:
+        if (integral.own_errors <= LIMITS).all():
+            return "fisher_refined"
+        return None if self._is_early(integral) else super()._judge(integral)
+
+    def _enough(self, integral: Integral) -> bool:
+        if self._rung(integral):
+            return True
+        return not self._is_early(integral) and super()._enough(integral)
+
+    def _is_early(self, integral: Integral) -> bool:
+        """So few draws cannot foretell how many it will take."""
+        return 8 * integral.count <= self._sizes["max_draws"]

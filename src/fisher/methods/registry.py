@@ -60,14 +60,18 @@ def suits(name: str, target: "Target") -> bool:
 
 
 def run(name: str, target: "Target", seed: Any, options: Mapping[str, Any]) -> Estimate:
-    """Check the options and that the method suits the target, and run it."""
+    return checked(name, target, options)(target, checked_seed(seed), **options)
+
+
+def checked(name: str, target: "Target", options: Mapping[str, Any]) -> Method:
+    """The method, if the options are its own and it suits the target."""
     method = find_method(name)
     if options:
         check_options(method, options, f"{name}'s option ")
     if not suits(name, target):
         others = ", ".join(other for other in METHODS if suits(other, target))
         raise NotApplicable(f"the method {name!r} does not suit this model. Choose from: {others}.")
-    return method(target, checked_seed(seed), **options)
+    return method
 
 
 def default_options(method: Method) -> dict[str, Any]:

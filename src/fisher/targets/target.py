@@ -64,6 +64,10 @@ class Target(ABC):
     normal_pairs = 4096
 
     @property
+    def may_have_long_tails(self) -> bool:
+        return self.frugal or not self.linear
+
+    @property
     def cost(self) -> float:
         """The work of one gradient, in floating-point operations."""
         return 1e5
@@ -115,6 +119,10 @@ class Target(ABC):
     def reported(self, points: Array) -> Array:
         """A point, or one in each row, as users see it."""
         return points if self.basis is None else points @ self.basis.T
+
+    def term(self, column: int) -> str:
+        """What a message calls one of the reported values."""
+        return f"term {column + 1}"
 
     def reported_moments(self, mean: Array, root: Array) -> tuple[Array, Array]:
         """The mean and a root of the covariance of what is reported, under this normal."""

@@ -109,7 +109,7 @@ def _line_search(
     length, far = 1.0, np.inf
     for _ in range(30):
         reached, there = _at(target, point + length * direction)
-        if reached >= max(height + 1e-4 * length * slope, best[1]):
+        if reached > max(height + 1e-4 * length * slope, best[1]):
             best = length, reached, there
             if there @ direction < 0.9 * slope or far < np.inf:
                 break

@@ -44,7 +44,10 @@ def settle(
         if error <= accuracy or count > most_points:
             break
         # The tolerance is for the length of the whole step, and the accuracy for each entry.
-        limits = 0.5 * accuracy * math.sqrt(d), min(_STEPS_ON_ONE_RULE, max_iterations - len(trace))
+        # The first step shows the noise of so few points, and going far below that is wasted.
+        noise = min(0.3 * float(np.linalg.norm(step)) / math.sqrt(d), 3.0 * accuracy)
+        tolerance = max(0.5 * accuracy, noise) * math.sqrt(d)
+        limits = tolerance, min(_STEPS_ON_ONE_RULE, max_iterations - len(trace))
         outcome = iterate(q, partial(_step, step_on, rule, q, step), rho, *limits)
         q, trace, count = outcome.q, trace + outcome.trace, 2 * len(rule.nodes)
         # Other trouble may be an accident of these few points.
