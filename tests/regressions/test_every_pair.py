@@ -26,6 +26,7 @@ OPTIONS = {"mcmc": {"iterations": 8000}, "dsvi": {"iterations": 4000}}
 @cache
 def problem(name):
     target = regression(name, 90, 2, seed=2, extras=True)
+    target.basis = None  # The grid is in the working coordinates.
     return target, exact_figures(name, target)
 
 

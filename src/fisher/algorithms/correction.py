@@ -9,20 +9,19 @@ Powers of K are elementwise. K² = Φ Φᵀ, where a row of Φ holds the product
 work is in n × n matrices or in ones of d (d + 1) / 2, whichever is less.
 """
 
-from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 
 from fisher import progress
 from fisher.algorithms.estimate import Estimate
-from fisher.arrays import Array, Indices
-from fisher.kernels.expectations import EXACT
+from fisher.arrays import Array
+from fisher.kernels import series
+from fisher.kernels.tiles import padded
 from fisher.targets.regression import PlainRegression
 from fisher.targets.target import Target
 
-_DIFFERENCE = 0.02
-_PIECE_CELLS = 2**19
+_PIECE_CELLS, _MOST_ROWS = 2**18, 768
 # Importance weights keep about exp(−tr M₀ / 3) of the draws. And from this eigenvalue on, a tail is
 # so much heavier than q's that they have no variance, which their own diagnostics can miss.
 _HOPELESS_TRACE, _HOPELESS_EIGENVALUE = 9.0, 0.5
@@ -38,72 +37,49 @@ class Series(NamedTuple):
 def work(model: PlainRegression) -> float:
     """Of ``expand``, in floating-point operations."""
     n, d, pairs = model.n, model.d, model.d * (model.d + 1) // 2
-    return min(n * n * (n + 6.0 * d), pairs * (pairs * (2.0 * n + pairs) + 4.0 * n * d))
+    return min(n * n * (n + 6.0 * d), pairs * (2.0 * n * (pairs + d) + pairs * pairs))
 
 
 def expand(model: PlainRegression, fit: Estimate) -> Series:
-    Z, third, fourth = _derivatives(model, fit)
-    n, d = Z.shape
+    rows, d = _differentiated(model, fit), model.d
     pairs = d * (d + 1) // 2
-    if n < pairs:
-        K = Z @ Z.T
-        squares, skewed = K * K, Z * third[:, None]
+    if model.n < pairs:
+        Z, third, fourth = rows[:d].T, rows[d], rows[d + 1]
+        K, skewed = Z @ Z.T, Z * third[:, None]
+        squares = K * K
         pushed = squares @ skewed
-        response = 0.5 * skewed.T @ np.linalg.solve(np.eye(n) - 0.5 * squares * fourth, pushed)
-        first, cubes = 0.5 * skewed.T @ pushed, (squares * K) @ third
-    else:
-        skewness, stiffness = np.zeros((pairs, d)), np.eye(pairs)
-        for rows in _pieces(n, pairs):
-            products = _pair_products(Z[rows])
-            skewness += (products * third[rows]) @ Z[rows]
-            stiffness -= (products * (0.5 * fourth[rows])) @ products.T
-        response = 0.5 * skewness.T @ np.linalg.solve(stiffness, skewness)
-        first, cubes = 0.5 * skewness.T @ skewness, np.empty(n)
-        for rows in _pieces(n, pairs):
-            cubes[rows] = np.einsum("ji,ij->i", skewness.T @ _pair_products(Z[rows]), Z[rows])
-    pulls = 0.5 * third * np.einsum("ij,ij->i", Z @ first, Z) + fourth * cubes / 6.0
-    return Series(response, pulls @ Z)
+        response = skewed.T @ np.linalg.solve(np.eye(len(K)) - 0.5 * squares * fourth, pushed)
+        spread = 0.5 * np.einsum("ij,ij->i", Z @ (skewed.T @ pushed), Z)
+        pulls = 0.5 * third * spread + fourth * ((squares * K) @ third) / 6.0
+        return Series(0.5 * response, pulls @ Z)
+    tensors, step = np.zeros((pairs, d + pairs)), padded(max(256, _PIECE_CELLS // pairs))
+    for first in range(0, model.n, step):
+        if first:
+            progress.report("rows", first, model.n)
+        both = np.empty((2 * pairs + d, min(step, rows.shape[1] - first)))
+        series.pair_up(rows, first, both[:pairs], both[pairs:])
+        tensors += both[:pairs] @ both[pairs:].T
+    shift, stiffness, skewness = np.zeros(d), np.empty((pairs, pairs)), tensors[:, :d]
+    series.contract(tensors, shift, stiffness)
+    return Series(0.5 * (skewness.T @ np.linalg.solve(stiffness, skewness)), shift)
 
 
 def defeats_weighing(target: Target, fit: Estimate) -> bool:
     """Whether the correction is known to be so large that importance sampling cannot cope."""
     if not isinstance(target, PlainRegression):
         return False
-    Z, third, _ = _derivatives(target, fit)
+    rows = _differentiated(target, fit)
+    Z, third = rows[:-2].T, rows[-2]
     # The rows that q is least sure of carry nearly all of it.
-    sizes = np.abs(third) * np.einsum("ij,ij->i", Z, Z) ** 1.5
-    chosen = np.argsort(sizes)[-2048:]
-    Z, third = Z[chosen].astype(np.float32), third[chosen].astype(np.float32)
-    skewed = Z * third[:, None]
-    first = 0.5 * skewed.T @ (np.square(Z @ Z.T) @ skewed)
-    eigenvalues = np.linalg.eigvalsh(first)
+    chosen = np.argsort(np.abs(third) * np.einsum("ij,ij->i", Z, Z) ** 1.5)[-_MOST_ROWS:]
+    Z, skewed = Z[chosen], Z[chosen] * third[chosen, None]
+    eigenvalues = np.linalg.eigvalsh(0.5 * skewed.T @ (np.square(Z @ Z.T) @ skewed))
     return bool(eigenvalues.sum() > _HOPELESS_TRACE or eigenvalues[-1] > _HOPELESS_EIGENVALUE)
 
 
-def _derivatives(model: PlainRegression, fit: Estimate) -> tuple[Array, Array, Array]:
-    """Z, c₃ and c₄. A row's weight is minus its expected second derivative."""
-    Z, means = model.X @ fit.root, model.X @ fit.mean
-    variances = np.einsum("ij,ij->i", Z, Z)
-    low, middle, high = (
-        model.expect(EXACT, means + step, variances)[2] for step in (-_DIFFERENCE, 0.0, _DIFFERENCE)
-    )
-    return Z, (low - high) / (2.0 * _DIFFERENCE), (2.0 * middle - low - high) / _DIFFERENCE**2
-
-
-def _pieces(n: int, pairs: int) -> list[slice]:
-    step = max(256, _PIECE_CELLS // pairs)
-    progress.report("the correction", 0)
-    return [slice(first, first + step) for first in range(0, n, step)]
-
-
-@cache
-def _pairs(d: int) -> tuple[Indices, Indices, Array]:
-    a, b = np.triu_indices(d)
-    return a, b, np.where(a == b, 1.0, np.sqrt(2.0))[:, None]
-
-
-def _pair_products(Z: Array) -> Array:
-    """Φᵀ."""
-    a, b, weights = _pairs(Z.shape[1])
-    columns = np.ascontiguousarray(Z.T)
-    return columns[a] * columns[b] * weights
+def _differentiated(model: PlainRegression, fit: Estimate) -> Array:
+    """Zᵀ, c₃ and c₄, one above the other."""
+    differentiate, columns = model.kernel(series.differentiate)
+    rows = np.empty((model.d + 2, padded(model.n)))
+    differentiate(model.tiles, columns, fit.mean, fit.root.T.copy(), rows)
+    return rows
