@@ -78,8 +78,7 @@ class Check:
         affordable = most if target.frugal else min(most, int(work / target.cost))
         self.draws = importance.power_of_two(min(max(128, 8 * target.d, affordable), _USUAL[0]))
         self.sparing = thrifty or self.draws < _USUAL[0]
-        described = min(self.draws // 2, 256) if self.sparing else self.draws
-        described = 128 if target.frugal else described
+        described = min(self.draws // 4, 128) if self.sparing else self.draws
         self._normals = self.rng.standard_normal((described, target.d))
 
     def sizes(self, most: int = 2**16) -> dict[str, Any]:
