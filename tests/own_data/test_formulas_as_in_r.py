@@ -163,6 +163,16 @@ def test_intervals_stored_in_the_first_format(frame):
     assert_array_equal(coding.matrix(coding.select(frame))[:, 0], frame.k > 2)
 
 
+def test_true_and_false_stored_in_the_first_format_stay_one_column(frame):
+    stored = """{"variables": [
+        {"label": "x", "expression": ["column", "x"], "kind": "number", "levels": [], "state": {}},
+        {"label": "b", "expression": ["column", "b"], "kind": "number", "levels": [], "state": {}}],
+        "blocks": [[[0, false], [1, false]]]}"""
+    coding = Coding.from_json(stored)
+    assert coding.terms == ["x:b"]
+    assert_array_equal(coding.matrix(coding.select(frame))[:, 0], frame.x * frame.b)
+
+
 def test_missing_cells_are_counted_only_where_they_matter(frame):
     assert raw("ifelse(b, m, x)", frame).missing == {"m": (frame.b & frame.m.isna()).sum()}
 

@@ -17,7 +17,7 @@ from fisher.tables.settling import Body, Cells
 
 _SAMPLE_BYTES = 2**22
 # A smaller file gains too little from the scanner to be worth its loading, or its compiling.
-_SCANNED_BYTES = 2**19
+_SCANNED_BYTES = 2**18
 _EXCEL_HINT = re.compile(rb'"?sep=([^\n"])"?\n')
 # A last line, which no content holds. It becomes part of a cell only if a quotation mark is open.
 _END = "\0"
