@@ -76,7 +76,7 @@ def build_formula_model(
 
 
 def build_target(design: Design, record: Record) -> Target:
-    likelihood, labels = record.likelihood, design.table.index
+    likelihood, labels = record.likelihood, design.tidy.index
     extras = {"trials": design.trials, "weights": design.weights, "offset": design.offset}
     units, basis = Units(), None
     if record.standardized:

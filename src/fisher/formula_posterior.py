@@ -224,7 +224,7 @@ class FormulaPosterior(Posterior):
         repeats = np.ones(design.rows_used) if design.repeats is None else design.repeats
         roles, references = (
             column_roles(design.coding),
-            reference_levels(design.coding, design.table),
+            reference_levels(design.coding, design.tidy),
         )
         return Inputs(design.table, repeats, roles, partial(_code, design.coding), references)
 

@@ -10,7 +10,6 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from fisher.formula.coding import Coding
-from fisher.formula.columns import select
 from fisher.formula.design import build_design
 
 
@@ -64,7 +63,7 @@ def test_matrix_and_names_match_formulaic(frame, terms):
 
     # New rows get the coding of the old, also after a trip through JSON.
     coding = Coding.from_json(design.coding.to_json())
-    again = coding.matrix(select(frame[:3], coding.source_columns))
+    again = coding.matrix(coding.select(frame[:3]))
     assert_array_equal(again, design.X[:3])
 
 
@@ -104,7 +103,7 @@ def test_habits_from_r(frame, term, expected):
     design = raw(f"y ~ {term}", frame)
     assert_allclose(design.X[:, 1:], columns, rtol=1e-13)
     coding = Coding.from_json(design.coding.to_json())
-    assert_array_equal(coding.matrix(select(frame[:1], coding.source_columns)), design.X[:1])
+    assert_array_equal(coding.matrix(coding.select(frame[:1])), design.X[:1])
 
 
 @pytest.mark.parametrize(
@@ -198,7 +197,7 @@ def test_typography_makes_no_new_level(frame):
     design = raw("y ~ g", typeset)
     assert design.terms == raw("y ~ g", clean).terms
     assert_array_equal(design.X, raw("y ~ g", clean).X)
-    assert_array_equal(design.coding.matrix(select(typeset[::2], ["g"])), design.X[::2])
+    assert_array_equal(design.coding.matrix(design.coding.select(typeset[::2])), design.X[::2])
 
 
 def test_levels_in_two_letter_cases_are_pointed_out(frame):

@@ -9,7 +9,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import asdict, dataclass, field
 from functools import reduce
 from itertools import product
-from typing import Any, Self, TypeVar
+from typing import Any, Self, TypeAlias, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -20,12 +20,15 @@ from fisher.formula.columns import Header, as_numbers, match_levels, select
 from fisher.formula.expressions import Expression, columns_in, evaluate, from_lists
 from fisher.formula.missing import mark_missing, plainly_missing
 from fisher.formula.scaling import pieces
+from fisher.formula.tidy import Column, Tidy
 from fisher.limits import check_size
 from fisher.tables.cells import quote, quote_some
 
 INTERCEPT = "Intercept"
 
 T = TypeVar("T")
+# Rows from ``Coding.select``, or those that were fitted.
+Selected: TypeAlias = pd.DataFrame | Tidy
 
 
 @dataclass(frozen=True)
@@ -49,10 +52,10 @@ class CodedVariable:
             return [f"{self.label}[T.{level}]" for level in self.levels[1:]]
         return [f"{self.label}[{level}]" for level in self.levels]
 
-    def values(self, table: pd.DataFrame) -> pd.Series:
+    def values(self, table: Tidy) -> Column:
         return evaluate(self.expression, table, self.label)
 
-    def columns(self, table: pd.DataFrame) -> list[np.ndarray]:
+    def columns(self, table: Tidy) -> list[np.ndarray]:
         values = self.values(table)
         if self.kind == "factor":
             codes = self._codes(values)
@@ -62,12 +65,12 @@ class CodedVariable:
             return [1 - x, x]
         return [x] if self.kind == "number" else apply_basis(self.kind, self.state, x)
 
-    def _codes(self, values: pd.Series) -> np.ndarray:
+    def _codes(self, values: Column) -> np.ndarray:
         codes = match_levels(values, self.levels)
         if (codes < 0).any():
             at = int(codes.argmin())
             raise ValueError(
-                f"{quote(self.label)} is {quote(values.iloc[at])} in row {values.index[at]}, a "
+                f"{quote(self.label)} is {quote(values.cell(at))} in row {values.index[at]}, a "
                 f"level that the model has not seen. Its levels are {quote_some(self.levels)}."
             )
         return codes
@@ -100,14 +103,14 @@ class Grouping:
     def has_intercept(self) -> bool:
         return self.effects.has_intercept and self.positions[0] == 0
 
-    def matrix(self, table: pd.DataFrame) -> Array:
+    def matrix(self, table: Selected) -> Array:
         return self.effects.matrix(table).take(self.positions, axis=1)
 
-    def codes(self, table: pd.DataFrame) -> np.ndarray:
+    def codes(self, table: Selected) -> np.ndarray:
         """Each row's level; -1 if that is new or missing, or if the table lacks its column."""
-        if not all(name in table for name in _columns_of(self.factors)):
+        if not all(name in table.columns for name in _columns_of(self.factors)):
             return np.full(len(table), -1, dtype=np.intp)
-        known, found = [], []
+        known, found, table = [], [], Tidy.of(table)
         for factor in self.factors:
             codes, labels = pd.factorize(np.array(factor.levels, dtype=object))
             known.append(codes)
@@ -160,8 +163,9 @@ class Coding:
             for names in _combine([self.variables[at].names(reduced) for at, reduced in block])
         ]
 
-    def matrix(self, table: pd.DataFrame) -> Array:
-        """Code a table from ``select`` that has no missing values."""
+    def matrix(self, table: Selected) -> Array:
+        """Code rows that have no missing values."""
+        table = Tidy.of(table)
         check_size(len(table), self.width, "the model")
         X = np.empty((len(table), self.width))
         with np.errstate(all="ignore"):
@@ -183,16 +187,16 @@ class Coding:
                 X[piece] = coded.T
         return X
 
-    def offset(self, table: pd.DataFrame) -> Array | None:
-        parts = [as_numbers(each.values(table)) for each in self.offsets]
+    def offset(self, table: Selected) -> Array | None:
+        parts = [as_numbers(each.values(Tidy.of(table))) for each in self.offsets]
         return np.sum(parts, axis=0) if parts else None
 
-    def trials(self, table: pd.DataFrame) -> Array | None:
+    def trials(self, table: Selected) -> Array | None:
         """NaN where a value is missing; None if the model or the table has no trials."""
         count = self.trial_count
-        if count is None or not all(name in table for name in _columns_of([count])):
+        if count is None or not all(name in table.columns for name in _columns_of([count])):
             return None
-        return as_numbers(count.values(table))
+        return as_numbers(count.values(Tidy.of(table)))
 
     def select(self, frame: pd.DataFrame) -> pd.DataFrame:
         """The source columns of new rows, and those of trials and groups if they are there."""
@@ -200,18 +204,19 @@ class Coding:
         trials = _columns_of([self.trial_count] if self.trial_count else [])
         groups = _columns_of([factor for group in self.groups for factor in group.factors])
         return select(
-            frame,
+            header,
             self.source_columns + [name for name in trials if name in header],
             [name for name in groups if name in header],
-        )
+        ).to_frame()
 
-    def missing(self, table: pd.DataFrame) -> pd.DataFrame:
+    def missing(self, rows: Selected) -> pd.DataFrame:
         """Mark the missing cells for lack of which a row cannot be coded."""
+        table = Tidy.of(rows)
         needed = [(each.expression, each.label) for each in self._predictors + self.offsets]
         absent = plainly_missing((expression for expression, _ in needed), table)
         absent = mark_missing(absent, needed, table)
         none = np.zeros(len(table), bool)
-        return pd.DataFrame({name: absent.get(name, none) for name in table}, table.index)
+        return pd.DataFrame({name: absent.get(name, none) for name in table.columns}, table.index)
 
     def to_json(self) -> str:
         return json.dumps(asdict(self))

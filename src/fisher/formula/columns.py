@@ -7,6 +7,7 @@ import unicodedata
 from collections import defaultdict
 from collections.abc import Iterable, Mapping
 from decimal import Decimal
+from itertools import compress
 from numbers import Real
 from typing import Any, TypeAlias
 
@@ -14,6 +15,7 @@ import numpy as np
 import pandas as pd
 
 from fisher.arrays import Array
+from fisher.formula.tidy import Column, Tidy
 from fisher.tables import read_table
 from fisher.tables.cells import MAX_EXACT, Notation, as_text, is_numeral, quote, quote_some
 from fisher.tables.frames import from_arrow_column, from_other_library
@@ -47,8 +49,9 @@ class Header:
     """A frame's column names. A name in another letter case or spacing matches if it is unique."""
 
     def __init__(self, frame: pd.DataFrame) -> None:
-        self._frame = frame
-        self.names = [as_text(name) for name in frame.columns.tolist()]
+        self._frame, self._labels = frame, frame.columns.tolist()
+        self.names = list(map(as_text, self._labels))
+        self.index = frame.index
         self._alike = defaultdict(list)
         for position, name in enumerate(self.names):
             self._alike[_fold(name)].append(position)
@@ -57,8 +60,8 @@ class Header:
         return _fold(name) in self._alike
 
     def column(self, name: str) -> pd.Series:
-        at, labels = self.position(name), self._frame.columns
-        found = self._frame[labels[at]] if labels.is_unique else self._frame.iloc[:, at]
+        at, frame = self.position(name), self._frame
+        found = frame[self._labels[at]] if frame.columns.is_unique else frame.iloc[:, at]
         found = from_arrow_column(found)
         return found if found.name == name else found.rename(name)
 
@@ -94,41 +97,39 @@ def _as_typed(text: str) -> str:
     return " ".join(text.translate(_TYPOGRAPHY).split())
 
 
-def select(frame: pd.DataFrame, names: Iterable[str], groups: Iterable[str] = ()) -> pd.DataFrame:
-    """The named columns, each as float64 or as a categorical of trimmed text.
+def select(header: Header, names: Iterable[str], groups: Iterable[str] = ()) -> Tidy:
+    """The named columns, each as floats or as labels of trimmed text.
 
     Those that are only among ``groups`` are labels, so their whole numbers lose no digit.
     """
-    header = Header(frame)
     columns = {name: _tidy(header.column(name)) for name in dict.fromkeys(names)}
     for name in groups:
         if name not in columns:
             found = header.column(name)
-            columns[name] = as_labels(found) if _has_long_integers(found) else _tidy(found)
-    return pd.DataFrame(columns, index=frame.index, copy=False)
+            columns[name] = read_labels(found) if _has_long_integers(found) else _tidy(found)
+    return Tidy(header.index, columns)
 
 
-def _tidy(column: pd.Series) -> Array | pd.Categorical:
-    if column.dtype.kind == "c":
-        raise ValueError(f"column {quote(column.name)} holds complex numbers")
-    if column.dtype.kind in "iuf" or (column.dtype == object and _holds_numbers(column)):
-        values = column.to_numpy(dtype=float, na_value=np.nan)
-        if (infinite := np.isinf(values)).any():
-            row = column.index[infinite.argmax()]
-            raise ValueError(f"column {quote(column.name)} is infinite in row {row}")
-        return values
-    if getattr(column.dtype, "ordered", False):
-        # A level that no row has can still be compared with.
-        levels = as_labels(pd.Series(pd.Categorical(column.cat.categories, dtype=column.dtype)))
-        codes = np.append(levels.codes, -1)[column.array.codes]
-        return categorical(codes, list(levels.categories), ordered=True)
-    return as_labels(column)
+def _tidy(cells: pd.Series) -> Column:
+    dtype = cells.dtype
+    if dtype.kind == "c":
+        raise ValueError(f"column {quote(cells.name)} holds complex numbers")
+    if dtype.kind in "iuf" and isinstance(dtype, np.dtype):
+        values = cells.to_numpy().astype(float, copy=False)
+    elif dtype.kind in "iuf" or (cells.dtype == object and _holds_numbers(cells)):
+        values = cells.to_numpy(dtype=float, na_value=np.nan)
+    else:
+        return read_labels(cells)
+    if (infinite := np.isinf(values)).any():
+        row = cells.index[infinite.argmax()]
+        raise ValueError(f"column {quote(cells.name)} is infinite in row {row}")
+    return Column(cells.name, cells.index, values, [])
 
 
 def _has_long_integers(column: pd.Series) -> bool:
     if pd.api.types.infer_dtype(column) != "integer":
         return False
-    return bool((np.abs(column.to_numpy(dtype=float, na_value=0)) >= MAX_EXACT).any())
+    return bool((np.abs(_tidy(column).values) >= MAX_EXACT).any())
 
 
 def _holds_numbers(column: pd.Series) -> bool:
@@ -142,12 +143,10 @@ def _is_number(cell: object) -> bool:
     return isinstance(cell, Real | Decimal) and not isinstance(cell, bool)
 
 
-def as_labels(column: pd.Series) -> pd.Categorical:
-    """Code a column by the labels in it: sorted, or in a categorical's own order."""
-    codes, cells, in_order = _factorize(column)
-    texts = list(map(as_text, cells))
-    if column.dtype == float:
-        return categorical(codes, texts)
+def read_labels(cells: pd.Series) -> Column:
+    """Code a pandas column by the labels in it: sorted, or in a categorical's own order."""
+    codes, distinct, in_order = _factorize(cells)
+    texts = list(map(as_text, distinct))
     if {text.lower() for text in texts} - {""} <= _ANSWERS:
         spelling = {text.lower(): text for text in sorted(texts)}
         texts = [spelling[text.lower()] for text in texts]
@@ -161,31 +160,43 @@ def as_labels(column: pd.Series) -> pd.Categorical:
     if levels != texts:
         position = {level: at for at, level in enumerate(levels)}
         codes = np.array([*(position.get(text, -1) for text in texts), -1])[codes]
-    return categorical(codes, levels)
+    declared = isinstance(cells.dtype, pd.CategoricalDtype)
+    ordered = declared and cells.dtype.ordered
+    return Column(cells.name, cells.index, codes, levels, declared, ordered)
 
 
-def _factorize(column: pd.Series) -> tuple[np.ndarray, list[Any], bool]:
+def _factorize(cells: pd.Series) -> tuple[np.ndarray, list[Any], bool]:
     """Each row's position among the different cells, those cells, and whether they are in order."""
-    if isinstance(column.dtype, pd.CategoricalDtype):
-        codes, cells = column.array.codes, column.dtype.categories
-        occurs = np.zeros(len(cells) + 1, bool)
-        occurs[codes] = True
-        if not (occurs := occurs[:-1]).all():
-            codes, cells = np.append(np.cumsum(occurs) - 1, -1)[codes], cells[occurs]
-        return codes, cells.tolist(), True
-    in_order = column.dtype != object and not isinstance(column.dtype, pd.StringDtype)
-    is_plain = isinstance(column.dtype, np.dtype) and column.dtype.kind not in "mM"
-    values = column.to_numpy() if is_plain else column.array
+    dtype = cells.dtype
+    if isinstance(dtype, pd.CategoricalDtype):
+        codes, distinct = cells.array.codes, dtype.categories.tolist()
+        # In an order, a level that no row has can still be compared with.
+        if not dtype.ordered:
+            codes, distinct = _occurring(codes, distinct)
+        return codes, distinct, True
+    in_order = cells.dtype != object and not isinstance(dtype, pd.StringDtype)
+    is_plain = isinstance(dtype, np.dtype) and dtype.kind not in "mM"
     try:
-        codes, cells = pd.factorize(values, sort=in_order)
+        codes, found = pd.factorize(cells.to_numpy() if is_plain else cells.array, sort=in_order)
     except TypeError:
-        raise ValueError(f"column {quote(column.name)} holds neither numbers nor text") from None
-    return codes, cells.tolist(), in_order
+        raise ValueError(f"column {quote(cells.name)} holds neither numbers nor text") from None
+    return codes, found.tolist(), in_order
 
 
-def categorical(codes: np.ndarray, levels: list[str], ordered: bool = False) -> pd.Categorical:
-    dtype = pd.CategoricalDtype(pd.Index(levels, dtype=object), ordered)
-    return pd.Categorical.from_codes(codes, dtype=dtype, validate=False)
+def _occurring(codes: np.ndarray, levels: list[Any]) -> tuple[np.ndarray, list[Any]]:
+    occurs = np.zeros(len(levels) + 1, bool)
+    occurs[codes] = True
+    if (occurs := occurs[:-1]).all():
+        return codes, levels
+    return np.append(np.cumsum(occurs) - 1, -1)[codes], list(compress(levels, occurs))
+
+
+def as_labels(column: Column) -> Column:
+    """The column with the levels that occur in it, and with numbers as labels in their order."""
+    if column.has_labels:
+        return column.with_values(*_occurring(column.values, column.levels))
+    codes, numbers = pd.factorize(column.values, sort=True)
+    return column.with_values(codes, list(map(as_text, numbers.tolist())))
 
 
 def level_key(label: str) -> str | float:
@@ -198,26 +209,26 @@ def level_key(label: str) -> str | float:
     return _as_typed(label).removesuffix(" 00:00:00")
 
 
-def match_levels(column: pd.Series, levels: list[str]) -> np.ndarray:
+def match_levels(column: Column, levels: list[str]) -> np.ndarray:
     """Each row's position in ``levels``, or -1 if its label is missing or not among them."""
     labels = as_labels(column)
-    if column.dtype == float:
+    if not column.has_labels:
         _refuse_merged(column, labels, levels)
     exact = {level: code for code, level in enumerate(levels)}
-    known = [exact.get(text, -1) for text in labels.categories]
+    known = [exact.get(text, -1) for text in labels.levels]
     if -1 in known:
         alike = {level_key(level): code for level, code in exact.items()}
-        known = [exact.get(text, alike.get(level_key(text), -1)) for text in labels.categories]
-    return np.array([*known, -1], dtype=np.intp)[labels.codes]
+        known = [exact.get(text, alike.get(level_key(text), -1)) for text in labels.levels]
+    return np.array([*known, -1], dtype=np.intp)[labels.values]
 
 
-def _refuse_merged(column: pd.Series, labels: pd.Categorical, levels: list[str]) -> None:
+def _refuse_merged(column: Column, labels: Column, levels: list[str]) -> None:
     spellings = defaultdict(list)
     for level in levels:
         spellings[level_key(level)].append(level)
     if len(spellings) == len(levels):
         return
-    for text in labels.categories:
+    for text in labels.levels:
         if len(both := spellings.get(level_key(text), [])) > 1:
             raise ValueError(
                 f"{quote(column.name)} was read as numbers, and {text} could be any of the levels "
@@ -225,30 +236,30 @@ def _refuse_merged(column: pd.Series, labels: pd.Categorical, levels: list[str])
             )
 
 
-def is_logical(column: pd.Series) -> bool:
-    return all(level.lower() in _TRUTH for level in column.array.categories)
+def is_logical(column: Column) -> bool:
+    return column.has_labels and all(level.lower() in _TRUTH for level in column.levels)
 
 
-def as_numbers(column: pd.Series) -> Array:
+def as_numbers(column: Column) -> Array:
     """The values of a column from ``select``, or an error that points at a cell of text."""
-    if column.dtype == float:
-        return column.to_numpy()
-    levels, codes = column.array.categories, column.array.codes
+    if not column.has_labels:
+        return column.values
+    levels, codes = column.levels, column.values
     if is_logical(column):
         return np.array([*(_TRUTH[level.lower()] for level in levels), np.nan])[codes]
     raise ValueError(describe_text(column))
 
 
-def describe_text(column: pd.Series) -> str:
+def describe_text(column: Column) -> str:
     """Say why a column of labels is not a column of numbers."""
-    levels, codes = column.array.categories, column.array.codes
+    levels, codes = column.levels, column.values
 
     def cells_where(chosen: list[bool]) -> str:
         found = np.flatnonzero(np.append(chosen, False)[codes])
         if len(found) == 0:
             return ""
         more = f" and text in {len(found) - 1:,} more row(s)" if len(found) > 1 else ""
-        return f"{quote(column.iloc[found[0]])} in row {column.index[found[0]]}{more}"
+        return f"{quote(column.cell(found[0]))} in row {column.index[found[0]]}{more}"
 
     start = f"column {quote(column.name)}"
     if words := cells_where([not is_numeral(level) for level in levels]):

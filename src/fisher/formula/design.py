@@ -3,6 +3,7 @@
 import warnings
 from collections import Counter
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, Literal
 
 import numpy as np
@@ -10,7 +11,7 @@ import pandas as pd
 
 from fisher.arrays import Array
 from fisher.formula.coding import CodedVariable, Coding, Grouping
-from fisher.formula.columns import Header, as_numbers, is_logical
+from fisher.formula.columns import Header, as_labels, as_numbers, is_logical
 from fisher.formula.grouping import GroupColumns, learn_groups
 from fisher.formula.learning import learn_coding
 from fisher.formula.missing import any_in_row
@@ -19,6 +20,7 @@ from fisher.formula.response import are_proportions, code_labels, code_proportio
 from fisher.formula.rows import Rows, choose_rows
 from fisher.formula.scaling import Scaling, Spread, measure_spread
 from fisher.formula.suspect_columns import screen_collinear, screen_swept_numbers, screen_text
+from fisher.formula.tidy import Tidy
 from fisher.limits import check_size
 from fisher.tables.cells import quote, quote_some
 
@@ -30,7 +32,7 @@ _LARGEST, _SMALLEST = 1e100, 1e-100
 class Design:
     """``X`` is the matrix that the prior is put on, and ``y`` successes if there are ``trials``.
 
-    A row stands for ``repeats`` rows: its weight times its trials. ``table`` has the rows' own
+    A row stands for ``repeats`` rows: its weight times its trials. ``tidy`` has the rows' own
     columns. Of the rest, ``rows_dropped`` lack a value, which ``missing`` counts by column, and
     ``rows_empty`` have no weight or no trials. ``term_sds`` are in the data's units.
     """
@@ -49,9 +51,13 @@ class Design:
     repeats: Array | None
     offset: Array | None
     groups: list[GroupColumns]
-    table: pd.DataFrame
+    tidy: Tidy
     rows_empty: int
     term_sds: Array
+
+    @cached_property
+    def table(self) -> pd.DataFrame:
+        return self.tidy.to_frame()
 
     @property
     def rows_used(self) -> int:
@@ -82,9 +88,9 @@ def build_design(
     named_weights = [weights] if isinstance(weights, str) else []
     parsed = parse_formula(formula, header, counts, named_weights)
     check_size(len(frame), len(parsed.terms), "the model")
-    rows = choose_rows(parsed, frame, weights)
+    rows = choose_rows(parsed, header, weights)
     y, trials, success = _code_response(parsed, rows, counts, success)
-    _screen(parsed, rows.whole, header)
+    _screen(parsed, rows.whole)
 
     grouped = [each for bar in parsed.bars for each in _code_bar(bar, rows, standardize)]
     groups = [columns for _, columns in grouped]
@@ -121,7 +127,7 @@ def build_design(
         repeats=rows.repeats,
         offset=coding.offset(rows.table),
         groups=groups,
-        table=rows.table,
+        tidy=rows.table,
         rows_empty=len(frame) - dropped - len(y),
         term_sds=spread.sds,
     )
@@ -144,9 +150,10 @@ def _code_response(
         return np.rint(as_numbers(outcome)), np.rint(as_numbers(rows.values(parsed.trials))), label
     if counts and rows.weights is not None:
         return code_proportions(outcome, rows.weights), rows.weights, label
-    if outcome.dtype != float and outcome.nunique() == 2 and not is_logical(outcome):
+    labels = as_labels(outcome).levels if outcome.has_labels else []
+    if len(labels) == 2 and not is_logical(outcome):
         raise ValueError(
-            f"the response {quote(label)} has two labels, {quote_some(outcome.unique())}, where "
+            f"the response {quote(label)} has two labels, {quote_some(labels)}, where "
             "numbers are needed. For labels, use the family 'binomial'."
         )
     return np.array(as_numbers(outcome)), None, ""
@@ -194,13 +201,13 @@ def _scaling(spread: Spread, has_intercept: bool, standardize: bool) -> Scaling:
     return Scaling(np.zeros_like(spread.mean), np.ones_like(spread.mean))
 
 
-def _screen(parsed: ParsedFormula, table: pd.DataFrame, header: Header) -> None:
+def _screen(parsed: ParsedFormula, table: Tidy) -> None:
     for variable in parsed.predictors:
         operation, name, *_ = variable.expression
         if operation != "column" or variable.transform is not None:
             continue
-        if table[name].dtype != float:
-            if not isinstance(header.column(name).dtype, pd.CategoricalDtype):
+        if table[name].has_labels:
+            if not table[name].declared:
                 screen_text(table[name], variable in parsed.swept)
         elif variable in parsed.swept:
             screen_swept_numbers(table[name])

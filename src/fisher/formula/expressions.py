@@ -11,7 +11,8 @@ import pandas as pd
 
 from fisher.arrays import Array
 from fisher.formula import factors
-from fisher.formula.columns import as_labels, as_numbers, is_logical, level_key
+from fisher.formula.columns import as_labels, as_numbers, is_logical, level_key, read_labels
+from fisher.formula.tidy import Column, Tidy
 from fisher.tables.cells import as_text, quote
 
 Expression = tuple[Any, ...]
@@ -72,11 +73,11 @@ def is_text(expression: Expression) -> bool:
     return expression[0] == "value" and isinstance(expression[1], str)
 
 
-def is_condition(expression: Expression, table: pd.DataFrame) -> bool:
+def is_condition(expression: Expression, table: Tidy) -> bool:
     """Whether R would call the value logical."""
     operation, *operands = expression
     if operation == "column":
-        return table[operands[0]].dtype != float and is_logical(table[operands[0]])
+        return is_logical(table[operands[0]])
     if operation in ("I", "ifelse"):
         return all(is_condition(operand, table) for operand in operands[-2:])
     return operation in _CONDITIONS or operation == "is.na"
@@ -100,18 +101,20 @@ def from_lists(tree: list[Any]) -> Expression:
     raise ValueError(f"unknown operation {quote(operation)}")
 
 
-def evaluate(expression: Expression, table: pd.DataFrame, label: str) -> pd.Series:
+def evaluate(expression: Expression, table: Tidy, label: str) -> Column:
     """Evaluate on a table from ``select``. Missing values spread as they do in R.
 
     ``label`` names the variable in errors.
     """
     if expression[0] == "column":
         return table[expression[1]]
-    return pd.Series(_compute(expression, table, label), table.index, name=label, copy=False)
+    found = _compute(expression, table, label)
+    values, levels = (found.values, found.levels) if isinstance(found, Column) else (found, [])
+    return Column(label, table.index, values, levels)
 
 
-def _compute(expression: Expression, table: pd.DataFrame, label: str) -> Array | pd.Categorical:
-    def column(operand: Expression) -> pd.Series:
+def _compute(expression: Expression, table: Tidy, label: str) -> Array | Column:
+    def column(operand: Expression) -> Column:
         return evaluate(operand, table, label)
 
     match expression:
@@ -125,11 +128,11 @@ def _compute(expression: Expression, table: pd.DataFrame, label: str) -> Array |
             arguments = [as_numbers(column(operand)) for operand in operands]
             return _calculate(expression, arguments, table, label)
         case ("is.na", operand):
-            return column(operand).isna().to_numpy(dtype=float)
+            return column(operand).absent.astype(float)
         case ("ifelse", condition, *branches):
             return _choose(as_numbers(column(condition)), branches, table, label)
         case ("rank", operand, ("labels", *levels)):
-            codes = factors.relabel(column(operand), levels, levels, label).codes
+            codes = factors.relabel(column(operand), levels, levels, label).values
             return np.where(codes < 0, np.nan, codes)
         case ("relabel", operand, ("labels", *levels), ("labels", *names)):
             return factors.relabel(column(operand), levels, names, label)
@@ -140,9 +143,7 @@ def _compute(expression: Expression, table: pd.DataFrame, label: str) -> Array |
     raise ValueError(f"{quote(label)}: quoted text can only be compared, or chosen by ifelse()")
 
 
-def _calculate(
-    expression: Expression, arguments: list[Array], table: pd.DataFrame, label: str
-) -> Array:
+def _calculate(expression: Expression, arguments: list[Array], table: Tidy, label: str) -> Array:
     operation = expression[0]
     with np.errstate(all="ignore"):
         values = _ARITHMETIC[operation](*arguments).astype(float, copy=False)
@@ -153,7 +154,7 @@ def _calculate(
     if not (fine := np.isfinite(values) | unknown).all():
         at = int(fine.argmin())
         cells = ", ".join(
-            f"{quote(name)} is {quote(table[name].iloc[at])}"
+            f"{quote(name)} is {quote(table[name].cell(at))}"
             for name in dict.fromkeys(columns_in(expression))
         )
         raise ValueError(
@@ -165,26 +166,29 @@ def _calculate(
     return values
 
 
-def _choose(
-    test: Array, branches: list[Expression], table: pd.DataFrame, label: str
-) -> Array | pd.Categorical:
+def _choose(test: Array, branches: list[Expression], table: Tidy, label: str) -> Array | Column:
     """Each branch sees only its own rows, so that ifelse(x > 0, log(x), 0) is finite."""
     taken = np.abs(test) > 0, test == 0
     parts = [
-        pd.Series(pd.Categorical([as_text(branch[1])]).repeat(rows.sum()))
+        Column(label, table.index[rows], np.zeros(rows.sum(), int), [as_text(branch[1])])
         if is_text(branch)
-        else evaluate(branch, table[rows], label)
+        else evaluate(branch, table.where(rows), label)
         for branch, rows in zip(branches, taken, strict=True)
     ]
-    are_numbers = all(part.dtype == float or is_logical(part) for part in parts)
+    are_numbers = all(not part.has_labels or is_logical(part) for part in parts)
     values = np.full(len(table), np.nan, dtype=float if are_numbers else object)
     for part, rows in zip(parts, taken, strict=True):
-        values[rows] = as_numbers(part) if are_numbers else np.asarray(as_labels(part))
-    return values if are_numbers else as_labels(pd.Series(values, dtype=object))
+        values[rows] = as_numbers(part) if are_numbers else _texts(part)
+    return values if are_numbers else read_labels(pd.Series(values, dtype=object))
 
 
-def has_label(column: pd.Series, text: str) -> Array:
+def _texts(column: Column) -> np.ndarray:
+    labels = as_labels(column)
+    return np.array([*labels.levels, np.nan], dtype=object)[labels.values]
+
+
+def has_label(column: Column, text: str) -> Array:
     """1 where the label is ``text``, 0 where it is another, and NaN where it is missing."""
     labels = as_labels(column)
-    matches = [level_key(level) == level_key(text) for level in labels.categories]
-    return np.array([*matches, np.nan])[labels.codes]
+    matches = [level_key(level) == level_key(text) for level in labels.levels]
+    return np.array([*matches, np.nan])[labels.values]

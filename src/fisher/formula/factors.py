@@ -6,7 +6,8 @@ import numpy as np
 import pandas as pd
 
 from fisher.arrays import Array
-from fisher.formula.columns import as_labels, as_numbers, categorical, is_logical, match_levels
+from fisher.formula.columns import as_labels, as_numbers, is_logical, match_levels
+from fisher.formula.tidy import Column
 from fisher.limits import MAX_COLUMNS
 from fisher.tables.cells import as_text, quote, quote_some
 
@@ -43,13 +44,13 @@ def name_intervals(ends: list[str], right: bool, include_lowest: bool) -> list[s
 
 
 def cut(
-    column: pd.Series,
+    column: Column,
     ends: list[str],
     names: list[str],
     right: bool,
     include_lowest: bool,
     label: str,
-) -> pd.Categorical:
+) -> Column:
     """The interval of each value. ``ends`` are text, since JSON has no infinity."""
     values, breaks = as_numbers(column), np.array(ends, dtype=float)
     codes = np.searchsorted(breaks, values, side="left" if right else "right") - 1
@@ -64,30 +65,30 @@ def cut(
             f"{quote(label)}: {values[at]:g} in row {column.index[at]} is not in {span}. "
             f"{cure} first break can be -Inf, and the last Inf."
         )
-    return _named(np.where(absent, -1, codes), names)
+    return _named(column, np.where(absent, -1, codes), names)
 
 
-def relabel(column: pd.Series, levels: list[str], names: list[str], label: str) -> pd.Categorical:
+def relabel(column: Column, levels: list[str], names: list[str], label: str) -> Column:
     """Give each of ``levels`` its name. R would make any other value missing, without a word."""
     codes = match_levels(column, levels)
-    if (unlisted := (codes < 0) & column.notna().to_numpy()).any():
+    if (unlisted := (codes < 0) & ~column.absent).any():
         at = int(unlisted.argmax())
         raise ValueError(
-            f"{quote(label)}: {quote(column.iloc[at])} in row {column.index[at]} is not among the "
+            f"{quote(label)}: {quote(column.cell(at))} in row {column.index[at]} is not among the "
             f"levels {quote_some(levels)}"
         )
-    return _named(codes, names)
+    return _named(column, codes, names)
 
 
-def interact(columns: list[pd.Series], label: str) -> pd.Categorical:
+def interact(columns: list[Column], label: str) -> Column:
     """The combinations that occur, named and ordered as in R: a.u, b.u, a.v."""
     factors = [as_labels(column) for column in columns]
-    complete = np.all([factor.codes >= 0 for factor in factors], axis=0)
+    complete = np.all([~factor.absent for factor in factors], axis=0)
     codes = np.full(len(complete), -1)
-    labels, codes[complete] = combinations([factor[complete] for factor in factors[::-1]])
+    labels, codes[complete] = combinations(factors[::-1], complete)
     # TRUE is spelt in many ways, and new rows must find their levels.
     labels = [
-        list(map(str.upper, part)) if column.dtype != float and is_logical(column) else part
+        list(map(str.upper, part)) if is_logical(column) else part
         for part, column in zip(labels, columns[::-1], strict=True)
     ]
     names = [".".join(parts[::-1]) for parts in zip(*labels, strict=True)]
@@ -95,22 +96,27 @@ def interact(columns: list[pd.Series], label: str) -> pd.Categorical:
         raise ValueError(
             f"{quote(label)}: two combinations would have one name. Write a:b instead."
         )
-    return _named(codes, names)
+    return _named(columns[0], codes, names)
 
 
-def combinations(factors: list[pd.Categorical]) -> tuple[list[list[str]], np.ndarray]:
-    """The combinations that occur, as each factor's label in each, and the rows' codes."""
-    codes = np.zeros(len(factors[0]), np.intp)
-    for factor in factors:
-        codes = pd.factorize(codes * len(factor.categories) + factor.codes, sort=True)[0]
+def combinations(
+    factors: list[Column], rows: np.ndarray | slice = slice(None)
+) -> tuple[list[list[str]], np.ndarray]:
+    """The combinations that occur in ``rows``, as each factor's label in each, and their codes."""
+    parts = [factor.values[rows] for factor in factors]
+    codes = np.zeros(len(parts[0]), np.intp)
+    for factor, part in zip(factors, parts, strict=True):
+        codes = pd.factorize(codes * len(factor.levels) + part, sort=True)[0]
     example = np.empty(codes.max(initial=-1) + 1, np.intp)
     example[codes] = np.arange(len(codes))
-    return [
-        factor.categories.to_numpy()[factor.codes[example]].tolist() for factor in factors
-    ], codes
+    labels = [
+        [factor.levels[code] for code in part[example].tolist()]
+        for factor, part in zip(factors, parts, strict=True)
+    ]
+    return labels, codes
 
 
-def _named(codes: np.ndarray, names: list[str]) -> pd.Categorical:
+def _named(source: Column, codes: np.ndarray, names: list[str]) -> Column:
     """Codes with one name become one level."""
     merged, levels = pd.factorize(np.array(names, dtype=object))
-    return categorical(np.append(merged, -1)[codes], levels.tolist())
+    return source.with_values(np.append(merged, -1)[codes], levels.tolist())

@@ -7,12 +7,12 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from fisher.arrays import Array
 from fisher.formula import factors, weighted
 from fisher.formula.columns import as_labels, as_numbers, level_key
 from fisher.formula.expressions import COMPARISONS, LEAVES, Expression, evaluate, is_text
+from fisher.formula.tidy import Column, Tidy
 from fisher.tables.cells import as_text, quote, quote_some
 
 SUMMARIES: dict[str, Callable[[Array, Array | None], Any]] = {
@@ -25,7 +25,7 @@ SUMMARIES: dict[str, Callable[[Array, Array | None], Any]] = {
 
 
 def freeze(
-    expression: Expression, table: pd.DataFrame, label: str, repeats: Array | None = None
+    expression: Expression, table: Tidy, label: str, repeats: Array | None = None
 ) -> Expression:
     """The expression with only the operations that ``evaluate`` knows."""
     return _Freezer(table, label, repeats).freeze(expression)
@@ -33,7 +33,7 @@ def freeze(
 
 @dataclass(frozen=True)
 class _Freezer:
-    table: pd.DataFrame
+    table: Tidy
     label: str
     repeats: Array | None
 
@@ -57,14 +57,14 @@ class _Freezer:
                 names = self._one_each(names, factors.name_intervals(spelt, right[1], lowest[1]))
                 return ("intervals", x, ("labels", *ends), ("labels", *names), right, lowest)
             case "factor" | "ordered", x, (_, *levels), (_, *names):
-                levels = levels or list(as_labels(self._column(x)).categories)
+                levels = levels or as_labels(self._column(x)).levels
                 names = self._one_each(names, levels)
                 return ("relabel", x, ("labels", *levels), ("labels", *names))
             case _, left, right if operation in COMPARISONS:
                 return self._compare(operation, operands, [left, right])
         return (operation, *frozen)
 
-    def _column(self, frozen: Expression) -> pd.Series:
+    def _column(self, frozen: Expression) -> Column:
         return evaluate(frozen, self.table, self.label)
 
     def _error(self, message: str) -> ValueError:
@@ -129,9 +129,8 @@ class _Freezer:
         """The levels of an ordered factor, and none for anything else."""
         if typed[0] == "ordered":
             return list(dict.fromkeys(frozen[3][1:]))
-        dtype = self._column(frozen).dtype if typed[0] == "column" else None
-        is_ordered = isinstance(dtype, pd.CategoricalDtype) and dtype.ordered
-        return list(self._column(frozen).array.categories) if is_ordered else []
+        is_ordered = typed[0] == "column" and self._column(frozen).ordered
+        return self._column(frozen).levels if is_ordered else []
 
     def _rank(self, side: Expression, levels: list[str]) -> Expression:
         if side[0] != "value":
@@ -141,9 +140,9 @@ class _Freezer:
             raise self._error(f"there is no level {quote(side[1])} among {quote_some(levels)}")
         return ("value", float(keys.index(key)))
 
-    def _check_level(self, column: pd.Series, text: str) -> None:
-        """A column's categories include those of rows that were left out."""
-        levels = list((as_labels(column) if column.dtype == float else column.array).categories)
+    def _check_level(self, column: Column, text: str) -> None:
+        """A column's levels include those of rows that were left out."""
+        levels = (column if column.has_labels else as_labels(column)).levels
         if level_key(text) not in map(level_key, levels):
             folded = {level.casefold(): level for level in levels}
             close = difflib.get_close_matches(text.casefold(), folded, 1)

@@ -4,7 +4,6 @@ import warnings
 from dataclasses import dataclass
 
 import numpy as np
-import pandas as pd
 from numpy.typing import NDArray
 
 from fisher.arrays import Array
@@ -12,6 +11,7 @@ from fisher.formula.columns import as_labels
 from fisher.formula.factors import combinations
 from fisher.formula.scaling import Scaling
 from fisher.formula.suspect_columns import screen_spellings
+from fisher.formula.tidy import Column
 from fisher.tables.cells import MAX_EXACT, quote
 
 
@@ -31,21 +31,21 @@ class GroupColumns:
     scaling: Scaling
 
 
-def learn_groups(columns: list[pd.Series]) -> tuple[list[list[str]], NDArray[np.intp]]:
+def learn_groups(columns: list[Column]) -> tuple[list[list[str]], NDArray[np.intp]]:
     """The combinations that occur, as each column's label in each, and the rows' codes."""
     return combinations([_as_groups(column) for column in columns])
 
 
-def _as_groups(column: pd.Series) -> pd.Categorical:
-    if column.dtype == float and np.abs(column.to_numpy()).max() >= MAX_EXACT:
+def _as_groups(column: Column) -> Column:
+    if not column.has_labels and np.abs(column.values).max() >= MAX_EXACT:
         raise ValueError(
             f"the labels in {quote(column.name)} are numbers too long to be told apart. "
             "Make them text, as by a letter before each."
         )
     labels = as_labels(column)
-    if column.dtype != float:
-        screen_spellings(list(labels.categories), str(column.name))
-    elif decimal := next((label for label in labels.categories if "." in label), None):
+    if column.has_labels:
+        screen_spellings(labels.levels, column.name)
+    elif decimal := next((label for label in labels.levels if "." in label), None):
         warnings.warn(
             f"the labels in {quote(column.name)} are decimal numbers, so {decimal} and {decimal}0 "
             "would be one group. If they differ, make them text, as by a letter before each.",

@@ -3,8 +3,6 @@
 from dataclasses import replace
 from typing import Any
 
-import pandas as pd
-
 from fisher.formula.algebra import full_rank_blocks
 from fisher.formula.bases import learn_basis
 from fisher.formula.coding import CodedVariable, Coding
@@ -15,6 +13,7 @@ from fisher.formula.parsing import Term, variables_in
 from fisher.formula.rows import Rows
 from fisher.formula.suspect_columns import screen_levels
 from fisher.formula.syntax import KNOT_OPTIONS, Variable
+from fisher.formula.tidy import Column
 from fisher.limits import check_size
 from fisher.tables.cells import as_text, quote, quote_some
 
@@ -45,7 +44,7 @@ def learn_coding(terms: list[Term], rows: Rows) -> Coding:
 def _learn(variable: Variable, rows: Rows) -> CodedVariable:
     label, options = variable.label, dict(variable.options)
     expression, values = rows.frozen[variable], rows.values(variable)
-    has_labels = values.dtype != float and not is_logical(values)
+    has_labels = values.has_labels and not is_logical(values)
     if variable.transform == "C" or (variable.transform is None and has_labels):
         return CodedVariable(label, expression, "factor", _learn_levels(values, options, label))
     if variable.transform is None:
@@ -63,9 +62,9 @@ def _learn(variable: Variable, rows: Rows) -> CodedVariable:
     return CodedVariable(label, expression, kind, state=state)
 
 
-def _learn_levels(values: pd.Series, options: dict[str, Any], label: str) -> list[str]:
+def _learn_levels(values: Column, options: dict[str, Any], label: str) -> list[str]:
     """The levels in the data, with those that the formula names first."""
-    levels = list(as_labels(values).categories)
+    levels = as_labels(values).levels
     check_size(1, len(levels), quote(label))
     listed = options.get("levels", ())
     named = [options["ref"]] if "ref" in options else []

@@ -3,9 +3,9 @@
 from collections.abc import Iterable
 
 import numpy as np
-import pandas as pd
 
 from fisher.formula.expressions import LEAVES, Expression, columns_in, evaluate
+from fisher.formula.tidy import Tidy
 
 # For each column that has missing cells which matter, where they are.
 Marks = dict[str, np.ndarray]
@@ -24,26 +24,28 @@ def always_needed(expression: Expression) -> list[str]:
     return [name for operand in operands for name in always_needed(operand)]
 
 
-def plainly_missing(expressions: Iterable[Expression], table: pd.DataFrame) -> Marks:
+def plainly_missing(expressions: Iterable[Expression], table: Tidy) -> Marks:
     """Mark the missing cells of columns that are always needed. This evaluates nothing."""
     needed = {name for expression in expressions for name in always_needed(expression)}
-    marks = {name: pd.isna(table[name].array) for name in table.columns if name in needed}
+    marks = {name: table[name].absent for name in table.columns if name in needed}
     return {name: marked for name, marked in marks.items() if marked.any()}
 
 
 def mark_missing(
     absent: Marks,
     variables: Iterable[tuple[Expression, str]],
-    table: pd.DataFrame,
+    table: Tidy,
     among: np.ndarray | bool = True,
 ) -> Marks:
     """Add to ``absent`` the cells that leave a labelled expression without a value in their row."""
     for expression, label in variables:
         needed = always_needed(expression)
-        gaps = {n: pd.isna(table[n].array) for n in columns_in(expression) if n not in needed}
+        gaps = {n: table[n].absent for n in columns_in(expression) if n not in needed}
+        if not gaps:
+            continue
         rows = any_in_row(gaps, len(table)) & ~any_in_row(absent, len(table)) & among
         if rows.any():
-            rows[rows] = evaluate(expression, table[rows], label).isna().to_numpy()
+            rows[rows] = evaluate(expression, table.where(rows), label).absent
             absent = absent | {
                 name: absent.get(name, False) | (gap & rows)
                 for name, gap in gaps.items()

@@ -7,13 +7,14 @@ import pandas as pd
 
 from fisher.arrays import Array
 from fisher.formula.columns import as_labels, as_numbers, level_key
+from fisher.formula.tidy import Column
 from fisher.tables.cells import as_text, quote, quote_some
 
 _FAILURES = {0.0, "no", "n", "f"}
 _SUCCESSES = {1.0, "yes", "y", "t"}
 
 
-def check_counts(successes: pd.Series, trials: Array) -> None:
+def check_counts(successes: Column, trials: Array) -> None:
     counts = as_numbers(successes)
     both = np.array([counts, trials - counts])
     whole = np.rint(both)
@@ -26,16 +27,16 @@ def check_counts(successes: pd.Series, trials: Array) -> None:
         )
 
 
-def are_proportions(column: pd.Series) -> bool:
-    if column.dtype != float:
+def are_proportions(column: Column) -> bool:
+    if column.has_labels:
         return False
-    values = column.to_numpy()
+    values = column.values
     return bool(values.min() >= 0 and values.max() <= 1 and (values % 1).any())
 
 
-def code_proportions(column: pd.Series, trials: Array) -> Array:
+def code_proportions(column: Column, trials: Array) -> Array:
     """The successes behind proportions, which may have been rounded to two decimals or more."""
-    shares = column.to_numpy()
+    shares = column.values
     digits = next((k for k in range(2, 7) if np.abs(shares.round(k) - shares).max() < 1e-12), 6)
     counts = np.rint(shares * trials)
     fine = (np.abs(counts / trials - shares) <= 0.501 * 10.0**-digits) & (trials % 1 == 0)
@@ -49,44 +50,42 @@ def code_proportions(column: pd.Series, trials: Array) -> Array:
     return counts
 
 
-def code_labels(
-    column: pd.Series, success: object, explain: Callable[[], str]
-) -> tuple[Array, str]:
+def code_labels(column: Column, success: object, explain: Callable[[], str]) -> tuple[Array, str]:
     """Return the 0/1 response and the label that counts as 1. Letter case is ignored.
 
     ``explain`` says where the other label went, if there is only one.
     """
     name, labels = quote(column.name), as_labels(column)
-    keys = [level_key(level.lower()) for level in labels.categories]
+    keys = [level_key(level.lower()) for level in labels.levels]
     if len(set(keys)) > 2 and set(keys) <= _FAILURES | _SUCCESSES:
         keys = [float(key in _SUCCESSES) for key in keys]  # "Y", "yes" and "no"
-    spelling = dict(zip(keys, labels.categories, strict=True))
-    codes = pd.factorize(np.array(keys, dtype=object))[0][labels.codes]
+    spelling = dict(zip(keys, labels.levels, strict=True))
+    codes = pd.factorize(np.array(keys, dtype=object))[0][labels.values]
     if len(spelling) == 1:
         raise ValueError(
-            f"the response {name} is {quote(labels[0])} in every row that is used{explain()}"
+            f"the response {name} is {quote(labels.cell(0))} in every row that is used{explain()}"
         )
     if len(spelling) > 2:
         at = int(np.argmax(codes == np.bincount(codes).argmin()))
         raise ValueError(
             f"the response {name} must have two values, but has {len(spelling):,}: "
-            f"{quote_some(spelling.values(), 6)}. The rarest is {quote(labels[at])}, in row "
+            f"{quote_some(spelling.values(), 6)}. The rarest is {quote(labels.cell(at))}, in row "
             f"{column.index[at]}. {_advise(column, len(spelling))}"
         )
     chosen = _choose(spelling, success, name)
     return (codes == list(spelling).index(chosen)).astype(float), spelling[chosen]
 
 
-def _advise(column: pd.Series, distinct: int) -> str:
+def _advise(column: Column, distinct: int) -> str:
     stray = "If that marks a missing value, name it with --missing."
-    if column.dtype != float:
+    if column.has_labels:
         return stray
     if are_proportions(column):
         return (
             "For proportions, give the numbers of trials with --weights (weights= in Python), or "
             "write cbind(successes, failures)."
         )
-    if ((column >= 0) & (column % 1 == 0)).all():
+    if ((column.values >= 0) & (column.values % 1 == 0)).all():
         other = (
             "For counts, use the family 'poisson' or 'negative_binomial', or write "
             "cbind(successes, failures)."

@@ -4,11 +4,11 @@ from collections.abc import Iterator
 from typing import Any, Literal
 
 import numpy as np
-import pandas as pd
 
 from fisher.formula.coding import CodedVariable, Coding
 from fisher.formula.columns import match_levels
 from fisher.formula.expressions import COMPARISONS, FUNCTIONS, LEAVES, Expression
+from fisher.formula.tidy import Tidy
 
 # As labels, or as a number: through some term with jumps, or through none.
 Role = Literal["labels", "jumps", "smooth"]
@@ -30,14 +30,14 @@ def column_roles(coding: Coding) -> dict[str, Role]:
     return roles
 
 
-def reference_levels(coding: Coding, table: pd.DataFrame) -> dict[str, Any]:
+def reference_levels(coding: Coding, table: Tidy) -> dict[str, Any]:
     """For each column that is a factor as it stands, its value at the factor's first level."""
     references = {}
     for variable in reversed(_variables(coding)):
         operation, name, *_ = variable.expression
         if variable.kind == "factor" and operation == "column":
-            first = np.argmax(match_levels(table[name], variable.levels) == 0)
-            references[name] = table[name].iloc[first]
+            first = int(np.argmax(match_levels(table[name], variable.levels) == 0))
+            references[name] = table[name].cell(first)
     return references
 
 

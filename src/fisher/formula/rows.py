@@ -7,13 +7,14 @@ import numpy as np
 import pandas as pd
 
 from fisher.arrays import Array, as_floats, check_aligned
-from fisher.formula.columns import as_labels, as_numbers, select
+from fisher.formula.columns import Header, as_labels, as_numbers, select
 from fisher.formula.expressions import Expression, columns_in, evaluate
 from fisher.formula.freezing import freeze
 from fisher.formula.missing import Marks, any_in_row, mark_missing, plainly_missing
 from fisher.formula.parsing import ParsedFormula
 from fisher.formula.response import check_counts
 from fisher.formula.syntax import Variable
+from fisher.formula.tidy import Column, Tidy
 from fisher.tables.cells import quote, quote_some
 
 
@@ -24,10 +25,10 @@ class Rows:
     ``frozen`` holds each variable's expression, with its summaries of these rows worked out.
     """
 
-    whole: pd.DataFrame
+    whole: Tidy
     absent: Marks
     used: np.ndarray
-    table: pd.DataFrame
+    table: Tidy
     weights: Array | None
     repeats: Array | None
     frozen: dict[Variable, Expression]
@@ -36,13 +37,13 @@ class Rows:
     def missing(self) -> dict[str, int]:
         return _count(self.absent)
 
-    def values(self, variable: Variable) -> pd.Series:
+    def values(self, variable: Variable) -> Column:
         return evaluate(self.frozen[variable], self.table, variable.label)
 
     def explain_one_class(self, response: Variable) -> str:
         """Say what became of the rows in which the response has another value."""
         labels = as_labels(evaluate(self.frozen[response], self.whole, response.label))
-        lost = (labels.codes >= 0) & (labels.codes != labels.codes[self.used.argmax()])
+        lost = (labels.values >= 0) & (labels.values != labels.values[self.used.argmax()])
         if not lost.any():
             return ""
         names = [name for name, marked in self.absent.items() if marked[lost].any()]
@@ -52,14 +53,14 @@ class Rows:
         return f". The {lost.sum():,} row(s) with another value {' or '.join(causes)}."
 
 
-def choose_rows(parsed: ParsedFormula, frame: pd.DataFrame, weights: Any) -> Rows:
+def choose_rows(parsed: ParsedFormula, header: Header, weights: Any) -> Rows:
     """Leave out the rows that lack a needed value, or have no weight or no trials."""
     numeric = [parsed.response, *parsed.predictors, *parsed.offsets, *filter(None, [parsed.trials])]
     variables = numeric + parsed.grouping_factors
-    whole = select(frame, _columns(numeric), _columns(parsed.grouping_factors))
+    whole = select(header, _columns(numeric), _columns(parsed.grouping_factors))
     absent = plainly_missing((variable.expression for variable in variables), whole)
     if weights is not None:
-        name, weights = _read_weights(weights, frame)
+        name, weights = _read_weights(weights, header)
         if (unknown := np.isnan(weights)).any():
             absent[name] = unknown | absent.get(name, False)
     used = ~any_in_row(absent, len(whole))
@@ -69,25 +70,21 @@ def choose_rows(parsed: ParsedFormula, frame: pd.DataFrame, weights: Any) -> Row
         used &= weights > 0
     if parsed.trials is not None and used.any():
         trials = np.zeros(len(whole))
-        trials[used] = _count_trials(parsed.response, parsed.trials, _subset(whole, used))
+        trials[used] = _count_trials(parsed.response, parsed.trials, whole.where(used))
         repeats = trials if weights is None else trials * weights
         used &= trials != 0
     _require_rows(used, absent)
 
-    table = _subset(whole, used)
+    table = whole.where(used)
     counted = None if repeats is None else np.nan_to_num(repeats[used], nan=1.0)
     frozen = {each: freeze(each.expression, table, each.label, counted) for each in variables}
     absent = mark_missing(absent, [(frozen[each], each.label) for each in variables], whole, used)
     if (used & (lacking := any_in_row(absent, len(whole)))).any():
         used &= ~lacking
         _require_rows(used, absent)
-        table = whole[used]
+        table = whole.where(used)
     weights, repeats = (None if values is None else values[used] for values in (weights, repeats))
     return Rows(whole, absent, used, table, weights, repeats, frozen)
-
-
-def _subset(table: pd.DataFrame, rows: np.ndarray) -> pd.DataFrame:
-    return table if rows.all() else table[rows]
 
 
 def _columns(variables: list[Variable]) -> list[str]:
@@ -98,29 +95,29 @@ def _count(absent: Marks) -> dict[str, int]:
     return {name: int(marked.sum()) for name, marked in absent.items()}
 
 
-def _read_weights(weights: Any, frame: pd.DataFrame) -> tuple[str, Array]:
+def _read_weights(weights: Any, header: Header) -> tuple[str, Array]:
     if isinstance(weights, str):
-        name, values = weights, as_numbers(select(frame, [weights])[weights])
+        name, values = weights, as_numbers(select(header, [weights])[weights])
     else:
-        check_aligned(data=frame, weights=weights)
+        check_aligned(data=header, weights=weights)
         if isinstance(weights, pd.Series):
             weights = weights.to_numpy(na_value=np.nan)
         name, values = "weights", as_floats(weights, "weights")
-        if values.shape != (len(frame),):
+        if values.shape != (len(header.index),):
             raise ValueError(
-                f"weights must be a column's name, or a number for each of the {len(frame):,} "
-                f"rows, but has the shape {values.shape}"
+                "weights must be a column's name, or a number for each of the "
+                f"{len(header.index):,} rows, but has the shape {values.shape}"
             )
     if (wrong := (values < 0) | np.isinf(values)).any():
         at = int(wrong.argmax())
         raise ValueError(
-            f"{quote(name)} is {values[at]:g} in row {frame.index[at]}, but a weight must be "
+            f"{quote(name)} is {values[at]:g} in row {header.index[at]}, but a weight must be "
             "finite and not negative"
         )
     return name, values
 
 
-def _count_trials(successes: Variable, trials: Variable, table: pd.DataFrame) -> Array:
+def _count_trials(successes: Variable, trials: Variable, table: Tidy) -> Array:
     """Checked before rows without trials go, since a success in one of those is a mistake."""
     hits, total = (
         evaluate(freeze(each.expression, table, each.label), table, each.label)

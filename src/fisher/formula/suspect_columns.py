@@ -11,6 +11,7 @@ import pandas as pd
 from fisher.formula.columns import describe_text
 from fisher.formula.scaling import Spread
 from fisher.formula.syntax import spell
+from fisher.formula.tidy import Column
 from fisher.tables.cells import is_numeral, quote, quote_some
 
 MAX_IMPLICIT_LEVELS = 200
@@ -34,10 +35,10 @@ _COUNTER_NAME = re.compile(r"(?i:row|index|idx|level_0|obs|case|record|no\.?|nr\
 _ID_NAME = re.compile(r"(?i:(^|[\W_])id($|[\W_\d]))|[a-z]I[Dd]$")
 
 
-def screen_text(column: pd.Series, swept: bool) -> None:
+def screen_text(column: Column, swept: bool) -> None:
     """Refuse to make a factor, unasked, of numbers with a stray word, times or identifiers."""
-    name, levels = str(column.name), column.array.categories.tolist()
-    counts = np.bincount(column.array.codes.astype(np.intp) + 1, minlength=len(levels) + 1)[1:]
+    name, levels = column.name, column.levels
+    counts = np.bincount(column.values.astype(np.intp) + 1, minlength=len(levels) + 1)[1:]
     rows = counts.sum()
     otherwise = f"To treat it as categories, write C({spell(name)})."
 
@@ -102,9 +103,9 @@ def screen_spellings(levels: list[str], label: str) -> None:
         )
 
 
-def screen_swept_numbers(column: pd.Series) -> None:
+def screen_swept_numbers(column: Column) -> None:
     """Refuse a numeric ID that is in the model only because of the formula's dot."""
-    name, values = str(column.name), column.to_numpy()
+    name, values = column.name, column.values
     if (values[:100] % 1 > 0).any():  # spares most columns the passes below
         return
     values = values[~np.isnan(values)]

@@ -1,0 +1,87 @@
+"""Columns of floats or of labels, as formulas compute with them.
+
+They are plain arrays because pandas' cost for each call would be most of a small model's fit.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+
+@dataclass(frozen=True)
+class Column:
+    """``values`` are floats, or if there are ``levels`` positions in those. NaN or -1 is missing.
+
+    ``index`` names the rows in messages. The levels of a user's categorical are ``declared``.
+    """
+
+    name: str
+    index: pd.Index
+    values: np.ndarray
+    levels: list[str]
+    declared: bool = False
+    ordered: bool = False
+
+    @property
+    def has_labels(self) -> bool:
+        return self.values.dtype.kind != "f"
+
+    @property
+    def absent(self) -> np.ndarray:
+        return self.values < 0 if self.has_labels else np.isnan(self.values)
+
+    def cell(self, at: int) -> Any:
+        value = self.values[at]
+        return [*self.levels, np.nan][value] if self.has_labels else value
+
+    def with_values(self, values: np.ndarray, levels: list[str]) -> "Column":
+        return Column(self.name, self.index, values, levels)
+
+
+@dataclass(frozen=True)
+class Tidy:
+    index: pd.Index
+    columns: dict[str, Column]
+
+    @classmethod
+    def of(cls, table: "pd.DataFrame | Self") -> Self:
+        """The reverse of ``to_frame``."""
+        if not isinstance(table, pd.DataFrame):
+            return table
+        columns = {}
+        for name, cells in table.items():
+            if isinstance(dtype := cells.dtype, pd.CategoricalDtype):
+                parts = cells.array.codes, dtype.categories.tolist(), True, dtype.ordered
+            else:
+                parts = cells.to_numpy(float), [], False, False
+            columns[name] = Column(name, table.index, *parts)
+        return cls(table.index, columns)
+
+    def to_frame(self) -> pd.DataFrame:
+        def convert(column: Column) -> Any:
+            if not column.has_labels:
+                return column.values
+            dtype = pd.CategoricalDtype(pd.Index(column.levels, dtype=object), column.ordered)
+            return pd.Categorical.from_codes(column.values, dtype=dtype, validate=False)
+
+        arrays = {name: convert(column) for name, column in self.columns.items()}
+        return pd.DataFrame(arrays, self.index, copy=False)
+
+    def __len__(self) -> int:
+        return len(self.index)
+
+    def __getitem__(self, name: str) -> Column:
+        return self.columns[name]
+
+    def where(self, rows: np.ndarray) -> "Tidy":
+        """The marked rows. Every level stays."""
+        if rows.all():
+            return self
+        index = self.index[rows]
+        columns = {
+            name: replace(each, index=index, values=each.values[rows])
+            for name, each in self.columns.items()
+        }
+        return Tidy(index, columns)
