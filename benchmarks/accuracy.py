@@ -109,7 +109,7 @@ def print_tally(outcomes: dict[str, Outcome]) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("names", nargs="+", metavar="NAME", help=" ".join([*KINDS, *MODELS]))
+    parser.add_argument("names", nargs="+", metavar="NAME", help=" ".join([*KINDS, *chosen(KINDS)]))
     parser.add_argument("--method", default="auto")
     parser.add_argument("--seeds", type=int, nargs="+", default=[0])
     parser.add_argument("--rows", action="store_true", help="show each row's errors, in sds")

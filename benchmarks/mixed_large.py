@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from accuracy import HEADINGS, Outcome, errors_of
 from harness import duration, print_table, run_process
 from peers.mixed_peers import has_r_package, r_seconds
 from real_models import LARGE
@@ -17,6 +16,7 @@ from real_models import LARGE
 import fisher
 
 _ROWS_A_GROUP = 5
+_HEADINGS = "Rung", "Reliable", "Time"
 
 
 def _simulated(family: str, groups: int) -> pd.DataFrame:
@@ -54,7 +54,6 @@ def _fit_here(name: str, groups: int) -> dict[str, Any]:
         "memory": _peak(),
         "growth": _peak() - before,
         "rung": post.method,
-        "summary": post.summary().to_dict(),
     }
 
 
@@ -63,15 +62,17 @@ def _fit(name: str, groups: int = 0) -> dict[str, Any]:
     return json.loads(run_process([sys.executable, __file__, name, str(groups)]).output)
 
 
+def _cells(fit: dict[str, Any]) -> tuple[str, ...]:
+    return f"`{fit['rung']}`", "yes" if fit["reliable"] else "**no**", duration(fit["seconds"])
+
+
 def _real() -> Iterator[tuple[str, ...]]:
     for name in LARGE:
         fit, peer = _fit(name), ("not installed", "")
-        errors = errors_of(name, pd.DataFrame(fit["summary"]))
         if has_r_package("lme4"):
             theirs = r_seconds("lme4", name)
             peer = duration(theirs), f"{theirs / fit['seconds']:.2f}"
-        cells = Outcome(fit["rung"], fit["reliable"], fit["seconds"], errors).cells()
-        yield name, *cells, f"{fit['memory']:.0f} MB", *peer
+        yield name, *_cells(fit), f"{fit['memory']:.0f} MB", *peer
 
 
 def _growth(families: Sequence[str]) -> Iterator[tuple[str, ...]]:
@@ -81,20 +82,18 @@ def _growth(families: Sequence[str]) -> Iterator[tuple[str, ...]]:
             yield (
                 family,
                 f"{groups:,}",
-                f"`{fit['rung']}`",
-                "yes" if fit["reliable"] else "**no**",
-                duration(fit["seconds"]),
+                *_cells(fit),
                 f"{1e6 * fit['seconds'] / groups:.0f}",
                 f"{fit['growth']:.0f} MB",
             )
 
 
 def many_levels() -> None:
-    print_table(("Model", *HEADINGS, "Peak memory", "lme4", "Ratio"), _real())
+    print_table(("Model", *_HEADINGS, "Peak memory", "lme4", "Ratio"), _real())
 
 
 def many_groups(*families: str) -> None:
-    headings = "Rung", "Reliable", "Time", "Microseconds a group", "Rise in peak memory"
+    headings = *_HEADINGS, "Microseconds a group", "Rise in peak memory"
     print_table(("Family", f"Groups of {_ROWS_A_GROUP} rows", *headings), _growth(families))
 
 

@@ -188,11 +188,7 @@ MIXED = {
     ),
 }
 
-LARGE = {
-    "InstEval": RealModel(
-        "lme4/InstEval", "y ~ service + (1 | s) + (1 | d)", "gaussian", centred=("s", "d")
-    )
-}
+LARGE = {"InstEval": RealModel("lme4/InstEval", "y ~ service + (1 | s) + (1 | d)", "gaussian")}
 
 KINDS = {"binary": BINARY, "regressions": REGRESSIONS, "mixed": MIXED}
 MODELS = BINARY | REGRESSIONS | MIXED | LARGE

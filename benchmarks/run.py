@@ -34,7 +34,7 @@ BENCHMARKS = {
     "lme4": Benchmark("real.against_lme4", _MODELS),
     "rstanarm": Benchmark("real.against_rstanarm", _MODELS),
     "pylgm": Benchmark("real.against_pylgm", _MODELS, uses_jax=True),
-    "many_levels": Benchmark("mixed_large.many_levels", uses_jax=True),
+    "many_levels": Benchmark("mixed_large.many_levels"),
     "many_groups": Benchmark("mixed_large.many_groups", "families"),
     "cold": Benchmark("processes.cold", uses_jax=True),
     "long_file": Benchmark("processes.long_file"),

@@ -14,6 +14,9 @@ from peers.peer_design import PeerDesign, peer_design
 
 CACHE = Path(os.environ.get("XDG_CACHE_HOME", Path.home() / ".cache"), "fisher-vi", "benchmarks")
 
+# The effective size to ask of the worst row, for models whose gradient is less work than this.
+_SIZES = (10_000, 16_000), (70_000, 8_000), (10**6, 4_500), (np.inf, 2_000)
+
 
 def cached(
     name: str, design: PeerDesign, settings: Any, make: Callable[[], Any], refresh: bool = False
@@ -44,7 +47,7 @@ def reference(name: str) -> dict[str, Any]:
     design, centred = peer_design(MODELS[name]), MODELS[name].centred
     work = design.fixed.values.size + sum(10 * len(design.y) for _ in design.blocks)
     settings = {
-        "ess": 16_000 if work < 10_000 else 8_000 if work < 70_000 else 4_500,
+        "ess": next(size for limit, size in _SIZES if work < limit),
         "acceptance": 0.95 if design.blocks and work < 10_000 else 0.85,
         "double": bool(work < 70_000 or design.kind != "logit"),
     }
