@@ -2,7 +2,6 @@
 
 import base64
 import io
-import math
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -84,20 +83,10 @@ def _curves(post: FormulaPosterior, effects: pd.DataFrame, level: float) -> list
     clarity = (effects["mean"] / effects["sd"]).abs().groupby(level=0, sort=False).max().fillna(0)
     names = clarity.index[clarity.rank(method="first", ascending=False) <= MOST_CURVES]
     curves = response_curves(post._inputs(), post._ensemble(_CURVE_DRAWS), level, list(names))
-    if not curves:
-        return []
-    every = pd.concat(curves.values(), ignore_index=True)
-    # One scale makes the effects comparable, but no band that the data leave open may set it.
-    reach = max(every["mean"].max() - every["mean"].min(), 4 * every["sd"].median())
-    low = max(every["lower"].min(), every["mean"].min() - reach)
-    high = min(every["upper"].max(), every["mean"].max() + reach)
-    margin = 0.04 * (high - low) or 1.0
-    limits, record = (low - margin, high + margin), post.record
-    if not math.isfinite(high - low):
-        return []
+    record = post.record
     quantity = "Probability" if record.likelihood.has_trials else f"Expected {record.response}"
     return [
-        _picture(fit_figures.response_curve(curve, name, quantity, limits), f"The effect of {name}")
+        _picture(fit_figures.response_curve(curve, name, quantity), f"The effect of {name}")
         for name, curve in curves.items()
     ]
 

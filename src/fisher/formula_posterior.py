@@ -117,7 +117,8 @@ class FormulaPosterior(Posterior):
         draws, normal, joint = self._kept, None, None
         if self.record.coding.groups:
             joint = self._joint
-            draws = self._draws or Draws(self.sample(2**14))
+            fitted = self._estimate.mean, self._estimate.root
+            draws = self._draws or Draws(*self._target.transformed_points(*fitted))
         elif self._likelihood.scale_name and not self._draws:
             # The scale is log-normal, which its mean and sd alone would not say.
             change = np.eye(self._p + 1)

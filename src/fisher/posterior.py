@@ -1,7 +1,6 @@
 """What a fit returns."""
 
 import html
-import warnings
 from collections.abc import Sequence
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
@@ -32,6 +31,7 @@ if TYPE_CHECKING:
 
 # Work on rows × draws takes as many draws as fit in these cells, within limits.
 _CELLS, _DRAWS = 2**23, (512, 2**14)
+_USUAL_DRAWS = 4096
 
 
 class Posterior:
@@ -168,13 +168,11 @@ class Posterior:
 
         For a number that is its slope; for labels or two values, the change from the first.
         """
-        from fisher.inference.effects import MOST_ROWS, average_effects
+        from fisher.inference.effects import average_effects
 
         tails(level)
-        inputs = self._inputs()
         with progress.showing("Effects"):
-            ensemble = self._ensemble_for(2 * min(len(inputs.table), MOST_ROWS))
-            return average_effects(inputs, ensemble, level)
+            return average_effects(self._inputs(), self._ensemble(_USUAL_DRAWS), level)
 
     def loo(self) -> "LeaveOneOut":
         """The model's leave-one-out predictive accuracy: ``elpd``, ``se`` and ``pointwise``."""
@@ -189,10 +187,7 @@ class Posterior:
             full = fitted(self)
             if not full.diagnosis.reliable and not self._estimate.rung:
                 full = fitted(self._refitted(data.weights))
-            result = leave_one_out(data, full, lambda weights: fitted(self._refitted(weights)))
-        if not full.diagnosis.reliable:
-            warnings.warn(f"loo rests on this fit. {full.diagnosis.advice}", stacklevel=2)
-        return result
+            return leave_one_out(data, full, lambda weights: fitted(self._refitted(weights)))
 
     def to_arviz(self, draws: int = 4000, seed: int | None = 0) -> Any:
         """Up to so many draws for ArviZ: ``theta`` along ``term``, and ``y`` along ``row``."""
@@ -271,7 +266,10 @@ class Posterior:
 
     def _predict(self, cases: Cases, level: float | None) -> list[Array]:
         if self._draws or cases.groups:
-            return prediction.under_draws(self._ensemble(None), cases, level)
+            many = self._draws and len(self._draws.points) > _DRAWS[1]
+            return prediction.under_draws(
+                self._ensemble(_USUAL_DRAWS if many else None), cases, level
+            )
         mean, root = self.mean[: self._p], self._root[: self._p]
         return prediction.under_normal(self._likelihood, cases, mean, root, level)
 
@@ -287,7 +285,7 @@ class Posterior:
             values, _, chains = self._in_order(size, 0)
             values[:, : self._p] += (self.mean - values.mean(axis=0))[: self._p]
             return make(Draws(values, None, chains))
-        normals = balanced_normals(min(size or 4096, 4096), self._target.d)
+        normals = balanced_normals(min(size or _USUAL_DRAWS, _USUAL_DRAWS), self._target.d)
         points = self._from_normals(normals)
         values = self._target.reported(points)
         if corrected:

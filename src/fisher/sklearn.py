@@ -80,7 +80,7 @@ class _Estimator(BaseEstimator):
                 "the features give y exactly, so sigma and the sds are only bounds", stacklevel=3
             )
         # A row of zeros and of next to no weight adds to the residuals' squares, and to no more.
-        size = np.cov(rows.y, aweights=rows.weights, ddof=0) ** 0.5
+        size = float(np.cov(rows.y, aweights=rows.weights, ddof=0)) ** 0.5
         size = max(size, _RESOLUTION * np.abs(rows.y).max()) or 1.0
         X, y = np.pad(X, ((0, 1), (0, 0))), np.append(rows.y, size)
         return build_model(

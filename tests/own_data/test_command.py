@@ -3,8 +3,10 @@
 import io
 import json
 import os
+import signal
 import subprocess
 import sys
+import threading
 from contextlib import redirect_stdout
 from pathlib import Path
 from types import SimpleNamespace
@@ -13,9 +15,10 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from table_oracles import table
 
 import fisher
-from fisher import limits
+from fisher import limits, progress
 from fisher.cli import main
 
 EXAMPLE = Path(__file__).parents[2] / "config/example.csv"
@@ -140,6 +143,38 @@ def test_out_then_predict(run, fit, frame):
     assert "'clinic' is 'west' in row 3" in result.err
 
 
+def test_another_family_from_flags_to_predictions(run):
+    frame, formula = table("negative_binomial"), "y ~ x + offset(log(t))"
+    frame.to_csv("counts.csv", index=False)
+    flags = "--family nb --link log --weights w --prior-scale 0.2 --format json --out trial"
+    printed = json.loads(run("fit", "counts.csv", "--formula", formula, *flags.split()).out)
+    settings = {"family": "negative_binomial", "weights": "w", "prior_scale": 0.2}
+    post = fisher.fit_formula(formula, "counts.csv", **settings)
+    assert {name: printed[name] for name in settings} == settings
+    assert [row["mean"] for row in printed["coefficients"]] == list(post.mean)
+    assert printed["coefficients"][-1]["rate_ratio"] is None
+    assert printed["diagnosis"]["interval_error"] == post.diagnose().interval_error
+    result = run("predict", "trial", "counts.csv", "--level", 0.5)
+    assert list(parsed(result)) == ["mean", "lower", "upper"]
+    assert_allclose(parsed(result), post.predict(frame, 0.5))
+    assert "The expected y" in result.err
+
+
+def test_standard_input_and_a_label_called_na(run, monkeypatch):
+    text = EXAMPLE.read_text().replace("north", "NA")
+    Path("na.csv").write_text(text)
+    monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO(text.encode())))
+    Path("trial").mkdir()
+    Path("trial/report.html").write_text("mine")
+    result = run("fit", "-", "--formula", FORMULA, "--not-missing", "clinic=NA", "--out", "trial")
+    assert "293 used" in result.out
+    assert "no report is written" in result.err
+    assert Path("trial/report.html").read_text() == "mine"
+    assert parsed(run("predict", "trial", "na.csv"))["probability"].count() == 293
+    with pytest.warns(UserWarning, match="7 row"):
+        fisher.load("trial").predict("na.csv")
+
+
 def test_a_code_for_missing_is_remembered_by_the_fit(run, fit, frame):
     frame.fillna(-99).to_csv("coded.csv", index=False)
     fisher.fit_formula(FORMULA, EXAMPLE).save("trial/fit.h5")
@@ -184,6 +219,9 @@ def test_names_stay_text(fit, frame):
         (["--prior-variance", "-1"], "must be positive"),
         (["--prior-variance", "nan"], "NaN"),
         (["--prior-mean", "1", "2"], "each of these 6"),
+        (["--family", "beta"], "unknown family 'beta'"),
+        (["--family", "poisson"], "For labels, use the family 'binomial'"),
+        (["--prior-group-sd", "-1"], "prior_group_sd must be a positive"),
         (["--level", "95"], "between 0 and 1"),
         (["--seed", "-1"], "seed must be"),
         (["--sheet", "one"], "not an xlsx workbook"),
@@ -241,6 +279,25 @@ def test_version_loads_nothing_heavy():
     loaded = {line.rpartition("|")[2].strip() for line in result.stderr.splitlines()}
     assert "argparse" in loaded
     assert not loaded & {"numba", "pandas", "matplotlib", "snakemake"}
+
+
+def test_a_plain_fit_loads_only_what_it_needs():
+    program = "import sys; from fisher.cli import main; main(sys.argv[1:]); print(*sys.modules)"
+    command = [sys.executable, "-c", program, "fit", EXAMPLE, "--formula", FORMULA]
+    loaded = set(subprocess.check_output(command, text=True).splitlines()[-1].split())
+    assert "pandas" in loaded
+    assert not loaded & {"h5py", "jinja2", "matplotlib", "scipy.stats", "scipy.optimize", "tqdm"}
+
+
+def test_ctrl_c_stops_the_chains_cleanly(fit):
+    def interrupt(*_):
+        signal.raise_signal(signal.SIGINT)
+
+    threads = threading.active_count()
+    with progress.listening(interrupt):
+        result = fit("--method", "hmc", "--out", "trial")
+    assert (result.code, result.out, result.err, os.listdir()) == (130, "", "interrupted\n", [])
+    assert threading.active_count() == threads
 
 
 def test_output_in_ascii_escapes_other_letters(fit, frame):

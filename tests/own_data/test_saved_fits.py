@@ -9,6 +9,8 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from regression_oracles import LIKELIHOODS
+from table_oracles import fit, table
 
 import fisher
 
@@ -69,6 +71,27 @@ def test_round_trip(frame, tmp_path, settings):
     np.testing.assert_equal(vars(loaded.record), vars(post.record))
     np.testing.assert_equal(loaded.info, post.info)
     assert loaded.diagnose() == diagnosis
+
+
+@pytest.mark.parametrize("method", ["fisher", "fisher_refined", "hmc"])
+@pytest.mark.parametrize("name", ["cloglog", "negative_binomial", "gaussian"])
+def test_round_trip_of_other_families(tmp_path, name, method):
+    frame = table(name)
+    post = fit(name, "y ~ x + g + offset(log(t))", frame, method, weights="w", prior_scale=2)
+    post.save(tmp_path / "first.h5")
+    fisher.load(tmp_path / "first.h5").save(tmp_path)
+    loaded = fisher.load(tmp_path)
+
+    pd.testing.assert_frame_equal(loaded.summary(0.8), post.summary(0.8), rtol=1e-10)
+    assert_allclose(loaded.cov, post.cov, rtol=1e-10)
+    assert_allclose(loaded.sample(50), post.sample(50), atol=1e-10)
+    assert_allclose(loaded.predict(frame), post.predict(frame), rtol=1e-10)
+    np.testing.assert_equal(vars(loaded.record), vars(post.record))
+    np.testing.assert_equal(vars(loaded.diagnose()), vars(post.diagnose()))
+    assert (loaded.record.family, loaded.method) == (LIKELIHOODS[name][0], method)
+    for needs_rows in (loaded.effects, loaded.loo):
+        with pytest.raises(ValueError, match="a saved fit holds none"):
+            needs_rows()
 
 
 def test_a_failure_to_converge_is_saved(frame, tmp_path):

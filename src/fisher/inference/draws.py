@@ -30,12 +30,20 @@ def interval(
     """
     if weights is not None:
         return np.quantile(values, tails(level), 0, weights=weights, method="inverted_cdf")
-    ends = np.quantile(values, tails(level), 0)
+    ends = _quantiles(values, tails(level))
     if normals is not None:
         linear = normals @ (normals.T @ values / len(values))
         exact = normal_interval(np.zeros(1), linear.std(axis=0), level)
-        ends += exact - np.quantile(linear, tails(level), 0)
+        ends += exact - _quantiles(linear, tails(level))
     return ends
+
+
+def _quantiles(values: Array, shares: list[float]) -> Array:
+    """As ``np.quantile`` down the columns, whose selection is slower than a vectorised sort."""
+    ordered = np.sort(np.ascontiguousarray(values.T)).T
+    places = np.multiply(shares, len(ordered) - 1)
+    below, above = ordered[np.floor(places).astype(int)], ordered[np.ceil(places).astype(int)]
+    return below + (places % 1)[:, None] * (above - below)
 
 
 def balanced_normals(size: int, d: int) -> Array:

@@ -1,6 +1,7 @@
 """Leave-one-out predictive accuracy: by importance sampling, and by a refit where that fails."""
 
 import math
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -16,10 +17,10 @@ from fisher.arrays import Array
 from fisher.inference.cases import Observed
 from fisher.inference.ensemble import Ensemble
 
-_FEWEST_EFFECTIVE = 100
+# Of a row's log density, by importance sampling and as a ratio of evidences.
+_LARGEST_ERROR, _LARGEST_EVIDENCE_ERROR = 0.05, 0.05
 # Ratios that keep this share of the draws are too even to be worth a fit to their tail.
 _EVEN_SHARE = 0.7
-_LARGEST_EVIDENCE_ERROR = 0.05
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,11 +58,13 @@ def leave_one_out(data: Observed, full: Fitted, refit: Callable[[Array], Fitted]
         outside[part] = _by_importance(logs, ensemble.weights)
 
     failed = np.flatnonzero(np.isnan(outside))
+    doubts = None if full.diagnosis.reliable else full.diagnosis
     for done, row in enumerate(failed):
         progress.report("refits", done, len(failed))
         weights = data.weights.copy()
         weights[row] -= shares[row]
         without = refit(weights)
+        doubts = doubts or (None if without.diagnosis.reliable else without.diagnosis)
         errors = [fit.diagnosis.log_evidence_error for fit in (full, without)]
         if math.hypot(*errors) <= _LARGEST_EVIDENCE_ERROR:
             outside[row] = full.diagnosis.log_evidence - without.diagnosis.log_evidence
@@ -70,6 +73,8 @@ def leave_one_out(data: Observed, full: Fitted, refit: Callable[[Array], Fitted]
                 data[row : row + 1], shares[row], ensemble, without.ensemble()
             )
 
+    if doubts:
+        warnings.warn(f"loo rests on a fit with this verdict. {doubts.advice}", stacklevel=3)
     elpd, count = float(copies @ outside), copies.sum()
     se = math.sqrt(count / (count - 1) * (copies @ (outside - elpd / count) ** 2))
     pointwise = pd.Series(copies * outside, data.labels, name="elpd")
@@ -88,7 +93,7 @@ def _by_importance(logs: Array, weights: Array) -> Array:
     ratios = np.exp(log_ratios - peaks[:, None])
     totals = ratios.sum(axis=1)
     effective = totals**2 / np.einsum("ij,ij->i", ratios, ratios)
-    usable = effective >= _FEWEST_EFFECTIVE
+    usable = ((ratios / totals[:, None] - weights) ** 2).sum(axis=1) <= _LARGEST_ERROR**2
     for row in np.flatnonzero(usable & (effective < _EVEN_SHARE / (weights @ weights))):
         usable[row] = pareto_k(log_ratios[row]) <= USABLE_K
     return np.where(usable, -peaks - np.log(totals), np.nan)

@@ -40,6 +40,9 @@ class Logit(Binomial):
         shared = np.log1p(np.exp(-np.abs(a)))
         return np.minimum(a, 0.0) - shared, np.minimum(-a, 0.0) - shared
 
+    def mean(self, a: Array) -> Array:
+        return 1.0 / (1.0 + np.exp(np.minimum(-a, 700.0)))
+
     def average_mean(self, m: Array, v: Array) -> Array:
         # The kernel gives E σ(−a), so it gets −a.
         means, variances = np.zeros((2, padded(len(m))))

@@ -14,18 +14,13 @@ _MOST_NAMED, _MOST_DRAWN = 40, 300
 _LONGEST_NAME, _LONGEST_LEVEL = 44, 22
 
 
-def response_curve(
-    curve: pd.DataFrame, name: str, quantity: str, limits: tuple[float, float]
-) -> Figure:
-    """Numbers give a line in a band, and labels a row each. ``limits`` are the response's."""
+def response_curve(curve: pd.DataFrame, name: str, quantity: str) -> Figure:
+    """Numbers give a line in a band, and labels a row each."""
     if curve.index.dtype.kind != "f":
-        figure, axes = _named_rows(curve, name, quantity)
-        axes.set_xlim(limits)
-        return figure
+        return _named_rows(curve, name, quantity)[0]
     figure, axes = _panel(name, quantity)
     axes.fill_between(curve.index, curve["lower"], curve["upper"], color=BLUE, alpha=0.2, lw=0)
     axes.plot(curve.index, curve["mean"], color=BLUE)
-    axes.set_ylim(limits)
     return figure
 
 

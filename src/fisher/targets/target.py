@@ -128,17 +128,18 @@ class Target(ABC):
         """The mean and a root of the covariance of what is reported, under this normal."""
         if self.linear:
             return self.reported(mean), self.reported(root.T).T
-        values, weights = self._transformed_points(mean, root)
+        values, weights = self.transformed_points(mean, root)
         return weighted_moments(values, weights)
 
     def reported_ends(self, mean: Array, root: Array, tails: Sequence[float]) -> Array:
         """The quantiles of what is reported under this normal, a row for each of the ``tails``."""
         if self.linear:
             return normal_ends(*self.reported_moments(mean, root), tails)
-        values, weights = self._transformed_points(mean, root)
+        values, weights = self.transformed_points(mean, root)
         return np.quantile(values, tails, 0, weights=weights, method="inverted_cdf")
 
-    def _transformed_points(self, mean: Array, root: Array) -> tuple[Array, Array]:
+    def transformed_points(self, mean: Array, root: Array) -> tuple[Array, Array]:
+        """Reported values and their weights, which stand for this normal."""
         nodes, weights = sobol.normal_rule(np.random.default_rng(0), self.d, self.normal_pairs)
         nodes = nodes / np.sqrt(weights @ nodes**2)
         values = self.reported(mean + nodes @ root.T)
