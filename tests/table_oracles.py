@@ -23,6 +23,11 @@ def is_binomial(name):
     return LIKELIHOODS[name][0] == "binomial"
 
 
+def scale_prior(name, mean):
+    """As a keyword, for a family that has a scale."""
+    return {"prior_scale": mean} if name in ("negative_binomial", "gaussian") else {}
+
+
 def table(name, n=120, seed=0):
     """The response y depends on x and g. There are an exposure t and weights w as well."""
     rng = np.random.default_rng(seed)

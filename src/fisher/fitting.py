@@ -16,6 +16,7 @@ from fisher.likelihoods.registry import find_likelihood
 from fisher.methods import registry
 from fisher.methods.options import checked_seed
 from fisher.posterior import Posterior
+from fisher.priors import checked_setting
 from fisher.targets.building import build_model
 from fisher.targets.regression import Regression
 from fisher.targets.target import Target
@@ -50,12 +51,15 @@ def fit(
     terms = None if type(X) is np.ndarray else column_names(X)
     if terms:
         check_order(terms, prior_mean=prior_mean, prior_variance=prior_variance)
+    likelihood = find_likelihood(family, link)
+    if not (type(prior_scale) is float and prior_scale == 1.0):
+        checked_setting(prior_scale, "prior_scale", bool(likelihood.scale_name))
     model = build_model(
         X,
         y,
         prior_variance,
         prior_mean,
-        likelihood=find_likelihood(family, link),
+        likelihood=likelihood,
         offset=offset,
         weights=weights,
         trials=trials,

@@ -9,7 +9,7 @@ import pandas as pd
 from fisher.arrays import Array, as_floats, check_order
 from fisher.formula.design import Design, build_design
 from fisher.likelihoods.registry import find_likelihood
-from fisher.priors import Units, positive, response_units
+from fisher.priors import Units, checked_setting, response_units
 from fisher.record import Record
 from fisher.tables.cells import quote, quote_some
 from fisher.targets.building import build_model, checked_rows
@@ -48,6 +48,7 @@ def build_formula_model(
     likelihood = find_likelihood(family, link)
     response: Any = "successes" if likelihood.has_trials else "number"
     design = build_design(formula, frame, success, standardize, response=response, weights=weights)
+    correlated = any(len(group.terms) > 1 for group in design.groups)
     record = Record(
         formula=formula,
         response=design.response,
@@ -66,9 +67,9 @@ def build_formula_model(
         weights=weights if weights is None or isinstance(weights, str) else "given",
         rows_empty=design.rows_empty,
         not_missing=list(frame.attrs.get("not_missing", ())),
-        prior_scale=positive(prior_scale, "prior_scale"),
-        prior_group_sd=positive(prior_group_sd, "prior_group_sd"),
-        prior_lkj=positive(prior_lkj, "prior_lkj"),
+        prior_scale=checked_setting(prior_scale, "prior_scale", bool(likelihood.scale_name)),
+        prior_group_sd=checked_setting(prior_group_sd, "prior_group_sd", bool(design.groups)),
+        prior_lkj=checked_setting(prior_lkj, "prior_lkj", correlated),
     )
     if repeated := [term for term, count in Counter(record.terms).items() if count > 1]:
         raise ValueError(f"two terms would be called {quote(repeated[0])}. Rename the column.")

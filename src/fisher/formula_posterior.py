@@ -138,6 +138,10 @@ class FormulaPosterior(Posterior):
     def _likelihood(self) -> Likelihood:
         return self.record.likelihood
 
+    @property
+    def _has_normal_predictors(self) -> bool:
+        return not (self._draws or self.record.coding.groups)
+
     @cached_property
     def _p(self) -> int:
         return self.record.coding.width
@@ -191,6 +195,8 @@ class FormulaPosterior(Posterior):
     def _exported(self, size: int, seed: int | None) -> Ensemble:
         if not self.record.coding.groups:
             return super()._exported(size, seed)
+        # The joint draws may repeat weighted ones, and are then worth no more than those.
+        size = min(size, len(self._in_order(size, seed).points))
         return self._joint.thinned(size, np.random.default_rng(seed))
 
     def _exported_groups(self) -> list[exporting.Grouped]:

@@ -13,7 +13,7 @@ from fisher.algorithms.estimate import Draws, Estimate
 from fisher.arrays import Array, as_floats, as_rows, check_aligned, column_names, require_finite
 from fisher.inference import exporting, prediction
 from fisher.inference.cases import Cases, Observed
-from fisher.inference.draws import balanced_normals, interval, tails, thinned
+from fisher.inference.draws import as_students, balanced_normals, interval, tails, thinned
 from fisher.inference.ensemble import Ensemble
 from fisher.likelihoods.likelihood import Likelihood
 from fisher.methods import registry
@@ -222,6 +222,10 @@ class Posterior:
         return isinstance(self._target, Regression)
 
     @property
+    def _has_normal_predictors(self) -> bool:
+        return not self._draws
+
+    @property
     def _regression(self) -> Regression:
         if not isinstance(self._target, Regression):
             raise ValueError(
@@ -265,7 +269,7 @@ class Posterior:
         return Cases(X, np.broadcast_to(offset.ravel(), len(X)))
 
     def _predict(self, cases: Cases, level: float | None) -> list[Array]:
-        if self._draws or cases.groups:
+        if not self._has_normal_predictors:
             many = self._draws and len(self._draws.points) > _DRAWS[1]
             return prediction.under_draws(
                 self._ensemble(_USUAL_DRAWS if many else None), cases, level
@@ -286,16 +290,18 @@ class Posterior:
             values[:, : self._p] += (self.mean - values.mean(axis=0))[: self._p]
             return make(Draws(values, None, chains))
         normals = balanced_normals(min(size or _USUAL_DRAWS, _USUAL_DRAWS), self._target.d)
-        points = self._from_normals(normals)
-        values = self._target.reported(points)
         if corrected:
-            logs = self._target.log_density(points) + 0.5 * (normals**2).sum(axis=1)
+            # A row that is left out may point to a tail which the normal lacks.
+            wide, log_densities = as_students(normals)
+            points = self._from_normals(wide)
+            logs = self._target.log_density(points) - log_densities
             weights = np.exp(logs - logs.max())
             weights /= weights.sum()
             # Uneven weights would add more noise than they take error out.
-            if len(weights) * (weights @ weights) < 2:
-                return make(Draws(values, weights))
-        return make(Draws(values), normals=normals)
+            if len(weights) * (weights @ weights) < 3:
+                kept = weights > 0
+                return make(Draws(self._target.reported(points[kept]), weights[kept]))
+        return make(Draws(self._target.reported(self._from_normals(normals))), normals=normals)
 
     def _exported(self, size: int, seed: int | None) -> Ensemble:
         return Ensemble(self._likelihood, self._p, self._in_order(size, seed))

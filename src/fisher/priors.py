@@ -9,6 +9,12 @@ from fisher.arrays import Array, as_floats
 from fisher.likelihoods.likelihood import Likelihood
 from fisher.likelihoods.response import Rows
 
+_SUBJECTS = {
+    "prior_scale": "a sigma or a dispersion",
+    "prior_group_sd": "the sds of group effects",
+    "prior_lkj": "the correlations of group effects",
+}
+
 
 class Units(NamedTuple):
     """Where the coefficients' prior is centred, and the unit of every prior."""
@@ -43,8 +49,14 @@ def response_units(likelihood: Likelihood, X: Array, rows: Rows, has_intercept: 
     return Units(centre, unit)
 
 
-def positive(value: Any, name: str) -> float:
+def checked_setting(value: Any, name: str, applies: bool) -> float:
+    """Of a prior whose default is 1. Changing one that the model lacks is a mistake."""
     number = as_floats(value, name)
     if number.ndim or not 0 < number < math.inf:
         raise ValueError(f"{name} must be a positive number, not {value!r}")
+    if number != 1 and not applies:
+        raise ValueError(
+            f"{name} is for {_SUBJECTS[name]}, and this model has none. "
+            "The coefficients' prior is set by prior_variance."
+        )
     return float(number)

@@ -26,7 +26,7 @@ from fisher.likelihoods.likelihood import Likelihood
 from fisher.likelihoods.registry import find_likelihood
 from fisher.likelihoods.response import Rows
 from fisher.posterior import Posterior
-from fisher.priors import Units, positive, response_units
+from fisher.priors import Units, checked_setting, response_units
 from fisher.targets.building import build_model, checked_rows
 from fisher.targets.regression import Regression
 
@@ -215,7 +215,8 @@ class BayesianRegressor(RegressorMixin, _Estimator):
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """A row of weight 2 counts as two rows."""
-        likelihood, scale = find_likelihood(self.family), positive(self.prior_scale, "prior_scale")
+        likelihood = find_likelihood(self.family)
+        scale = checked_setting(self.prior_scale, "prior_scale", bool(likelihood.scale_name))
         X, y = self._validated(X, y, sample_weight, y_numeric=True, ensure_min_samples=2)
         rows = checked_rows(likelihood, len(X), y, weights=sample_weight)
         self.coef_, self.intercept_ = self._fit(self._model(X, rows, likelihood, scale))

@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from regression_oracles import LIKELIHOODS
-from table_oracles import fit, table
+from table_oracles import fit, scale_prior, table
 
 import fisher
 
@@ -77,7 +77,9 @@ def test_round_trip(frame, tmp_path, settings):
 @pytest.mark.parametrize("name", ["cloglog", "negative_binomial", "gaussian"])
 def test_round_trip_of_other_families(tmp_path, name, method):
     frame = table(name)
-    post = fit(name, "y ~ x + g + offset(log(t))", frame, method, weights="w", prior_scale=2)
+    post = fit(
+        name, "y ~ x + g + offset(log(t))", frame, method, weights="w", **scale_prior(name, 2)
+    )
     post.save(tmp_path / "first.h5")
     fisher.load(tmp_path / "first.h5").save(tmp_path)
     loaded = fisher.load(tmp_path)

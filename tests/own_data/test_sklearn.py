@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 from scipy.special import expit
-from table_oracles import table
+from table_oracles import scale_prior, table
 
 import fisher
 
@@ -72,7 +72,8 @@ def test_the_decision_function_is_the_log_odds_of_the_prediction(data):
 
 @pytest.mark.parametrize("family", ["gaussian", "poisson", "negative_binomial"])
 def test_the_regressor_is_the_model_of_fit_formula(family):
-    frame, settings = table(family), {"family": family, "prior_variance": 2.0, "prior_scale": 0.3}
+    frame, settings = table(family), {"family": family, "prior_variance": 2.0}
+    settings |= scale_prior(family, 0.3)
     expected = fisher.fit_formula("y ~ x + t", frame, "fisher", weights="w", **settings)
     model = Regressor(**settings).fit(frame[["x", "t"]], frame.y, frame.w)
     assert model.posterior_.terms == expected.terms

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from regression_oracles import LIKELIHOODS
-from table_oracles import brute_force, fit, is_binomial, table
+from table_oracles import brute_force, fit, is_binomial, scale_prior, table
 
 import fisher
 
@@ -39,7 +39,7 @@ def test_a_weight_is_a_repeated_row(name):
 @each_family
 def test_arrays_give_the_formulas_model_and_a_weight_of_zero_counts_for_nothing(name):
     frame, (family, link) = table(name), LIKELIHOODS[name]
-    prior = {"prior_variance": [1e4, 2.0], "prior_mean": 0.1, "prior_scale": 7.0}
+    prior = {"prior_variance": [1e4, 2.0], "prior_mean": 0.1, **scale_prior(name, 7.0)}
     formula = "y ~ x + offset(log(t))"
     expected = fit(name, formula, frame, "fisher", weights="w", standardize=False, **prior)
     X = pd.DataFrame({"Intercept": 1.0, "x": frame.x.where(frame.w > 0, 1e4)})
@@ -119,7 +119,7 @@ def test_a_wide_priors_mode_is_statsmodels_estimate(name):
 @each_family
 def test_the_default_fit_is_brute_force_under_the_documented_priors(name):
     frame = table(name, 25)
-    post = fit(name, "y ~ x", frame, prior_scale=0.5)
+    post = fit(name, "y ~ x", frame, **scale_prior(name, 0.5))
     assert_within_the_verdicts_limits(post, brute_force(name, frame, post, prior_scale=0.5))
 
 
@@ -209,6 +209,8 @@ def test_an_exact_linear_fit_is_refused_and_a_nearly_exact_one_is_right():
         ({"offset": np.ones(120)}, "offset belongs in the formula"),
         ({"weights": "x2"}, "no column 'x2'"),
         ({"weights": -np.ones(120)}, "weight"),
+        ({"prior_scale": 2.5}, "this model has none. .* prior_variance"),
+        ({"prior_group_sd": 2}, "is for the sds of group effects"),
         ({"success": 1}, "chooses one of two labels"),
         ({"method": "jj"}, "does not suit this model. Choose from: .*laplace"),
         *[({name: 0}, f"{name} must be a positive") for name in ("prior_scale", "prior_lkj")],

@@ -53,6 +53,15 @@ def balanced_normals(size: int, d: int) -> Array:
     return np.vstack([half, -half])
 
 
+def as_students(normals: Array) -> tuple[Array, Array]:
+    """Those pairs as draws of Student's t, with their log densities but for a constant."""
+    size, d = normals.shape
+    freedom = 2.0 + d
+    squares = np.tile(np.random.default_rng(1).chisquare(freedom, size // 2), 2)
+    draws = normals * np.sqrt(freedom / squares)[:, None]
+    return draws, -0.5 * (freedom + d) * np.log1p((draws**2).sum(axis=1) / freedom)
+
+
 def thinned(draws: Draws, size: int, rng: np.random.Generator) -> tuple[np.ndarray, int]:
     """The places of at most ``size`` equally weighted draws, and the number of chains in them.
 
