@@ -16,6 +16,8 @@ import fisher
 
 ROOT = Path(__file__).parents[2]
 FORMAT_1 = ROOT / "tests/fixtures/format1/fit.h5"
+FORMAT_2 = ROOT / "tests/fixtures/format2"
+NEW_ROWS = {"age": [40, 70], "dose": [10, 35], "clinic": ["north", "south"], "bmi": [22, 45]}
 
 
 @pytest.fixture
@@ -40,11 +42,37 @@ def test_format_1_opens():
     sd = [1.038100, 3.708940, 2.623788, 0.283291, 0.311816, 0.342847, 0.640818, 0.690334]
     assert_allclose(post.mean, [*mean, -0.372846], atol=1e-6)
     assert_allclose(post.sd, [*sd, 0.489021], atol=1e-6)
-    new = {"age": [40, 70], "dose": [10, 35], "clinic": ["north", "south"], "bmi": [22, 45]}
-    assert_allclose(post.predict_proba(new), [0.45517368, 0.16640678], atol=1e-7)
+    assert_allclose(post.predict_proba(NEW_ROWS), [0.45517368, 0.16640678], atol=1e-7)
     assert (post.method, post.converged, post.iterations) == ("fisher", True, 9)
     assert (post.record.success, post.record.rows_used) == ("yes", 293)
     assert post.diagnose().log_evidence == pytest.approx(-200.103121)
+    assert np.isnan(post.diagnose().interval_error)
+    assert (post.record.family, post.record.link) == ("binomial", "logit")
+
+
+def test_format_2_opens_with_a_scale_an_offset_and_weights():
+    """These figures are the fit's before it was saved. Never write the file again."""
+    post = fisher.load(FORMAT_2 / "fit-counts.h5")
+    assert post.record.formula == "visits ~ ns(age, 2) + clinic + offset(log(bmi))"
+    assert (post.record.weights, post.record.prior_scale) == ("w", 2)
+    dispersion = [0.0080899, 0.0135716, 0.0004289, 0.0400052]
+    assert_allclose(post.summary().loc["dispersion"][:4], dispersion, atol=1e-7)
+    expected = [[2.042591, 1.8079533, 2.299025], [5.3228289, 4.6200544, 6.1017029]]
+    assert_allclose(post.predict(NEW_ROWS), expected, atol=1e-7)
+    assert post.diagnose().interval_error == pytest.approx(0.2546644)
+
+
+def test_format_2_opens_with_chains_and_groups():
+    """These figures are the fit's before it was saved. Never write the file again."""
+    post = fisher.load(FORMAT_2 / "fit-groups.h5")
+    assert (post.method, post.converged, post.record.link) == ("hmc", False, "probit")
+    correlation = [-0.4475635, 0.4656192, -0.9863077, 0.6294524]
+    assert_allclose(post.summary().loc["cor(Intercept,dose|clinic)"], correlation, atol=1e-7)
+    east = post.group_effects().loc[[("clinic", "east", "dose")]]
+    assert_allclose(east, [[0.005513, 0.018115, -0.017566, 0.049271]], atol=1e-6)
+    assert_allclose(post.predict_proba(NEW_ROWS), [0.4664825, 0.3942105], atol=1e-7)
+    overall = post.predict(NEW_ROWS, population=True)["mean"]
+    assert_allclose(overall, [0.3422879, 0.4907725], atol=1e-7)
 
 
 @pytest.mark.parametrize(

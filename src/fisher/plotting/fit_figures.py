@@ -75,8 +75,8 @@ def _observed(axes: Axes, places: np.ndarray, check: Comparison) -> None:
     for chosen, marker, colour, label in kinds:
         if chosen.any():
             axes.plot(places[chosen], check.observed[chosen], marker, c=colour, ms=3.5, label=label)
-    above = {"loc": "lower center", "bbox_to_anchor": (0.5, 1.0), "ncols": 3}
-    axes.legend(**above, frameon=False, fontsize="x-small", handletextpad=0.4, columnspacing=0.8)
+    legend = {"ncols": 3, "frameon": False, "fontsize": "x-small", "columnspacing": 0.8}
+    axes.legend(loc="lower center", bbox_to_anchor=(0.5, 1.0), **legend)
 
 
 def _panel(across: str, up: str, height: float = _HEIGHT) -> tuple[Figure, Axes]:
