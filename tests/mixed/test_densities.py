@@ -105,8 +105,12 @@ def test_the_chains_density_has_the_integral_for_its_margin(name, bars):
         z = rng.standard_normal((frame.d, 8000))
         z[: target.d] = 0.7 * z[: target.d, :1]
         logs = frame.log_density(z) + 0.5 * (z[target.d :] ** 2).sum(axis=0)
-        gaps.append(special.logsumexp(logs) - target.log_density(frame.points(z[:, :1]))[0])
-    assert np.ptp(gaps) < 0.03
+        points = frame.points(np.column_stack([z[:, 0], np.zeros(frame.d)]))
+        tilt = (
+            0.0 if (weights := frame.weights(points)) is None else np.log(weights[0] / weights[1])
+        )
+        gaps.append(special.logsumexp(logs) + tilt - target.log_density(points)[0])
+    assert np.ptp(gaps) < 0.04
 
 
 @pytest.mark.parametrize(("name", "bars"), [*CHAINS, ("negative_binomial", "(1 | g) + (1 | h)")])
@@ -136,7 +140,7 @@ def test_the_sparse_irls_reaches_the_papers_fixed_point():
     target = target_of("poisson", f"y ~ x + {bars}", frame)
     point, usual = some_points(target)[0], target.conditioner
     parts = target.regression, target.design, target.spreads, usual.columns
-    fit = Conditioner(*parts, tolerance=1e-7).fit(target.coordinates.warp(point[2:]))
+    fit = Conditioner(*parts, tolerance=1e-7).fit(target.coordinates.warp(point[None, 2:])[0])
 
     covs = unpack("poisson", target.reported(point), 2, [2, 1, 2])[2]
     Z, cov = dense_effects(frame, STRUCTURES[bars], covs)

@@ -12,7 +12,7 @@ from fisher.algorithms.estimate import Draws, Estimate
 from fisher.algorithms.hamiltonian import Chains
 from fisher.algorithms.importance import standard_error
 from fisher.arrays import Array
-from fisher.targets.target import Target, weighted_moments
+from fisher.targets.target import Target, in_proportion, weighted_moments
 from fisher.threads import mapper
 
 CHAINS = 32
@@ -121,9 +121,10 @@ def sample(
                 if run.length < 16:
                     return None
                 points, values = run.gather()
-                figures = accuracy.summarise(values)
+                weights = run.frame.weights(points)
+                figures = accuracy.summarise(values, weights)
                 if target.may_have_long_tails:
-                    figures = accuracy.with_unseen_tails(figures, values)
+                    figures = accuracy.with_unseen_tails(figures, values, weights)
                 shortfall = _shortfall(points, values, figures, count, tolerance)
                 # Beyond this many draws the chains are thinned, so no budget would mend it.
                 heavy = figures.heaviest[0] > _HEAVY_K and 2 * len(points) >= most_kept
@@ -170,14 +171,19 @@ def _shortfall(
 def _result(
     run: _Run, points: Array, values: Array, figures: Figures, failure: str | None, spent: int
 ) -> Estimate:
-    chains, shares = run.chains, np.full(len(points), 1.0 / len(points))
+    chains, weights = run.chains, run.frame.weights(points)
+    shares = np.full(len(points), 1.0 / len(points)) if weights is None else weights
+    values = np.nan_to_num(values, nan=0.0, posinf=0.0, neginf=0.0)
+    moments = None if run.target.linear else weighted_moments(values, shares)
+    if weights is not None:
+        chosen = in_proportion(weights, len(points))
+        points, values = points[chosen], values[chosen]
     mean = points.mean(axis=0)
     # By way of the frame, where the covariance is well conditioned.
     white = np.linalg.inv(run.frame.root) @ (points - mean).T
     root = run.frame.root @ np.linalg.cholesky(
         white @ white.T / len(points) + 1e-12 * np.eye(len(mean))
     )
-    values = np.nan_to_num(values, nan=0.0, posinf=0.0, neginf=0.0)
     by_chain = (values - values.mean(axis=0)).reshape(chains.count, -1, values.shape[1])
     ess, rhat = np.array([mixing(each) for each in np.moveaxis(by_chain, 2, 0)]).T
     constant = figures.values[1] == 0
@@ -200,7 +206,7 @@ def _result(
         failure,
         Draws(points, chains=chains.count),
         info,
-        moments=None if run.target.linear else weighted_moments(values, shares),
+        moments=moments,
         errors=figures.bounds(),
         states=(run.frame, np.array(run.states.kept)) if run.states else None,
     )

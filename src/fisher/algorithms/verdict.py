@@ -76,7 +76,9 @@ class Check:
         # With very many rows the posterior is close to normal, and each draw is costly.
         most, work = _THRIFTY if thrifty or target.frugal else _USUAL
         affordable = most if target.frugal else min(most, int(work / target.cost))
-        self.draws = importance.power_of_two(min(max(128, 8 * target.d, affordable), _USUAL[0]))
+        self.draws = importance.power_of_two(
+            min(max(target.fewest_draws, 8 * target.d, affordable), _USUAL[0])
+        )
         self.sparing = thrifty or self.draws < _USUAL[0]
         described = min(self.draws // 4, 128) if self.sparing else self.draws
         self._normals = self.rng.standard_normal((described, target.d))

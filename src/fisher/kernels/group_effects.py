@@ -13,6 +13,7 @@ Arrays with a row of lanes for each number are read by ``at``. The rows of z are
 the spreads, and the effects. The unknowns are the effects, and then the coefficients.
 """
 
+import math
 from typing import NamedTuple
 
 from fisher.arrays import Array, Indices
@@ -38,8 +39,11 @@ class Parameters(NamedTuple):
     # Times the squared scales and 1: the squared stretches, then each factor's 1 / ω.
     dilution: Array
     prior_precision: float
-    # The scales' prior rates. The columns of each correlation, and its prior's shape.
+    # The scales' prior rates.
     rates: Array
+    # The density is multiplied by 1 + tilt · scale², for each scale.
+    tilts: Array
+    # The columns of each correlation, and its prior's shape.
     pairs: Indices
     shapes: Array
 
@@ -47,7 +51,8 @@ class Parameters(NamedTuple):
 class Levels(NamedTuple):
     """From z to the effects."""
 
-    # A row for each factor: its first unknown, levels, first column, q, and first entry of W.
+    # A row for each run of levels with one ω: its first unknown, levels, first column, q, first
+    # entry of W, and how many levels to reflect once it is placed.
     spans: Indices
     # W, and g = pulls − coupling · unknowns, with the coupling as compressed rows.
     information: Array
@@ -135,8 +140,12 @@ def place_parameters(c: Parameters, s: Placed, z: Array) -> None:
         scale = exp(at(s.working, p + i))
         put(s.scales, i, scale)
         density += at(s.working, p + i) - entry(c.rates, i) * scale
+        if entry(c.tilts, i) > 0:
+            density += log(1.0 + entry(c.tilts, i) * scale * scale)
     for i in range(columns):
         put(s.roots, i * (columns + 1), at(s.scales, scales - columns + i))
+        for j in range(i + 1):
+            put(s.by_roots, i * columns + j, zero)
     for pair in range(len(c.pairs)):
         i, j = entry(c.pairs, 2 * pair), entry(c.pairs, 2 * pair + 1)
         tanh, sech, log_sech = _hyperbolic(at(s.working, p + scales + pair))
@@ -197,6 +206,20 @@ def _inform(
 
 
 @inlined
+def _reflect(x: Array, first: int, levels: int, q: int) -> None:
+    """Exchange the last level with the direction that all have in common."""
+    for i in range(first, first + q if levels else first):
+        share, last = 1.0 / math.sqrt(levels), i + (levels - 1) * q
+        move = 0.0 - at(x, last)
+        for level in range(levels):
+            move += share * at(x, i + level * q)
+        move = move / (1.0 - share)
+        for level in range(levels):
+            add(x, i + level * q, -share * move)
+        add(x, last, move)
+
+
+@inlined
 def place_levels(
     c: Levels, s: Placed, w: Work, z: Array, factor: int, q: int, density: bool
 ) -> None:
@@ -244,6 +267,7 @@ def place_levels(
             if density:
                 total += simd.widen(log(at(w.pivots, pivot + i * q + i)) - 0.5 * v * v)
     put(s.density, 0, total)
+    _reflect(s.unknowns, span[0], span[5], q)
 
 
 @inlined
@@ -256,9 +280,7 @@ def pull_levels(
     own = len(s.stretches) - len(c.spans) + factor
     omega = at(s.stretches, own)
     zero = by_log_omega = simd.like(omega, 0.0)
-    for i in range(q):
-        for j in range(i + 1):
-            put(s.by_roots, corner + i * columns + j, zero)
+    _reflect(s.by_unknowns, span[0], span[5], q)
     for level in range(span[1]):
         first, pivot = span[0] + level * q, span[4] + level * q * q
         for i in range(q):
@@ -311,7 +333,8 @@ def pull_parameters(c: Parameters, s: Placed, by_log_scale: Vector, gradient: Ar
         put(s.by_working, j, value)
         put(s.by_log_dilution, j, 0.5 * (value * at(s.working, j) + 1.0))
     for j in range(scales):
-        scale, linear, square = at(s.scales, j), zero - entry(c.rates, j), zero
+        scale, linear = at(s.scales, j), zero - entry(c.rates, j)
+        square = entry(c.tilts, j) / (1.0 + entry(c.tilts, j) * scale * scale)
         for i in range(len(c.dilution)):
             inverse = at(s.stretches, i)
             if i < p:

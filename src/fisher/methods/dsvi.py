@@ -18,7 +18,7 @@ from fisher.kernels.expectations import AT_MEAN
 from fisher.kernels.tiles import padded
 from fisher.methods.options import Positive, Seed, at_least, generator
 from fisher.targets.regression import PlainRegression
-from fisher.targets.target import Target
+from fisher.targets.target import Target, WithScore
 
 # The first segment is left out of the average; the spread of the others is its noise.
 _SEGMENTS = 10
@@ -26,7 +26,7 @@ _LARGEST_ERROR = 0.05
 
 
 def fit(
-    model: Target,
+    model: WithScore,
     seed: Seed,
     *,
     iterations: Annotated[int, at_least(100)] = 30_000,

@@ -13,14 +13,14 @@ from fisher.kernels.chains import cross_products
 from fisher.kernels.expectations import AT_MEAN
 from fisher.limits import MAX_CELLS
 from fisher.methods.options import Count, Seed, at_least, generator, one_of
-from fisher.targets.target import Target, weighted_moments
+from fisher.targets.target import WithScore, weighted_moments
 
 BATCHES = 50
 SMALLEST_ESS = 400
 
 
 def fit(
-    model: Target,
+    model: WithScore,
     seed: Seed,
     *,
     iterations: Annotated[int, at_least(100)] = 100_000,

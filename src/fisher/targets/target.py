@@ -7,7 +7,7 @@ from typing import Annotated, Any, NamedTuple, Protocol
 
 import numpy as np
 
-from fisher.arrays import Array
+from fisher.arrays import Array, Indices
 from fisher.kernels import sobol
 
 # Given a rule and an iterate, adds the expected gradient and curvature and returns the value.
@@ -60,6 +60,8 @@ class Target(ABC):
     has_density = has_score = True
     # The share of the verdict's limits that a plain fit may use, if the draws at hand do better.
     slack = 1.0
+    # A check begins with at least so many draws.
+    fewest_draws = 128
     # So many pairs of points stand for a normal where what is reported is not linear.
     normal_pairs = 4096
 
@@ -172,6 +174,10 @@ class Whitened:
         """In the target's working coordinates, as rows."""
         return self.centre + z[: self.target.d].T @ self.root.T
 
+    def weights(self, points: Array) -> Array | None:
+        """Summing to 1, if this density is tilted towards a tail that chains seldom visit."""
+        return None
+
     def log_density(self, z: Array) -> Array:
         """The target's, without the Jacobian."""
         return self.target.log_density(self.points(z))
@@ -212,6 +218,12 @@ def weighted_moments(values: Array, weights: Array) -> tuple[Array, Array]:
     units = np.where(sds > 0, sds, 1.0)
     variances, axes = np.linalg.eigh(cov / np.outer(units, units))
     return mean, sds[:, None] * axes * np.sqrt(variances.clip(0))
+
+
+def in_proportion(weights: Array, size: int) -> Indices:
+    """The places, in order, of so many equally weighted draws among weighted ones."""
+    ends = np.cumsum(weights)
+    return np.searchsorted(ends, (np.arange(size) + 0.5) * (ends[-1] / size))
 
 
 def normal_ends(mean: Array, root: Array, tails: Sequence[float]) -> Array:

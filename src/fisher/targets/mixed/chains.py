@@ -70,6 +70,14 @@ class WhitenedMixed(Whitened):
             # The median, as a probe may lie where the density is far from smooth.
             return float(np.median(np.abs(errors)))
 
+    def weights(self, points: Array) -> Array | None:
+        warp = self.target.coordinates.warp
+        if not warp.tilts.any():
+            return None
+        logs = warp(points[:, self.target.p :])[:, : len(warp.tilts)]
+        weights = 1.0 / (1.0 + warp.tilts * np.exp(2.0 * logs)).prod(axis=1)
+        return weights / weights.sum()
+
     def log_density(self, z: Array) -> Array:
         return self(z)[0]
 

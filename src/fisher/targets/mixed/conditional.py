@@ -113,9 +113,11 @@ class Conditioner:
     def _iterate(self, spreads: Array, inverse: Array, sites: Sites) -> Conditional:
         fit, goal = self._sweep(spreads, inverse, sites)
         rho, last = self.rho or 1.0, None
+        # Unlike the ELBO, Laplace's evidence is not stationary at the fit, and needs a closer one.
+        tolerance = self.tolerance if self.rule == EXACT else 0.01 * self.tolerance
         for _ in range(self.max_iterations):
             step = self._step(fit, goal)
-            if not step @ step > self.tolerance**2:
+            if not step @ step > tolerance**2:
                 fit.converged = math.isfinite(fit.objective)
                 break
             if last is not None and not self.rho:

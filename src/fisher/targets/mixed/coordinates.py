@@ -16,13 +16,15 @@ from fisher.kernels.group_chains import Data
 from fisher.kernels.group_effects import Levels, Parameters, Placed, Work
 from fisher.kernels.simd import LANES
 from fisher.kernels.tiles import aligned_empty
-from fisher.targets.mixed.conditional import Conditioner
+from fisher.targets.mixed.conditional import Conditional, Conditioner
 from fisher.targets.mixed.peak import Peak, level_information
 from fisher.targets.mixed.warping import Warp
 
 # No variance is taken to vanish altogether with the scales.
 _LEAST_SHARE = 1e-4
 _SMALL_STEP = 1e-4
+# Secants reach so many of a log scale's sds above the peak, within these limits.
+_REACH, _STEPS = 4.0, (0.1, 3.5)
 
 
 class Coordinates:
@@ -33,18 +35,23 @@ class Coordinates:
         self._design, self._spreads = conditioner.design, conditioner.spreads
         self.p, count = self._design.p, self._spreads.scales
         scales = np.exp(peak.fit.spreads[:count])
-        slopes = peak.slopes.mean[:count].T
+        doubts, base = np.linalg.norm(peak.root, axis=1), peak.fit
+        # A correlation that may have either sign should not turn the axes.
+        unsure = (np.arange(len(doubts)) >= count) & (np.abs(base.spreads) < _REACH * doubts)
+        if unsure.any():
+            base = conditioner.fit(np.where(unsure, 0.0, base.spreads), base.predictors)
+        doubts = doubts[:count]
+        slopes, covs, noises = _secants(conditioner, base, (_REACH * doubts).clip(*_STEPS))
         level = peak.fit.mean[-self.p :] - slopes.sum(axis=1)
         self._drift = np.column_stack([slopes / scales, level])
-        root = peak.fit.factor.coefficient_root()
+        root = base.factor.coefficient_root()
         inverse = np.linalg.inv(root)
         # The part of the covariance that each scale's square accounts for.
-        parts = 0.5 * inverse @ peak.slopes.cov[:count] @ inverse.T
-        doubts = np.linalg.norm(peak.root[:count], axis=1)
+        parts = inverse @ covs @ inverse.T
         turn = np.linalg.eigh(np.tensordot(doubts, parts, 1))[1]
         self._axes = root @ turn
         of_axes = np.einsum("ai,jab,bi->ij", turn, parts, turn)
-        shares = np.vstack([of_axes, -0.5 * peak.slopes.information[:count].T]).clip(0.0)
+        shares = np.vstack([of_axes, noises]).clip(0.0)
         shares /= np.maximum(1.0, shares.sum(axis=1, keepdims=True) + _LEAST_SHARE)
         self._dilution = np.column_stack([shares / scales**2, 1.0 - shares.sum(axis=1)])
         self.warp = Warp(conditioner, peak, shares[: self.p].sum(axis=0))
@@ -63,46 +70,60 @@ class Coordinates:
         means, stretches = self._means_and_stretches(spreads)
         return (means + self._axes @ (stretches * points.T[: self.p])).T, spreads
 
-    def normal(self, peak: Peak) -> tuple[Array, Array]:
-        """The mean and the root, in working coordinates, of the normal at any peak."""
+    def normal(self, peak: Peak, tilted: bool = False) -> tuple[Array, Array]:
+        """The mean and the root, in working coordinates, of the normal at any peak.
+
+        The ``tilted`` one is for samplers to start from.
+        """
         p, k = self.p, self._spreads.k
         steps = _SMALL_STEP * np.eye(p + k + 1, p + k, -1)
         moves = steps[:, p:] @ peak.root.T
-        coefficients = peak.fit.mean[-p:] + moves @ peak.slopes.mean
+        coefficients = peak.fit.mean[-p:] + moves @ peak.drifts
         coefficients += steps[:, :p] @ peak.fit.factor.coefficient_root().T
         means, stretches = self._means_and_stretches(peak.fit.spreads + moves)
         standard = np.linalg.solve(self._axes, coefficients.T - means) / stretches
-        shift = self.warp.inverse(peak.fit.spreads) - self.warp.inverse(self._fit.spreads)
-        points = np.hstack([standard.T, shift + moves / self.warp.sds])
+        tops = np.column_stack([self._fit.spreads, peak.fit.spreads])
+        shifts = [np.diff(self.warp.inverse(tops[j], j))[0] for j in range(k)]
+        means, sds = (0.0, 1.0) if tilted else self.warp.plain
+        points = np.hstack([standard.T, means + sds * (moves / self.warp.sds) + shifts])
         return points[0], (points[1:] - points[0]).T / _SMALL_STEP
 
     def parameters(self, dtype: Any, *normal: Array) -> Parameters:
-        """For the kernels. Without a centre and a root they take the working coordinates."""
+        """For the kernels. Only chains give a centre and a root, and only they see the tilts."""
         spreads, d = self._spreads, self.p + self._spreads.k
+        tilts = self.warp.tilts * bool(normal)
         normal = normal or (np.zeros(d), np.eye(d))
         maps = *normal, self.warp.table, self._drift, self._axes, self._dilution
-        rates, shapes = _copies(dtype, 1.0 / spreads.prior_means, spreads.shapes)
+        rates, tilts, shapes = _copies(dtype, 1.0 / spreads.prior_means, tilts, spreads.shapes)
         pairs = np.array(spreads.pairs, np.int64).reshape(-1, 2)
         precision = 1.0 / self._conditioner.regression.prior_variance
-        return Parameters._make([*_copies(dtype, *maps), precision, rates, pairs, shapes])
+        return Parameters._make([*_copies(dtype, *maps), precision, rates, tilts, pairs, shapes])
 
-    @cached_property
-    def spans(self) -> Indices:
-        spans = np.array(self._design.spans, np.int64)
-        sizes = spans[:, 1] * spans[:, 3] ** 2
-        return np.column_stack([spans, np.cumsum(sizes) - sizes])
+    def _runs(self) -> Indices:
+        design, rows, corner = self._design, [], 0
+        for f, run in design.runs:
+            span, count = design.spans[f], run.stop - run.start
+            reflected = span.levels if span in design.reflected and run.start == 0 else 0
+            first = span.first + run.start * span.q
+            rows.append([first, count, span.column, span.q, corner, reflected])
+            corner += count * span.q**2
+        return np.array(rows, np.int64)
 
     @cached_property
     def _levels(self) -> Levels:
-        fit = self._fit
+        fit, design = self._fit, self._design
         starts, partners, coupling = fit.factor.coupling()
-        pulls = np.add.reduceat(coupling * fit.mean[partners], starts[:-1])
         pivots, information = level_information(self._conditioner, fit)
-        for span, pivot in zip(self._design.spans, pivots, strict=True):
-            means = fit.mean[span.unknowns].reshape(-1, span.q, 1)
-            pulls[span.unknowns] += (pivot @ (pivot.mT @ means)).ravel()
+        pulls = np.empty(design.effects)
+        for span, pivot in zip(design.spans, pivots, strict=True):
+            mean, own = fit.mean.copy(), span.unknowns
+            if span in design.reflected:
+                mean[own] = span.reflect(mean[own])
+            rows = slice(starts[own.start], starts[own.stop])
+            later = np.add.reduceat(coupling[rows] * mean[partners[rows]], starts[own] - rows.start)
+            pulls[own] = later + (pivot @ (pivot.mT @ mean[own].reshape(-1, span.q, 1))).ravel()
         flat = np.concatenate([blocks.ravel() for blocks in information])
-        return Levels(self.spans, flat, pulls, starts, partners, coupling)
+        return Levels(self._runs(), flat, pulls, starts, partners, coupling)
 
     def levels(self, dtype: Any) -> Levels:
         spans, information, pulls, starts, partners, coupling = self._levels
@@ -130,6 +151,30 @@ class Coordinates:
         q = max(span.q for span in self._design.spans)
         sizes = 3 * self._design.effects, len(self._levels.information), 2 * q * q + q
         return Work(*(lanes(dtype, size) for size in sizes)), lanes(dtype, BLOCK_ROWS)
+
+
+def _secants(
+    conditioner: Conditioner, fit: Conditional, steps: Array
+) -> tuple[Array, Array, Array]:
+    """How things change with each scale, in units of its size at the peak.
+
+    They are the coefficients' mean; then, with the scale's square, their covariance and the
+    relative noise of each run of levels. Tangents would overrate changes that soon level off.
+    """
+
+    def features(fit: Conditional) -> tuple[Array, Array, Array]:
+        root, blocks = fit.factor.coefficient_root(), level_information(conditioner, fit)[1]
+        told = [np.einsum("lii->", blocks[f][run]) for f, run in conditioner.design.runs]
+        return fit.mean[-len(root) :], root @ root.T, np.maximum(told, 1e-100)
+
+    (mean, cov, told), rows = features(fit), []
+    for move, step in zip(np.eye(len(fit.spreads)), steps, strict=False):
+        with np.errstate(all="ignore"):
+            far = features(conditioner.fit(fit.spreads + step * move, fit.predictors))
+        rise, square = np.expm1([step, 2.0 * step])
+        rows.append([(far[0] - mean) / rise, (far[1] - cov) / square, (told / far[2] - 1) / square])
+    means, covs, noises = (np.nan_to_num(np.array(part)) for part in zip(*rows, strict=True))
+    return means.T, covs, noises.T
 
 
 def lanes(dtype: Any, shape: int | tuple[int, ...]) -> Array:

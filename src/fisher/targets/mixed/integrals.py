@@ -32,7 +32,10 @@ _PROBE_SDS = 2.5
 # Draws come from a grid with this spacing at most, in a level's own sds.
 _WIDEST_SPACING = 0.9
 # What chains cost however small the data, in rows times nodes.
-_CHAINS_OVERHEAD = 15_000
+_CHAINS_OVERHEAD, _NODES_FOR_FEW = 15_000, 100
+# The exact integral needs a residual variance above this share of the squared responses, and
+# correlations whose atanh are below this. The peak must be clear of both.
+_ROUNDING, _STEEPEST, _CLEARANCE = 1e-14, 12.0, 4.0
 # Newton's steps for the mode end with one this short, in posterior sds.
 _NEAR, _MOST_STEPS = 0.5, 12
 
@@ -44,7 +47,7 @@ class Integral(ABC):
     cost: float
 
     def __init__(self, model: "MixedModel") -> None:
-        self._model, self.normal = model, model.start()
+        self._model, self.normal = model, model.coordinates.normal(model.peak, tilted=True)
         self._parameters = model.coordinates.parameters(self.dtype)
         self._placed = model.coordinates.placed(self.dtype)
 
@@ -54,6 +57,10 @@ class Integral(ABC):
     @abstractmethod
     def _draw(self, tiles: Array, rng: np.random.Generator) -> Array:
         """Tiles of effects."""
+
+    def margins(self, spreads: Array) -> Array:
+        """Positive where the density can be trusted. Elsewhere it is taken to be zero."""
+        return np.ones(len(spreads))
 
     def _pieces(self, points: Array) -> Any:
         step = LANES * max(1, int(_CALL_WORK / (LANES * self.cost)))
@@ -69,10 +76,10 @@ class Integral(ABC):
         model, densities = self._model, np.empty(padded(len(points)))
         for first, tiles in self._pieces(points):
             self._evaluate(tiles, densities[first:])
-        log_scales = model.coordinates.warp(points[:, model.p :])[:, 0]
-        rest = model.regression.normaliser(log_scales)[0] + model.coordinates.log_constant
+        spreads = model.coordinates.warp(points[:, model.p :])
+        rest = model.regression.normaliser(spreads[:, 0])[0] + model.coordinates.log_constant
         densities = densities[: len(points)] + rest
-        return np.where(np.isfinite(densities), densities, -math.inf)
+        return np.where(np.isfinite(densities) & (self.margins(spreads) > 0), densities, -math.inf)
 
     def effects(self, points: Array, rng: np.random.Generator) -> Array:
         """For each point, a row of effects from their exact posterior given that point."""
@@ -101,15 +108,23 @@ class ExactIntegral(Integral):
         places, rows = starts[owners] + below, owners + below
         rows[: edges[design.sparse]] = design.pattern.rows[places[: edges[design.sparse]]]
         self._sums = Squares(
-            *(model.coordinates.spans, edges, rows, entries[places]),
+            *(np.array(design.spans, np.int64), edges, rows, entries[places]),
             np.vstack([across, corner + np.tril(corner, -1).T]),
             *(design.transposed_times(weights * y), float(weights @ y**2)),
         )
         q = max(span.q for span in design.spans)
         self._work = [lanes(self.dtype, count) for count in (q * q, len(rows), design.size)]
         self.cost = self.work(model)
-        # The sum of squares is a difference, which loses digits if the residuals are tiny.
-        self.rounding = 1e-15 * self._sums.response * math.exp(-2.0 * model.peak.fit.spreads[0])
+        self._least_log_scale = 0.5 * math.log(_ROUNDING * self._sums.response + 1e-300)
+        self._rows = np.eye(model.spreads.columns)[[i for i, _ in model.spreads.pairs]]
+
+    def margins(self, spreads: Array) -> Array:
+        """How many factors of e remain before rounding spoils the density at each point.
+
+        The residuals' squares are a difference, and the prior's precision is an inverse.
+        """
+        correlations = np.abs(spreads[:, self._model.spreads.scales :]) @ self._rows
+        return np.minimum(spreads[:, 0] - self._least_log_scale, _STEEPEST - correlations.max(1))
 
     @staticmethod
     def work(model: "MixedModel") -> float:
@@ -215,11 +230,13 @@ def find_integral(model: "MixedModel") -> Integral | None:
         if ExactIntegral.work(model) > ratio * design.gradient_cost:
             return None
         exact = ExactIntegral(model)
-        return exact if exact.rounding < _AGREEMENT else None
+        return exact if exact.margins(model.peak.fit.spreads[None])[0] > _CLEARANCE else None
     if len(design.spans) > 1 or first.q > 2:
         return None
     quadrature = Quadrature(model)
-    return quadrature if quadrature.settle(ratio / first.q + _CHAINS_OVERHEAD / design.n) else None
+    # Chains are slow where there are very few levels.
+    most = _NODES_FOR_FEW if model.coordinates.warp.tilts.any() else ratio / first.q
+    return quadrature if quadrature.settle(most + _CHAINS_OVERHEAD / design.n) else None
 
 
 @cache

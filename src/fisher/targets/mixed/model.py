@@ -14,13 +14,10 @@ from fisher.targets.mixed.conditional import Conditioner
 from fisher.targets.mixed.coordinates import Coordinates
 from fisher.targets.mixed.integrals import Integral, find_integral
 from fisher.targets.mixed.peak import Peak, find_peak
-from fisher.targets.target import OwnFit, Target
+from fisher.targets.target import OwnFit, Target, in_proportion
 
 if TYPE_CHECKING:
     from fisher.algorithms.estimate import Estimate
-
-# From this cost of a density, more draws take longer than the decision to draw them.
-_DEAR = 3e4
 
 
 class Term(NamedTuple):
@@ -54,8 +51,9 @@ class MixedModel(Target):
         return self.integral.cost if self.integral else self.design.gradient_cost
 
     @property
-    def frugal(self) -> bool:  # type: ignore[override]
-        return self.cost > _DEAR
+    def fewest_draws(self) -> int:  # type: ignore[override]
+        """Few draws would not show the long tails that few levels cause."""
+        return 4096 if self.coordinates.warp.tilts.any() else 512
 
     @cached_property
     def peak(self) -> Peak:
@@ -95,7 +93,9 @@ class MixedModel(Target):
         return OwnFit(*self.coordinates.normal(peak), max(1, peak.iterations), failure)
 
     def proposal(self, mean: Array, root: Array) -> tuple[Array, Array]:
-        return self.integral.normal if self.integral else (mean, root)
+        if self.integral:
+            return self.integral.normal
+        return self.coordinates.normal(self.peak, tilted=True)
 
     def for_chains(self, centre: Array, root: Array) -> WhitenedMixed:
         return WhitenedMixed(self, centre, root)
@@ -141,8 +141,11 @@ class MixedModel(Target):
         if estimate.states:
             frame, states = estimate.states
             chains, length = states.shape[2], min(len(states), max(1, size // states.shape[2]))
-            chosen = np.arange(length) * len(states) // length
-            z = states[chosen].transpose(1, 2, 0).reshape(frame.d, -1)
+            z = states.transpose(1, 2, 0).reshape(frame.d, -1)
+            weights = frame.weights(frame.points(z))
+            z = z[
+                :, in_proportion(np.ones(len(z.T)) if weights is None else weights, chains * length)
+            ]
             assert isinstance(frame, WhitenedMixed)
             return self.reported(frame.points(z)), self.by_term(frame.effects(z)), chains
         if estimate.draws is None:

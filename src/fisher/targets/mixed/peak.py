@@ -23,26 +23,16 @@ _STRAIN, _APART = 5.0, 4.0
 _EXACT_FIT = 13.0
 
 
-class Slopes(NamedTuple):
-    """Derivatives in the spreads, a row for each.
-
-    They are those of the score, of the coefficients' mean and covariance, and of the logarithm of
-    what the data tell about a level of each factor.
-    """
-
-    score: Array
-    mean: Array
-    cov: Array
-    information: Array
-
-
 class Peak(NamedTuple):
-    """``root`` is that of the spreads' covariance, in the normal with this peak's curvature."""
+    """``root`` is that of the spreads' covariance, in the normal with this peak's curvature.
+
+    ``drifts`` are the derivatives of the coefficients' mean, in a row for each spread.
+    """
 
     fit: Conditional
     score: Array
     root: Array
-    slopes: Slopes
+    drifts: Array
     iterations: int
     converged: bool
 
@@ -118,12 +108,12 @@ def _climb(conditioner: Conditioner, start: Array) -> Peak:
                 cov = keep @ cov @ keep.T + np.outer(move, move) / (move @ change)
             fit, score = better, following
         stuck = fit is measured
-        slopes, measured = _measure(conditioner, fit), fit
-        curvatures, axes = np.linalg.eigh(-0.5 * (slopes.score + slopes.score.T))
+        (hessian, drifts), measured = _measure(conditioner, fit), fit
+        curvatures, axes = np.linalg.eigh(-0.5 * (hessian + hessian.T))
         root = axes / np.sqrt(np.maximum(np.abs(curvatures), _FLATTEST))
         cov = root @ root.T
         if (near := score @ cov @ score < _NEAR) or stuck or iterations >= _ROUNDS:
-            return Peak(fit, score, root, slopes, iterations, bool(near and fit.converged))
+            return Peak(fit, score, root, drifts, iterations, bool(near and fit.converged))
 
 
 def _guess_curvatures(conditioner: Conditioner, fit: Conditional) -> Array:
@@ -144,22 +134,15 @@ def _ascend(conditioner: Conditioner, fit: Conditional, step: Array) -> Conditio
     return None
 
 
-def _measure(conditioner: Conditioner, fit: Conditional) -> Slopes:
-    def features(step: Array) -> Slopes:
-        near = conditioner.fit(fit.spreads + step, fit.predictors)
-        root = near.factor.coefficient_root()
-        told = [np.einsum("lii->", blocks) for blocks in level_information(conditioner, near)[1]]
-        logs = np.log(np.maximum(told, 1e-300))
-        return Slopes(conditioner.score(near), near.mean[-len(root) :], root @ root.T, logs)
+def _measure(conditioner: Conditioner, fit: Conditional) -> list[Array]:
+    """The derivatives of the score and of the coefficients' mean, a row for each spread."""
 
-    rows = [
-        [
-            (b - a) / (2.0 * _DIFFERENCE)
-            for a, b in zip(features(-step), features(step), strict=True)
-        ]
-        for step in _DIFFERENCE * np.eye(len(fit.spreads))
-    ]
-    return Slopes(*(np.nan_to_num(np.array(part)) for part in zip(*rows, strict=True)))
+    def both(step: Array) -> Array:
+        near = conditioner.fit(fit.spreads + step, fit.predictors)
+        return np.append(conditioner.score(near), near.mean[conditioner.design.effects :])
+
+    changes = [both(step) - both(-step) for step in _DIFFERENCE * np.eye(len(fit.spreads))]
+    return np.hsplit(np.nan_to_num(changes) / (2.0 * _DIFFERENCE), [len(changes)])
 
 
 def shown_shares(conditioner: Conditioner, fit: Conditional) -> Array:
@@ -186,7 +169,7 @@ def level_information(
     design = conditioner.design
     prior = fit.inverse_root.T @ fit.inverse_root
     pivots: list[Array] = [
-        fit.factor.entries[places] * np.tri(places.shape[1]) for places in design.blocks
+        fit.factor.reflected_entries[places] * np.tri(places.shape[1]) for places in design.blocks
     ]
     return pivots, [
         pivot @ pivot.mT - prior[span.columns, span.columns]

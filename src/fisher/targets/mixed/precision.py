@@ -5,6 +5,7 @@ the most levels comes first, and then those that it is nested in: eliminating th
 fill. What remains is dense.
 """
 
+import itertools
 from collections.abc import Sequence
 from functools import cached_property
 from typing import NamedTuple
@@ -18,6 +19,8 @@ from fisher.kernels.tiles import padded
 
 # Two dense matrices of this order take 1 GB.
 _LARGEST_DENSE = 8000
+# A crossed factor with so few levels has an sd that varies widely over the posterior.
+_FEW_LEVELS = 40
 
 
 class Factor(NamedTuple):
@@ -49,6 +52,17 @@ class Span(NamedTuple):
     @property
     def columns(self) -> slice:
         return slice(self.column, self.column + self.q)
+
+    def reflect(self, x: Array) -> Array:
+        """Exchange the last level's rows of x with the direction that all levels have in common.
+
+        That leaves the prior as it is. The data say far less of this direction than of the
+        contrasts, since other factors can make up for it, and then the two hardly interact.
+        """
+        normal = np.full(self.levels, self.levels**-0.5)
+        normal[-1] -= 1.0
+        by_level = x.reshape(self.levels, -1)
+        return (by_level + np.outer(normal / normal[-1], normal @ by_level)).reshape(x.shape)
 
 
 def elimination_order(factors: Sequence[Factor]) -> tuple[list[int], int]:
@@ -93,6 +107,12 @@ class SparseDesign:
         self.pattern = self._find_pattern(self.spans[:nested])
         # For each factor, the places of its levels' own q × q blocks among the entries.
         self.blocks = [self._own_blocks(span) for span in self.spans]
+        self.reflected = [span for span in self.spans[nested:] if 1 < span.levels <= _FEW_LEVELS]
+        # Each factor's levels as one run, or if it is reflected as the contrasts and the rest.
+        self.runs: list[tuple[int, slice]] = []
+        for f, span in enumerate(self.spans):
+            edges = [0, *[span.levels - 1] * (span in self.reflected), span.levels]
+            self.runs += [(f, slice(*ends)) for ends in itertools.pairwise(edges)]
 
     def _find_pattern(self, nested: Sequence[Span]) -> sparse.Pattern:
         keys = []
@@ -171,6 +191,19 @@ class Cholesky:
         sparse.backward(design.pattern, self.entries, x)
         return x
 
+    @cached_property
+    def reflected_entries(self) -> Array:
+        """Each reflected factor's own columns, as they would be were it alone reflected."""
+        design = self._design
+        entries = self.entries.copy() if design.reflected else self.entries
+        for span in design.reflected:
+            first, last = span.first - design.sparse, span.unknowns.stop - design.sparse
+            columns = design.dense_part(entries)[first:, first:last]
+            turn, triangle = np.linalg.qr(span.reflect(np.tril(columns[: last - first])).T)
+            columns[: last - first] = triangle.T
+            columns[last - first :] = columns[last - first :] @ turn
+        return entries
+
     def coupling(self) -> tuple[Indices, Indices, Array]:
         """Compressed rows of the precision between each effect and the unknowns after its level,
         with those before its level integrated out."""
@@ -179,9 +212,8 @@ class Cholesky:
         starts = np.append(0, np.cumsum(design.counts[: design.effects] - own))
         rows = starts, np.empty(starts[-1], np.int32), np.empty(starts[-1])
         for span in design.spans:
-            sparse.couple(
-                design.pattern, self.entries, span.first, span.unknowns.stop, span.q, *rows
-            )
+            ends = span.first, span.unknowns.stop
+            sparse.couple(design.pattern, self.reflected_entries, *ends, span.q, *rows)
         return rows
 
     def coefficient_root(self) -> Array:

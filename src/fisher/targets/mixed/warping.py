@@ -9,6 +9,9 @@ fitted to that model's quantiles:
 
 This is the sinh–arcsinh map with a power for each tail (Jones and Pewsey, 2009). However poor the
 model, the change of variables is exact.
+
+With three or four groups, an sd's own posterior sd comes from rare large values. Samplers then draw
+from the posterior times 1 + tilt · sd², which the warp is fitted to, and weigh their draws back.
 """
 
 import math
@@ -27,6 +30,9 @@ _SCORES = np.linspace(-3.3, 3.3, 15)
 # Places on a margin, in sds from its peak.
 _GRID = 2.0 * np.sinh(np.linspace(-4.0, 4.0, 241))
 _FARTHEST = 30.0
+_LINE = np.sinh(np.linspace(-8.0, 8.0, 321))
+# Above this, a scale's posterior sd is mostly due to values that plain draws seldom reach.
+_LARGEST_KURTOSIS = 8.0
 
 
 class Warp:
@@ -39,29 +45,40 @@ class Warp:
         # The slope and the curvature of each margin's logarithm.
         curvatures = self.sds**-2
         slopes = curvatures * (peak.root @ peak.root.T @ peak.score).clip(-self.sds, self.sds)
-        freedoms, rows = _freedoms(conditioner, peak, absorbed), []
+        freedoms, margins = _freedoms(conditioner, peak, absorbed), []
+        moves = np.outer(self.sds, _GRID).clip(-_FARTHEST, _FARTHEST)
         for j, top in enumerate(tops):
-            moves = (self.sds[j] * _GRID).clip(-_FARTHEST, _FARTHEST)
+            local = moves[j], slopes[j], curvatures[j]
             if j < spreads.scales:
                 prior = math.exp(top) / spreads.prior_means[j]
-                logs = _scale_margin(moves, slopes[j], curvatures[j], prior, freedoms[j])
+                margins.append(_scale_margin(*local, prior, freedoms[j]))
             else:
                 shape, pair = spreads.shapes[j - spreads.scales], spreads.pairs[j - spreads.scales]
                 nu = min(freedoms[spreads.first_sd + column] for column in pair)
-                logs = _correlation_margin(moves, slopes[j], curvatures[j], top, shape, nu)
-            rows.append(_fitted(top + moves, logs))
-        self.table = np.array(rows)
+                margins.append(_correlation_margin(*local, top, shape, nu))
+        places, densities = tops[:, None] + moves, np.exp(margins - np.max(margins, 1)[:, None])
+        masses = densities * np.gradient(places, axis=1)
+        masses /= masses.sum(axis=1, keepdims=True)
+        scales = np.exp(places[: spreads.scales])
+        self.tilts = _tilts(scales, masses[: spreads.scales])
+        densities[: spreads.scales] *= 1.0 + self.tilts[:, None] * scales**2
+        self.table = np.array([_fitted(*each) for each in zip(places, densities, strict=True)])
+        # The mean and the sd of each coordinate without its tilt.
+        self.plain = np.array([np.zeros(spreads.k), np.ones(spreads.k)])
+        for j in np.flatnonzero(self.tilts):
+            scores = self.inverse(places[j], j)
+            mean = masses[j] @ scores
+            self.plain[:, j] = mean, math.sqrt(masses[j] @ (scores - mean) ** 2)
 
     def __call__(self, points: Array) -> Array:
         # A row for each spread, as NumPy is slow along a short axis.
         a, b, upper, lower = self.table.T[:, :, None]
         return (a + b * _shape(np.ascontiguousarray(points.T), upper, lower)).T
 
-    def inverse(self, spreads: Array) -> Array:
-        """Of one point, roughly."""
-        line = np.sinh(np.linspace(-8.0, 8.0, 321))
-        pairs = zip(spreads, self(line[:, None]).T, strict=True)
-        return np.array([np.interp(value, values, line) for value, values in pairs])
+    def inverse(self, values: Array, j: int) -> Array:
+        """For spread j, roughly."""
+        a, b, upper, lower = self.table[j]
+        return np.interp(values, a + b * _shape(_LINE, upper, lower), _LINE)
 
     @property
     def log_constant(self) -> float:
@@ -116,6 +133,14 @@ def _correlation_margin(
     return likelihood - 2.0 * shape * np.log(np.cosh(top + moves))
 
 
+def _tilts(scales: Array, masses: Array) -> Array:
+    """Together they give the long tails about half of the draws."""
+    squares = (scales - (masses * scales).sum(axis=1, keepdims=True)) ** 2
+    kurtoses = (masses * squares**2).sum(axis=1) / (masses * squares).sum(axis=1) ** 2
+    long = kurtoses > _LARGEST_KURTOSIS
+    return long / (max(1, long.sum()) * (masses * scales**2).sum(axis=1))
+
+
 @cache
 def _candidates() -> tuple[Array, Array, Array, Array]:
     """Every pair of powers, their shapes at the scores, and those scores' probabilities."""
@@ -124,10 +149,9 @@ def _candidates() -> tuple[Array, Array, Array, Array]:
     return upper, lower, _shape(_SCORES[:, None], upper, lower), chances
 
 
-def _fitted(places: Array, logs: Array) -> Array:
+def _fitted(places: Array, density: Array) -> Array:
     """The warp whose scores for this density's quantiles are nearest their normal scores."""
     upper, lower, shapes, chances = _candidates()
-    density = np.exp(logs - logs.max())
     below = np.append(0.0, np.cumsum((density[1:] + density[:-1]) * np.diff(places)))
     quantiles = np.interp(chances * below[-1], below, places)
     weights = np.exp(-0.2 * _SCORES**2) / np.gradient(quantiles) ** 2
