@@ -245,7 +245,7 @@ class Sampler:
 
     def draw(self, first: int, count: int) -> Batch:
         points, half_squares = sobol.widened_points(self._shifts, first, count)
-        if self.model.frugal:
+        if self.model.may_have_long_tails:
             half_squares, normal_weights = _stretch(points, half_squares)
         else:
             normal_weights = half_squares * (1.0 - sobol.widening(self.model.d) ** 2)

@@ -19,6 +19,9 @@ from fisher.targets.target import Target
 # So many importance draws cost about a quarter of what the chains would.
 _MOST_DRAWS = 2**16
 _ADAPTING_ROUNDS = 4
+# A scale that may be zero has a long, thin tail in its logarithm. Weights with a larger Pareto k
+# have only begun to find it.
+_STEADY_K = 0.6
 # While the plain fit may yet pass, it gets so many draws to show it.
 _PATIENCE = 2**13
 # In sds: enough for a fit on costly points, which the draws will correct.
@@ -110,7 +113,8 @@ class _Weighing:
         passes = not self._start.failure and surely_within(integral.figures, self.claimed).all()
         if passes and self._within_slack(integral):
             return "fisher"
-        if (integral.own_errors <= LIMITS).all() and not self._hopeless:
+        steady = self._check.target.linear or integral.pareto_k <= _STEADY_K
+        if steady and (integral.own_errors <= LIMITS).all() and not self._hopeless:
             return "fisher_refined"
         return "fisher" if passes else None
 
