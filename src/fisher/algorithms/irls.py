@@ -9,6 +9,7 @@ ascends: the evidence lower bound with the same rule, or the log density for AT_
 """
 
 import math
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -102,12 +103,15 @@ def _narrow(known: Expectations, rule: int, iterate: Array) -> None:
     for _ in range(60):
         trial = iterate.copy()
         known.sweep(rule, trial)
-        factor, lower = trial[FACTOR, :d], np.tril(trial[CURVATURE, :d])
+        factor = trial[FACTOR, :d]
         # tr(Σ H) is d at a fixed point.
-        if (
-            2.0 * np.vdot(factor @ lower, factor) - (factor * factor).sum(0) @ lower.diagonal()
-            < 4 * d
-        ):
+        if np.vdot(factor.T @ factor, trial[CURVATURE, :d] * _mirrored(d)) < 4 * d:
             return
         iterate[FACTOR] *= 0.5
         iterate[PRECISION] *= 4.0
+
+
+@lru_cache(maxsize=4)
+def _mirrored(d: int) -> Array:
+    """How many entries of a symmetric matrix each one of its lower triangle stands for."""
+    return np.tri(d) + np.tri(d, k=-1)

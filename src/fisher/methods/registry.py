@@ -54,9 +54,14 @@ def _load(name: str) -> Method:
 
 def suits(name: str, target: "Target") -> bool:
     """A method says what kind of target it needs by the annotation of its first argument."""
-    needed = _annotations(find_method(name))["model"]
-    kind, *flags = get_args(needed) or [needed]
+    kind, *flags = _needs(name)
     return isinstance(target, kind) and all(getattr(target, flag) for flag in flags)
+
+
+@cache
+def _needs(name: str) -> tuple[Any, ...]:
+    needed = _annotations(find_method(name))["model"]
+    return get_args(needed) or (needed,)
 
 
 def run(name: str, target: "Target", seed: Any, options: Mapping[str, Any]) -> Estimate:

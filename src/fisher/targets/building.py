@@ -16,7 +16,7 @@ from fisher.targets.logistic import Logistic
 from fisher.targets.regression import PlainRegression, Regression, ScaledRegression
 
 # Above this bound on the precision's condition number, rounding could make it singular.
-_ROTATE_ABOVE = 1e9
+_ROTATE_ABOVE, _EVEN_CONDITION = 1e9, 1e5
 # The kernels form third powers of zᵀθ, which must not overflow.
 _LARGEST_SCALE = 1e60
 # Small data are copied, so that a posterior does not change when its user edits X afterwards.
@@ -51,7 +51,9 @@ def build_model(
         squares = float(np.sum((X.T @ X @ change) * change))
     if not squares * variance < _LARGEST_SCALE**2 or not squares < _LARGEST_SCALE**4:
         raise ValueError(f"X times the prior's sd exceeds {_LARGEST_SCALE:g}: rescale X")
-    if squares * variance * likelihood.curvature(rows) > _ROTATE_ABOVE:
+    if squares * variance * likelihood.curvature(rows) > _ROTATE_ABOVE and _worth_rotating(
+        X, change
+    ):
         change = _rotated(X, change)
     if change is not None:
         X, mean = X @ change, np.linalg.solve(change, mean)
@@ -178,6 +180,11 @@ def _checked_prior_variance(values: Any, d: int) -> tuple[float, Array | None]:
         return 1.0, np.linalg.cholesky(variance)
     except np.linalg.LinAlgError:
         raise ValueError("prior_variance must be a positive definite matrix") from None
+
+
+def _worth_rotating(X: Array, change: Array | None) -> bool:
+    """A large X is spared the copy if its columns are of one scale and far from collinear."""
+    return change is not None or X.size <= _COPY_CELLS or np.linalg.cond(X.T @ X) > _EVEN_CONDITION
 
 
 def _rotated(X: Array, change: Array | None) -> Array:
