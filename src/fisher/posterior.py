@@ -181,7 +181,7 @@ class Posterior:
         data = self._observed()
 
         def fitted(post: Posterior) -> Fitted:
-            return Fitted(post._verdict(), partial(post._ensemble_for, len(data), corrected=True))
+            return Fitted(post._verdict(), partial(post._ensemble_for, corrected=True))
 
         with progress.showing("Leaving out"):
             full = fitted(self)

@@ -38,10 +38,10 @@ class LeaveOneOut:
 
 
 class Fitted(NamedTuple):
-    """A fit's verdict, and its draws on demand."""
+    """A fit's verdict, and on demand as many draws as it can afford for so many rows."""
 
     diagnosis: Diagnosis
-    ensemble: Callable[[], Ensemble]
+    ensemble: Callable[[int], Ensemble]
 
 
 def leave_one_out(data: Observed, full: Fitted, refit: Callable[[Array], Fitted]) -> LeaveOneOut:
@@ -50,14 +50,18 @@ def leave_one_out(data: Observed, full: Fitted, refit: Callable[[Array], Fitted]
     copies = data.weights / shares
     if copies.sum() < 2:
         raise ValueError("leaving one row out takes at least two rows")
-    ensemble = full.ensemble()
     inside, outside = np.empty((2, len(data)))
-    for part in ensemble.pieces(len(data)):
-        logs = shares[part, None] * ensemble.log_likelihoods(data[part])
-        inside[part] = _log_average(logs, ensemble.weights)
-        outside[part] = _by_importance(logs, ensemble.weights)
+    failed, size = np.arange(len(data)), 0
+    # The few rows that fail at first can afford more draws, which cost less than refits.
+    while len(failed) and len(more := full.ensemble(len(failed))) > size:
+        ensemble, size = more, len(more)
+        for part in ensemble.pieces(len(failed)):
+            rows = failed[part]
+            logs = shares[rows, None] * ensemble.log_likelihoods(data[rows])
+            inside[rows] = _log_average(logs, ensemble.weights)
+            outside[rows] = _by_importance(logs, ensemble.weights)
+        failed = np.flatnonzero(np.isnan(outside))
 
-    failed = np.flatnonzero(np.isnan(outside))
     doubts = None if full.diagnosis.reliable else full.diagnosis
     for done, row in enumerate(failed):
         progress.report("refits", done, len(failed))
@@ -70,7 +74,7 @@ def leave_one_out(data: Observed, full: Fitted, refit: Callable[[Array], Fitted]
             outside[row] = full.diagnosis.log_evidence - without.diagnosis.log_evidence
         else:
             outside[row] = _by_bridge(
-                data[row : row + 1], shares[row], ensemble, without.ensemble()
+                data[row : row + 1], shares[row], ensemble, without.ensemble(1)
             )
 
     if doubts:
