@@ -44,6 +44,15 @@ def check_score(target: OwnModel, centre: Array, root: Array, rng: np.random.Gen
     )
 
 
+def check_reported(target: OwnModel, centre: Array) -> None:
+    finite = np.isfinite(target.reported(centre))
+    if not finite.all() and np.isfinite(target.log_density(centre[None])[0]):
+        raise ValueError(
+            f"{target.term(int(finite.argmin()))} is not a finite number in the middle of the "
+            "posterior, so it has no mean. Mend its formula, or take it out of the model"
+        )
+
+
 def check_proper(
     target: OwnModel, first: Array, ascent: Ascent, fit: Candidate, rng: np.random.Generator
 ) -> None:
@@ -92,5 +101,5 @@ def _involved(target: OwnModel, point: Array, direction: Array) -> str:
     direction = direction / np.abs(direction).max()
     direction = np.where(np.abs(direction) > 1e-6, direction, 0.0)
     before, after = target.reported(np.array([point, point + direction]))
-    moved = [target.definition.terms[j] for j in np.flatnonzero(np.abs(after - before) > 0.0)]
+    moved = [target.term(j) for j in np.flatnonzero(np.abs(after - before) > 0.0).tolist()]
     return ", ".join(moved[:4]) + (", …" if len(moved) > 4 else "") or "an unreported parameter"

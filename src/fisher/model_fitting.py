@@ -50,6 +50,7 @@ def fit_model(
         model_checks.check_score(target, found[0].mean, found[0].root, rng)
         highest = max(survey.ascents, key=lambda ascent: ascent.height)
         model_checks.check_proper(target, first, highest, found[0], rng)
+        model_checks.check_reported(target, found[0].mean)
     if cut_short:
         failure = out_of_budget(target, int(budget), target.evaluations)
         estimate = Estimate(found[0].mean, found[0].root, 0, failure, rung="fisher")
@@ -75,7 +76,7 @@ def fit_model(
 
 def _without_large_variables(definition: Definition) -> Definition:
     """Every draw is kept of every value, so one for each row of long data would fill the memory."""
-    most = max(_LARGEST_VARIABLE, 2 * len(definition.origin))
+    most = max(_LARGEST_VARIABLE, 4 * len(definition.origin))
     large = [name for name, columns in definition.variables if columns.size > most]
     if large:
         warnings.warn(

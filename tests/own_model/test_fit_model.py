@@ -220,6 +220,7 @@ def squares(x):
         (by_differences(lambda x: x[:, 0] - x[:, 1] ** 2, 2), r"improper.*theta\[0\]"),
         (by_differences(lambda x: -np.log(1 + np.exp(-x[:, 0])), 1), "improper"),
         (by_differences(lambda x: -0.4 * np.log(1 + x[:, 0] ** 2), 1), "improper"),
+        (by_differences(squares, 1, lambda x: np.log(x - 9)), r"theta\[0\] is not a finite"),
         (squares, "Wrap a function"),
         ("model.stan", "stanli.Model"),
     ],

@@ -12,17 +12,15 @@ from fisher.adapters.definition import Definition
 def define(model: Any) -> Definition:
     if not model.built:
         model.build()
-    inner = model.backend.model
+    inner, components = model.backend.model, model.backend.distributional_components
     # The likelihood's parameters at each row, and the standardised group effects, are left out.
-    by_row = {
-        component.alias or name for name, component in model.distributional_components.items()
-    }
+    by_row = {built.component.alias or name for name, built in components.items()}
     reported = {
         each.name: each
         for each in inner.free_RVs + inner.deterministics
         if each.name not in by_row and not each.name.endswith("_offset")
     }
-    for built in model.backend.distributional_components.values():
+    for built in components.values():
         # bambi centres the predictors, so PyMC's intercept is not that of the formula.
         intercept, terms = built.component.intercept_term, built.component.common_terms
         if intercept and terms and model.center_predictors:

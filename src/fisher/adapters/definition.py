@@ -111,17 +111,17 @@ def require_parameters(count: int) -> None:
 
 
 def row_by_row(
-    function: Callable[[Array], Any], width: int, errors: tuple[type[Exception], ...]
+    fill: Callable[[Array, Array], None], width: int, errors: tuple[type[Exception], ...]
 ) -> Callable[[Array], Array]:
-    """A batched form of a function of one point. A point at which it raises gets NaN."""
+    """A batched form of ``fill(point, row)``. A point at which it raises gets NaN."""
 
     def batched(points: Array) -> Array:
-        values = np.full((len(points), width), np.nan)
+        values = np.empty((len(points), width))
         for row, point in zip(values, np.ascontiguousarray(points), strict=True):
             try:
-                row[:] = function(point)
+                fill(point, row)
             except errors:
-                continue
+                row[:] = np.nan
         return values
 
     return batched

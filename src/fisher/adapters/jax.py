@@ -11,7 +11,7 @@ from fisher.adapters.definition import split
 from fisher.arrays import Array
 
 # JAX compiles once for each shape, so every batch is cut into blocks of one size and single rows.
-_BLOCK = 16
+_BLOCK = 32
 
 
 def doubles() -> Any:

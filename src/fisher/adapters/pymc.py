@@ -84,7 +84,11 @@ def _batched(point: Any, outputs: list[Any], width: int) -> Callable[[Array], Ar
         lambda each: clone_replace(row, {point: each}), [points], return_updates=False
     )
     compiled = pytensorf.compile([points], rows)
-    singly = definition.row_by_row(lambda each: compiled(each[None])[0], width, _DOMAIN_ERRORS)
+
+    def fill(each: Array, row: Array) -> None:
+        row[:] = compiled(each[None])[0]
+
+    singly = definition.row_by_row(fill, width, _DOMAIN_ERRORS)
 
     def evaluate(batch: Array) -> Array:
         try:

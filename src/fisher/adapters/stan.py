@@ -18,17 +18,18 @@ def define(model: Any) -> definition.Definition:
     names = model.param_names(include_tp=True, include_gq=True)
     stream = model.new_rng(0)
 
-    def joined(point: Array) -> Array:
-        return np.append(*model.log_density_gradient(point, jacobian=True))
+    def joined(point: Array, row: Array) -> None:
+        row[0], _ = model.log_density_gradient(point, jacobian=True, out=row[1:])
 
-    def constrain(point: Array) -> Array:
-        return model.param_constrain(point, include_tp=True, include_gq=True, rng=stream)
+    def constrain(point: Array, row: Array) -> None:
+        model.param_constrain(point, include_tp=True, include_gq=True, out=row, rng=stream)
 
     # BridgeStan turns Stan's domain errors and rejections into RuntimeError.
     everything = definition.row_by_row(constrain, len(names), (RuntimeError,))
     probes = np.random.default_rng(0).uniform(-2.0, 2.0, (_PROBES, d))
-    first, again = np.nan_to_num(everything(probes)), np.nan_to_num(everything(probes))
-    varies, terms = (first != again).any(axis=0), list(map(_bracketed, names))
+    with np.errstate(all="ignore"):
+        varies = (np.abs(everything(probes) - everything(probes)) > 0.0).any(axis=0)
+    terms = list(map(_bracketed, names))
     variables = definition.gather(terms)
     both = definition.split(definition.row_by_row(joined, d + 1, (RuntimeError,)))
     whole = definition.Definition(np.zeros(d), both, terms, variables, natural=everything)

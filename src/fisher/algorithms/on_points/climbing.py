@@ -14,6 +14,8 @@ from fisher.targets.target import Target
 _ROUNDS = 5
 # Twice the rise in the log density that Newton's step still promises at a peak.
 _SMALLEST_RISE = 1e-2
+# A step that gains less is creeping, as towards the edge of the possible points.
+_STALLED = 1e-5
 
 
 class Ascent(NamedTuple):
@@ -52,6 +54,7 @@ def climb(
             length, reached, score = _line_search(target, point, height, score, root @ direction)
             if not length:
                 break
+            stalled = reached - height < _STALLED
             point, height, steps = point + length * root @ direction, reached, steps + 1
             if known(point):
                 return None
@@ -59,6 +62,8 @@ def climb(
             update_inverse(inverse, length * direction, change)
             if steps & (steps - 1) == 0 or steps % 24 == 0:
                 path.append((point, root @ _root(inverse)))
+            if stalled:
+                break
         root = root @ _root(inverse)
         offsets = 1e-4 * root.T
         factor, values = _inverse_root((score - target.score(point + offsets)) @ root / 1e-4)
