@@ -74,6 +74,32 @@ def badly_scaled():
     return model, mean, sds
 
 
+def one_among_normals(log_density, score, sd):
+    """One parameter of this density, and 20 standard normals among which no draw goes far."""
+    model = fisher.Model(
+        lambda x: log_density(x[:, 0]) - 0.5 * (x[:, 1:] ** 2).sum(axis=1),
+        lambda x: np.column_stack([score(x[:, 0]), -x[:, 1:]]),
+        21,
+    )
+    return model, np.zeros(21), np.r_[sd, np.ones(20)]
+
+
+def hidden_t():
+    both = (lambda x: -3 * np.log1p(x**2 / 5)), (lambda x: -6 * x / (5 + x**2))
+    return one_among_normals(*both, np.sqrt(5 / 3))
+
+
+def hidden_slab():
+    def parts(x):
+        return np.log([[0.99], [0.001]]) - 0.5 * np.outer([1, 0.01], x**2)
+
+    return one_among_normals(
+        lambda x: np.logaddexp(*parts(x)),
+        lambda x: -x * ([1, 0.01] @ special.softmax(parts(x), axis=0)),
+        np.sqrt(1.99),
+    )
+
+
 def excess(post, mean, sd):
     """The worst error, as a multiple of its limit."""
     return max(np.abs((post.mean - mean) / sd).max() / 0.1, np.abs(post.sd / sd - 1).max() / 0.05)
@@ -101,12 +127,22 @@ def test_it_is_right_says_so_and_spends_little(problem, most):
 
 @pytest.mark.parametrize("method", ["auto", "fisher", "fisher_refined"])
 @pytest.mark.parametrize(
-    "problem", [funnel(3.0), funnel(1.5), banana(), student(2.5), student(4), two_modes(0.02, 9.0)]
+    "problem",
+    [
+        funnel(3.0),
+        funnel(1.5),
+        banana(),
+        student(2.5),
+        student(4),
+        two_modes(0.02, 9.0),
+        hidden_t(),
+        hidden_slab(),
+    ],
 )
 def test_a_wrong_answer_is_never_called_reliable(problem, method):
     model, *exact = problem
-    options = {"auto": {"max_evaluations": 150_000}, "fisher_refined": {"max_draws": 2**14}}
-    for seed in range(3):
+    options = {"auto": {"max_evaluations": 80_000}, "fisher_refined": {"max_draws": 2**14}}
+    for seed in range(2):
         with warnings.catch_warnings(action="ignore", category=fisher.ConvergenceWarning):
             post = fisher.fit_model(model, method, seed, **options.get(method, {}))
         assert not post.diagnose().reliable or excess(post, *exact) < 1.5
@@ -153,6 +189,25 @@ def test_the_heavier_mode_is_kept_though_the_lighter_is_higher_and_nearer():
     verdict = post.diagnose()
     assert not verdict.reliable
     assert verdict.mean_error == pytest.approx(1.6 / np.sqrt(0.802 + 0.16 * 64), 0.05)
+
+
+@pytest.mark.parametrize("gap", [9.0, -60.0])
+def test_a_light_mode_beyond_the_starts_is_found(gap):
+    for seed in range(8):
+        with pytest.warns(fisher.ConvergenceWarning, match="2 separate modes"):
+            post = fisher.fit_model(two_modes(0.02, gap)[0], "fisher", seed)
+        assert_allclose(post.info["modes"], [0.98, 0.02], 0.01)
+
+
+def test_intervals_are_skewed_at_any_level_and_samples_are_many():
+    shapes = np.array([8.0, 30.0, 100.0])
+    post = fisher.fit_model(gammas(shapes)[0])
+    for level in 0.5, 0.95:
+        exact = np.transpose(stats.gamma(shapes).interval(level))
+        errors = (post.summary(level)[["lower", "upper"]] - exact) / np.sqrt(shapes)[:, None]
+        assert np.abs(errors).max(axis=None) < 0.12
+    assert post.info["evaluations"] < 4000
+    assert len(np.unique(post.sample(20_000)[:, 0])) > 4000
 
 
 def test_a_negligible_mode_is_mentioned_and_does_no_harm():

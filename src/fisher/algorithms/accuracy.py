@@ -107,11 +107,14 @@ def quantiles(
     return found
 
 
-def with_unseen_tails(figures: Figures, values: Array, weights: Array | None = None) -> Figures:
+def with_unseen_tails(
+    figures: Figures, values: Array, weights: Array | None = None, beyond: Array | float = 0.0
+) -> Figures:
     """Add to the sds' errors what lies beyond the farthest draws, if tails go on as they began.
 
     Draws that have yet to reach a heavy tail agree with each other, and are all wrong. Where terms
     have a Pareto tail of shape k, those beyond the largest sum to 1 / (1 − k) times as much as it.
+    The variance that is known to lie ``beyond`` the draws is added too.
     """
     shares = np.full(len(values), 1.0 / len(values)) if weights is None else weights
     values, shares = values[shares > 0], shares[shares > 0]
@@ -121,6 +124,8 @@ def with_unseen_tails(figures: Figures, values: Array, weights: Array | None = N
         terms = figures._in_sds(values - figures.values[MEAN]) ** 2 * shares[:, None]
         steady = np.partition(terms, -_STEADY_RANK, axis=0)[-_STEADY_RANK]
         errors, heaviest = figures.standard_errors.copy(), (0.0, 0)
+        # That is a bias, of half as much in the sd. A bound is two standard errors or more.
+        errors[SD] = np.hypot(errors[SD], 0.25 * figures._in_sds(np.asarray(beyond)))
         for column in np.argsort(-steady)[:_MOST_TAILS].tolist():
             k = pareto_k(np.log(terms[:, column])) if steady[column] > 0 else 0.0
             # An infinite k is of a few tied values, which have no tail.

@@ -171,7 +171,9 @@ class Integral:
     def figures(self) -> accuracy.Figures:
         figures = accuracy.summarise(self._values, self._draws.weights, self._control)
         if self.sampler.model.may_have_long_tails:
-            return accuracy.with_unseen_tails(figures, self._values, self._draws.weights)
+            points, weights, _ = self._draws
+            beyond = self.sampler.model.variance_beyond(points, proposed=True)
+            return accuracy.with_unseen_tails(figures, self._values, weights, beyond)
         return figures
 
     @cached_property

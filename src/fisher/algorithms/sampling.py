@@ -124,7 +124,8 @@ def sample(
                 weights = run.frame.weights(points)
                 figures = accuracy.summarise(values, weights)
                 if target.may_have_long_tails:
-                    figures = accuracy.with_unseen_tails(figures, values, weights)
+                    beyond = target.variance_beyond(points, proposed=False)
+                    figures = accuracy.with_unseen_tails(figures, values, weights, beyond)
                 shortfall = _shortfall(points, values, figures, count, tolerance)
                 # Beyond this many draws the chains are thinned, so no budget would mend it.
                 heavy = figures.heaviest[0] > _HEAVY_K and 2 * len(points) >= most_kept

@@ -6,6 +6,7 @@ import numpy as np
 
 from fisher.adapters.definition import Definition
 from fisher.arrays import Array
+from fisher.targets.far_tails import FarTails
 from fisher.targets.target import Target
 
 # A point this far below the typical log density is of no account.
@@ -26,6 +27,7 @@ class OwnModel(Target):
         self.linear = definition.natural is None
         self.evaluations = 0
         self.outlier: Array | None = None
+        self._tails: FarTails | None = None
         self._centre = definition.origin
         self._root: Array = np.eye(self.d)
         self._inverse, self._floor, self._surprise = self._root, math.inf, -math.inf
@@ -39,7 +41,7 @@ class OwnModel(Target):
         """Make this normal the start of every method."""
         self._centre, self._root, self._inverse = mean, root, np.linalg.pinv(root)
         self._floor = self.log_density(mean[None])[0] - 0.5 * self.d - _NEGLIGIBLE
-        self.outlier, self._surprise = None, -math.inf
+        self.outlier, self._surprise, self._tails = None, -math.inf, None
 
     def start(self) -> tuple[Array, Array]:
         return self._centre, self._root
@@ -69,6 +71,10 @@ class OwnModel(Target):
         with np.errstate(all="ignore"):
             values = self.definition.natural(np.ascontiguousarray(points).reshape(-1, self.d))
         return values.reshape(*points.shape[:-1], -1)
+
+    def variance_beyond(self, points: Array, proposed: bool) -> Array | float:
+        self._tails = self._tails or FarTails(self, *self.start())
+        return self._tails.variance_beyond(points, proposed)
 
     def term(self, column: int) -> str:
         return self.definition.terms[column]

@@ -122,6 +122,10 @@ class Target(ABC):
         """A point, or one in each row, as users see it."""
         return points if self.basis is None else points @ self.basis.T
 
+    def variance_beyond(self, points: Array, proposed: bool) -> Array | float:
+        """Of each reported value: what is known to lie beyond these draws, or proposals."""
+        return 0.0
+
     def term(self, column: int) -> str:
         """What a message calls one of the reported values."""
         return f"term {column + 1}"

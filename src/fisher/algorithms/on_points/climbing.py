@@ -124,7 +124,7 @@ def _line_search(
         else:
             # The top of the parabola through what is known. An impossible point gives a tenth.
             far, shortfall = length, height + length * slope - reached
-            length *= float(np.clip(np.nan_to_num(0.5 * length * slope / shortfall), 0.1, 0.5))
+            length *= min(max(0.5 * length * slope / shortfall, 0.1), 0.5) if shortfall > 0 else 0.1
     return best
 
 

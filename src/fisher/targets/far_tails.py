@@ -1,0 +1,72 @@
+"""What lies far out along each parameter, found by walking there.
+
+In more than a few dimensions no draw goes far along any one axis. So a parameter with a heavy tail,
+or with a little mass that is widely spread, looks normal to them all.
+"""
+
+import math
+
+import numpy as np
+
+from fisher.arrays import Array
+from fisher.targets.target import Target
+
+# In sds. Each stands for the stretch of line up to halfway to its neighbours.
+_RATIO = 1.5
+_DISTANCES = 3.5 * _RATIO ** np.arange(14)
+# A walk ends where the share of the variance falls below this.
+_NEGLIGIBLE = 1e-4
+
+
+class FarTails:
+    """On each walk one parameter leaves a normal, and the others follow by their regression on it.
+
+    The walks start from two opposite, typical points. Through the centre, a scale could shrink as
+    it can nowhere else.
+    """
+
+    def __init__(self, target: Target, mean: Array, root: Array) -> None:
+        d = target.d
+        self._mean, self._inverse = mean, np.linalg.pinv(root)
+        self._axes = root / np.linalg.norm(root, axis=1, keepdims=True)
+        lines = np.vstack([self._axes, -self._axes])
+        z = np.random.default_rng(0).standard_normal(d)
+        z *= math.sqrt(d) / np.linalg.norm(z)
+        feet = z - (lines @ z)[:, None] * lines
+        centre, *typical = target.log_density(mean + np.outer([0, 1, -1], root @ z))
+        levels = max(np.mean(typical), centre - 0.5 * d) + 0.5 * (lines @ z) ** 2
+        # For each stretch that holds more than a normal would: the walks, distance and variances.
+        self._stretches: list[tuple[np.ndarray, float, Array]] = []
+        walks = np.arange(2 * d if np.isfinite(levels).all() else 0)
+        for far in _DISTANCES.tolist():
+            if not len(walks):
+                break
+            starts = mean + feet[walks] @ root.T
+            moves = far * lines[walks] @ root.T
+            pair = starts + moves, 2.0 * mean - starts + moves
+            falls = np.mean([target.log_density(points) for points in pair], axis=0) - levels[walks]
+            width = far * math.log(_RATIO) / math.sqrt(2.0 * math.pi)
+            masses = width * np.exp(np.minimum(falls, 0.0))
+            excess = masses - width * math.exp(-0.5 * far**2)
+            if (heavy := excess * far**2 > _NEGLIGIBLE).any():
+                changes = target.reported(pair[0][heavy]) - target.reported(starts[heavy])
+                with np.errstate(all="ignore"):
+                    variances = np.nan_to_num(excess[heavy, None] * changes**2)
+                self._stretches.append((walks[heavy], far, variances))
+            walks = walks[masses * far**2 > _NEGLIGIBLE]
+
+    def variance_beyond(self, points: Array, proposed: bool) -> Array | float:
+        """Each reported value's variance on its worst walk, beyond these draws' reach."""
+        if not self._stretches:
+            return 0.0
+        z, d = (points - self._mean) @ self._inverse.T, len(self._mean)
+        along = z @ self._axes.T
+        if proposed:
+            # A proposal that is far out in every direction at once shows nothing of any one.
+            aside = np.einsum("ij,ij->i", z, z)[:, None] - along**2
+            along[aside > d + 3.0 * math.sqrt(2.0 * d)] = 0.0
+        reaches = np.concatenate([along.max(axis=0), -along.min(axis=0)])
+        totals = np.zeros((2 * d, self._stretches[0][2].shape[1]))
+        for walks, far, variances in self._stretches:
+            totals[walks] += variances * (far > reaches[walks])[:, None]
+        return np.asarray((totals[:d] + totals[d:]).max(axis=0))
