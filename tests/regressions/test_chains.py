@@ -99,3 +99,23 @@ class Funnel(Target):
 def test_a_funnel_is_not_passed():
     result = registry.run("hmc", Funnel(), 0, {"max_evaluations": 400_000})
     assert result.failure
+
+
+@pytest.mark.parametrize(("n", "p"), [(6, 5), (8, 12)])
+def test_a_linear_model_with_few_rows_to_spare(n, p):
+    """Against the marginal likelihood by dense algebra, on a grid of sigma."""
+    rng = np.random.default_rng(0)
+    X, y, sigmas = rng.normal(size=(n, p)), rng.normal(size=n), np.linspace(0.004, 12, 1500)
+    covs = 5 * X @ X.T + sigmas[:, None, None] ** 2 * np.eye(n)
+    shares = special.softmax([stats.multivariate_normal.logpdf(y, cov=c) for c in covs] - sigmas)
+    gains = 5 * X.T @ np.linalg.inv(covs)
+    means = np.column_stack([gains @ y, sigmas])
+    variances = np.pad(5 - 5 * np.einsum("kij,ji->ki", gains, X), ((0, 0), (0, 1)))
+    mean = shares @ means
+    sd = np.sqrt(shares @ (variances + (means - mean) ** 2))
+    post = fisher.fit(X, y, "auto", family="gaussian")
+    assert post.diagnose().reliable
+    precise = fisher.fit(X, y, "hmc", family="gaussian", tolerance=0.005)
+    for result, limit in ((post, 0.05), (precise, 0.015)):
+        assert_allclose((result.mean - mean) / sd, 0, atol=limit)
+        assert_allclose(result.sd, sd, limit)

@@ -144,7 +144,7 @@ def sample(
         failure = (
             f"{chains.divergences:,} of the chains' paths diverged even with short steps, so they "
             "may miss a narrow part of the posterior, such as a funnel's neck. "
-            "Give the model a non-centred form, or tighter priors"
+            + target.cure_for_funnels
         )
     elif shortfall > 1 and heavy:
         failure = (

@@ -21,6 +21,7 @@ class OwnModel(Target):
     """
 
     frugal = True
+    cure_for_funnels = "Give the model a non-centred form, or tighter priors"
 
     def __init__(self, definition: Definition) -> None:
         self.definition, self.d = definition, len(definition.origin)

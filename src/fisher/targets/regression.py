@@ -172,6 +172,13 @@ class ScaledRegression(Regression):
         whole = sweeping.make_scaled_sweep(self)
         return Expectations(whole, np.zeros(self.d), 0.0, 0.0, expectations.START)
 
+    def for_chains(self, centre: Array, root: Array) -> Whitened:
+        if not self.likelihood.quadratic:
+            return self.whitened(centre, root)
+        from fisher.targets.conjugate import Conjugate
+
+        return Conjugate(self, centre, root)
+
     def reported(self, points: Array) -> Array:
         values = self._with_log_scale(points)
         with np.errstate(over="ignore"):

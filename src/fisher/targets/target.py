@@ -64,6 +64,7 @@ class Target(ABC):
     fewest_draws = 128
     # So many pairs of points stand for a normal where what is reported is not linear.
     normal_pairs = 4096
+    cure_for_funnels = "Set tighter priors, or leave out a term that the data cannot inform"
 
     @property
     def may_have_long_tails(self) -> bool:
