@@ -64,6 +64,8 @@ def _coding_seconds(model: RealModel) -> float:
 
 
 def _describe_nuts(run: dict[str, Any]) -> str:
+    if not run["chains"]:
+        return f"Over {duration(run['seconds'])} (stopped)"
     notes = ["dense" if run["settings"]["dense"] else "diagonal"]
     notes += [f"{group} centred" for group in run["settings"]["centred"]]
     notes += ["from one chain"] if run["chains"] == 1 else []

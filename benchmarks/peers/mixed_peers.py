@@ -2,6 +2,7 @@
 
 import math
 import shutil
+import signal
 import subprocess
 import tempfile
 from functools import cache
@@ -15,6 +16,8 @@ from real_models import MODELS
 
 from peers.peer_design import PeerDesign, peer_design
 from peers.references import cached_time
+
+_PYLGM_PATIENCE = 20  # seconds
 
 
 @cache
@@ -52,16 +55,30 @@ def pylgm_fit(name: str) -> dict[str, Any] | None:
     def run() -> dict[str, Any]:
         from pylgm.exceptions import PyLGMError
 
+        signal.signal(signal.SIGALRM, _stop)
+        signal.alarm(_PYLGM_PATIENCE)
         try:
-            seconds, (mean, cov) = timed(lambda: _integrate(design), long=3.0)
+            seconds, (mean, cov) = timed(lambda: _integrate(design), long=2.0)
         except PyLGMError as error:
             return {"failure": type(error).__name__}
+        except _Stopped:
+            return {"failure": f"not done in {_PYLGM_PATIENCE} s"}
+        finally:
+            signal.alarm(0)
         mean = design.unit * mean + design.centre * (np.arange(len(mean)) == 0)
         basis = design.fixed.to_original
         sds = design.unit * np.sqrt(np.diag(basis @ cov @ basis.T))
         return {"seconds": seconds, "mean": list(basis @ mean), "sd": list(sds)}
 
     return cached_time(f"{name}-pylgm", design, None, run)
+
+
+class _Stopped(BaseException):
+    """No ``Exception``, which the library might take for a failed step and carry on."""
+
+
+def _stop(*_: object) -> None:
+    raise _Stopped
 
 
 class _Exponential:

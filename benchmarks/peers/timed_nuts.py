@@ -17,8 +17,9 @@ from peers.references import CACHE
 
 jax.config.update("jax_compilation_cache_dir", str(CACHE / "jax"))
 
-_CHAINS, _WARM_UP, _DRAWS, _STRETCH = 4, 500, 1000, 250
-_LONG_CHAIN = 4.0  # seconds
+_CHAINS, _WARM_UP, _DRAWS = 4, 500, 1000
+# In CPU seconds: a long chain stands for all four, and none goes on beyond the longest.
+_LONG_CHAIN, _LONGEST_CHAIN = 4.0, 45.0
 # The usual advice for trusting a chain at all.
 _USABLE_SIZE = 400
 # The warm-up cannot learn a dense mass matrix of more group effects than this.
@@ -32,6 +33,8 @@ class Sampler:
         density = PeerDensity(design, centred)
         self.settings = {"centred": centred, "dense": dense}
         self._data, self._chains = density.data(), []
+        # The clock is read between stretches, which must be long enough to hide the cost of a call.
+        self._length, self._given_up = 250 if design.fixed.values.size < 10**5 else 20, False
         self._report = jax.jit(jax.vmap(density.reported))
         start = {"shared": jnp.zeros(density.shared)}
         if density.effects:
@@ -51,7 +54,7 @@ class Sampler:
                 state = advance(state, (data,))
                 return state, state.z["shared"]
 
-            return jax.lax.scan(step, state, length=_STRETCH)
+            return jax.lax.scan(step, state, length=self._length)
 
         self._begin = partial(jax.jit(begin), self._data)
         state = self._begin(jax.random.key(0))
@@ -61,8 +64,9 @@ class Sampler:
         """False if it was given up, after so many CPU seconds."""
         state = jax.block_until_ready(self._begin(jax.random.key(len(self._chains))))
         started, stretches = time.process_time(), []
-        for _ in range((_WARM_UP + _DRAWS) // _STRETCH):
-            if time.process_time() - started > patience:
+        for _ in range((_WARM_UP + _DRAWS) // self._length):
+            if time.process_time() - started > min(patience, _LONGEST_CHAIN):
+                self._given_up = True
                 return False
             state, draws = jax.block_until_ready(self._stretch(state))
             stretches.append(draws)
@@ -70,7 +74,12 @@ class Sampler:
         return True
 
     def result(self) -> dict[str, Any]:
-        """The CPU seconds and least effective size of four chains, from those run so far."""
+        """The CPU seconds and least effective size of four chains, from those run so far.
+
+        With none finished, the seconds are a lower bound.
+        """
+        if not self._chains:
+            return {"settings": self.settings, "chains": 0, "seconds": _CHAINS * _LONGEST_CHAIN}
         values = np.array([self._report(draws) for _, draws in self._chains], dtype=float)
         size = float(np.nan_to_num(np.abs(effective_sample_size(values))).min())
         return {
@@ -81,10 +90,9 @@ class Sampler:
         }
 
     def run(self) -> dict[str, Any]:
-        """The chains are independent and alike, so a long one stands for all four."""
-        if not self._chains:
-            self.add_chain()
-        while len(self._chains) < _CHAINS and self._chains[0][0] < _LONG_CHAIN:
+        while len(self._chains) < _CHAINS and not self._given_up:
+            if self._chains and self._chains[0][0] > _LONG_CHAIN:
+                break
             self.add_chain()
         return self.result()
 
@@ -99,6 +107,7 @@ def run_best(design: PeerDesign, centred: tuple[str, ...]) -> dict[str, Any]:
     def best_with(centred: tuple[str, ...], dense: bool) -> Sampler:
         sampler = Sampler(design, centred, dense)
         usable = [seconds for poor, seconds in costs.values() if not poor]
+        costs[sampler] = True, np.inf
         if sampler.add_chain(patience=min(usable, default=np.inf) / _CHAINS):
             trial = sampler.result()
             poor = trial["ess"] < _USABLE_SIZE
