@@ -19,6 +19,10 @@ from fisher.targets.target import OwnFit, Target, in_proportion
 if TYPE_CHECKING:
     from fisher.algorithms.estimate import Estimate
 
+_FEWEST_DRAWS, _AMPLE_DRAWS = 512, 4096
+# Draws that take this much work are quicker made than judged.
+_CHEAP_WORK = 2**28
+
 
 class Term(NamedTuple):
     """A grouping term, as these ``columns`` of a factor. ``to_original`` unscales its effects."""
@@ -53,7 +57,9 @@ class MixedModel(Target):
     @property
     def fewest_draws(self) -> int:  # type: ignore[override]
         """Few draws would not show the long tails that few levels cause."""
-        return 4096 if self.coordinates.warp.tilts.any() else 512
+        if self.coordinates.warp.tilts.any():
+            return _AMPLE_DRAWS
+        return int(np.clip(_CHEAP_WORK / self.cost, _FEWEST_DRAWS, _AMPLE_DRAWS))
 
     @cached_property
     def peak(self) -> Peak:
