@@ -124,9 +124,9 @@ class _Weighing:
 
     def _enough(self, integral: Integral) -> bool:
         rung = self._rung(integral)
-        if rung == "fisher" or self._hopeless:
+        if self._hopeless or (rung == "fisher" and self._within_slack(integral)):
             return True
-        if rung is not None:
+        if rung == "fisher_refined":
             failed = not self._within_slack(integral)
             return failed or integral.count >= _PATIENCE
         needed = integral.count * (integral.own_errors / LIMITS).max() ** 2

@@ -149,9 +149,8 @@ class MixedModel(Target):
             chains, length = states.shape[2], min(len(states), max(1, size // states.shape[2]))
             z = states.transpose(1, 2, 0).reshape(frame.d, -1)
             weights = frame.weights(frame.points(z))
-            z = z[
-                :, in_proportion(np.ones(len(z.T)) if weights is None else weights, chains * length)
-            ]
+            shares = np.ones(z.shape[1]) if weights is None else weights
+            z = z[:, in_proportion(shares, chains * length)]
             assert isinstance(frame, WhitenedMixed)
             return self.reported(frame.points(z)), self.by_term(frame.effects(z)), chains
         if estimate.draws is None:
