@@ -84,8 +84,8 @@ class Coordinates:
         standard = np.linalg.solve(self._axes, coefficients.T - means) / stretches
         tops = np.column_stack([self._fit.spreads, peak.fit.spreads])
         shifts = [np.diff(self.warp.inverse(tops[j], j))[0] for j in range(k)]
-        means, sds = (0.0, 1.0) if tilted else self.warp.plain
-        points = np.hstack([standard.T, means + sds * (moves / self.warp.sds) + shifts])
+        centres, sds = (0.0, 1.0) if tilted else self.warp.plain
+        points = np.hstack([standard.T, centres + sds * (moves / self.warp.sds) + shifts])
         return points[0], (points[1:] - points[0]).T / _SMALL_STEP
 
     def parameters(self, dtype: Any, *normal: Array) -> Parameters:

@@ -65,7 +65,7 @@ class Warp:
         self.table = np.array([_fitted(*each) for each in zip(places, densities, strict=True)])
         # The mean and the sd of each coordinate without its tilt.
         self.plain = np.array([np.zeros(spreads.k), np.ones(spreads.k)])
-        for j in np.flatnonzero(self.tilts):
+        for j in np.flatnonzero(self.tilts).tolist():
             scores = self.inverse(places[j], j)
             mean = masses[j] @ scores
             self.plain[:, j] = mean, math.sqrt(masses[j] @ (scores - mean) ** 2)
