@@ -2,7 +2,6 @@
 
 import warnings
 from collections.abc import Mapping
-from contextlib import nullcontext
 from typing import Any
 
 import numpy as np
@@ -14,7 +13,6 @@ from fisher.errors import ConvergenceWarning
 from fisher.inference.checking import warn_if_dispersed
 from fisher.likelihoods.registry import find_likelihood
 from fisher.methods import registry
-from fisher.methods.options import checked_seed
 from fisher.posterior import Posterior
 from fisher.priors import checked_setting
 from fisher.targets.building import build_model
@@ -73,8 +71,11 @@ def fit(
 def run_method(target: Target, method: str, seed: Any, options: Mapping[str, Any]) -> Estimate:
     """Check the arguments, run the method, and warn the caller's caller if it did not converge."""
     # The plain fit takes microseconds, and cannot spare those of a line of progress.
-    with nullcontext() if method == "fisher" else progress.showing("Fitting"):
-        estimate = registry.run(method, target, checked_seed(seed), options)
+    if method == "fisher":
+        estimate = registry.run(method, target, seed, options)
+    else:
+        with progress.showing("Fitting"):
+            estimate = registry.run(method, target, seed, options)
     if estimate.failure:
         message = f"{method} did not converge: {estimate.failure}"
         warnings.warn(message, ConvergenceWarning, stacklevel=3)

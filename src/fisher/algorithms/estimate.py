@@ -26,7 +26,8 @@ class Draws(NamedTuple):
         return self
 
 
-@dataclass(frozen=True, eq=False)
+# Not frozen, which would cost a small fit some microseconds.
+@dataclass(eq=False)
 class Estimate:
     """An approximate posterior in a model's working coordinates.
 

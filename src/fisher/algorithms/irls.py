@@ -19,11 +19,15 @@ from fisher.algorithms.estimate import Estimate
 from fisher.arrays import Array
 from fisher.kernels import step
 from fisher.kernels.expectations import AT_MEAN
+from fisher.kernels.step import ACCEPTED, CONVERGED
 from fisher.kernels.sweep import CURVATURE, FACTOR, MEAN, PRECISION, VECTORS, new_iterates
 from fisher.targets.target import Expectations, Target
 
 # Newton's steps for the mode cost a third as much, and lead the way until they are this short.
 _WARM_START_SDS, _WARM_START_STEPS = 2.0, 8
+# A small fit takes a tenth of a millisecond, and a copy is quicker than building anew.
+_control = lru_cache(maxsize=16)(step.new_control)
+_identity = lru_cache(maxsize=1)(np.eye)
 
 
 def solve(
@@ -52,17 +56,20 @@ def solve(
             model, np.random.default_rng(seed), rho, tolerance, max_iterations
         )
     sweep, prior_mean, prior_precision, constant, first_rule, bounded = known
+    if rule != AT_MEAN:
+        # The entropy's constant, and the prior's if the sweep leaves the prior out.
+        constant += 0.5 * model.d * (1.0 + math.log(prior_precision or 2 * math.pi))
     iterates = new_iterates(2, model.d)
+    iterates[0, FACTOR, : model.d] = _identity(model.d)
     pair = iterates[0], iterates[1]
-    pair[0][FACTOR].flat[: model.d**2 : model.d + 1] = 1.0
     phases = [(first_rule, 1.0, math.inf, 1), (rule, rho, tolerance, max_iterations)]
     if rho is None and rule != AT_MEAN:
         phases.insert(1, (AT_MEAN, None, _WARM_START_SDS, _WARM_START_STEPS))
 
-    at, listener = 0, progress.listener()
+    at, listener, advance = 0, progress.listener(), step.advance
     for phase_rule, phase_rho, goal, limit in phases:
         spread_counts = phase_rule not in (AT_MEAN, first_rule)
-        control = step.new_control(phase_rho, goal, spread_counts, prior_precision)
+        control = _control(phase_rho, goal, spread_counts, prior_precision).copy()
         if spread_counts and not bounded:
             _narrow(known, phase_rule, pair[at])
         objectives = []
@@ -70,26 +77,23 @@ def solve(
             if listener:
                 listener("IRLS steps", iteration, None)
             value = sweep(phase_rule, pair[at])
-            verdict, objective = step.advance(iterates, at, value, prior_mean, control)
-            if verdict in (step.ACCEPTED, step.CONVERGED):
+            verdict, objective = advance(iterates, at, value, prior_mean, control)
+            if ACCEPTED <= verdict <= CONVERGED:
                 at = 1 - at
-                objectives.append(objective)
-            if verdict >= step.CONVERGED:
+                objectives.append(objective + constant)
+            if verdict >= CONVERGED:
                 break
-        if verdict > step.CONVERGED:
+        if verdict > CONVERGED:
             break
 
     failure = None
-    if verdict > step.CONVERGED:
+    if verdict > CONVERGED:
         failure = "it diverged" if rho else "no step improved it"
-    elif verdict != step.CONVERGED:
+    elif verdict != CONVERGED:
         failure = f"it was still moving after {max_iterations} iterations"
     # After convergence the next step is as good as free, and closer still.
-    result = pair[at if verdict in (step.CONVERGED, step.CORNERED) else 1 - at]
-    if rule != AT_MEAN:
-        # The entropy's constant, and the prior's if the sweep leaves the prior out.
-        constant += 0.5 * model.d * (1.0 + math.log(prior_precision or 2 * math.pi))
-    info = {"objective": np.array(objectives) + constant}
+    result = pair[at if verdict in (CONVERGED, step.CORNERED) else 1 - at]
+    info = {"objective": np.array(objectives)}
     root = result[FACTOR, : model.d].T.copy()
     return Estimate(result[VECTORS, MEAN].copy(), root, iteration, failure, info=info)
 
@@ -111,7 +115,7 @@ def _narrow(known: Expectations, rule: int, iterate: Array) -> None:
         iterate[PRECISION] *= 4.0
 
 
-@lru_cache(maxsize=4)
+@lru_cache(maxsize=1)
 def _mirrored(d: int) -> Array:
     """How many entries of a symmetric matrix each one of its lower triangle stands for."""
     return np.tri(d) + np.tri(d, k=-1)

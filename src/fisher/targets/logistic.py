@@ -39,7 +39,10 @@ class Logistic(PlainRegression):
         super().__post_init__()
         # What takes the filling rows of the last tile out of a log likelihood.
         self.filling_correction = (tiles.padded(self.n) - self.n) * LN2
-        self.signs = 2.0 * self.rows.y - 1.0
+        self.signs = self.rows.y * 2.0
+        self.signs -= 1.0
+        if 0 < self.n <= self.piece_rows:
+            self.tiles = self.pack(0, self.n)
 
     @staticmethod
     def suits(likelihood: Any, rows: Rows) -> bool:

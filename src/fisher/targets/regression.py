@@ -79,7 +79,7 @@ class Regression(Target):
 
     def pack(self, first: int, last: int) -> Array:
         rows = self.design[first:last]
-        packed = tiles.aligned_empty(tiles.padded(len(rows)) // LANES, self.p, LANES)
+        packed = tiles.aligned_empty(-(-len(rows) // LANES), self.p, LANES)
         tiles.pack(rows, self.signs[first:last], packed)
         return packed
 
