@@ -7,7 +7,7 @@ import numpy as np
 
 from fisher.algorithms.on_points import rules, solving, stochastic
 from fisher.algorithms.on_points.member import Member, Outcome
-from fisher.algorithms.on_points.normal import NormalMember
+from fisher.algorithms.on_points.normal_steps import NormalMember
 from fisher.algorithms.on_points.score import Score, ScoreFunction
 from fisher.algorithms.on_points.start import has_closed_form, read_normal
 from fisher.arrays import Array

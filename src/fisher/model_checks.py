@@ -3,7 +3,7 @@
 import numpy as np
 
 from fisher.algorithms.on_points.climbing import Ascent
-from fisher.algorithms.on_points.fitting import Candidate
+from fisher.algorithms.on_points.of_targets import Candidate
 from fisher.algorithms.on_points.propriety import slow_tail
 from fisher.arrays import Array
 from fisher.targets.own_model import OwnModel

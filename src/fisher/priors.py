@@ -7,7 +7,7 @@ import numpy as np
 
 from fisher.arrays import Array, as_floats
 from fisher.likelihoods.likelihood import Likelihood
-from fisher.likelihoods.response import Rows
+from fisher.likelihoods.observations import Rows
 
 _SUBJECTS = {
     "prior_scale": "a sigma or a dispersion",

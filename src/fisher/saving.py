@@ -16,7 +16,7 @@ from fisher.errors import StorageError
 from fisher.escaping import printable
 from fisher.formula.coding import Coding
 from fisher.inference.ensemble import Ensemble
-from fisher.likelihoods.response import Rows
+from fisher.likelihoods.observations import Rows
 from fisher.limits import check_size
 from fisher.record import Record
 from fisher.storage import create_hdf5, open_hdf5, put

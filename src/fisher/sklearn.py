@@ -23,8 +23,8 @@ from fisher.fitting import check_dispersion, run_method
 from fisher.formula.scaling import learn_scaling
 from fisher.inference.cases import Cases
 from fisher.likelihoods.likelihood import Likelihood
+from fisher.likelihoods.observations import Rows
 from fisher.likelihoods.registry import find_likelihood
-from fisher.likelihoods.response import Rows
 from fisher.posterior import Posterior
 from fisher.priors import Units, checked_setting, response_units
 from fisher.targets.building import build_model, checked_rows

@@ -14,7 +14,7 @@ import fisher
 import fisher.sklearn
 import fisher.tables
 from fisher.cli import main
-from fisher.cli.arguments import build_parser
+from fisher.cli.flags import build_parser
 
 EXAMPLE = str(Path(__file__).parents[2] / "config" / "example.csv")
 FORMULA = "recovered ~ age + log(dose) * clinic"

@@ -5,7 +5,7 @@ from oracles import log_joint, logistic_data, normal_expectation
 from scipy import stats
 from scipy.special import expit, log_expit
 
-from fisher.kernels import chains, expectations, sobol, tiles
+from fisher.kernels import chain_sums, expectations, sobol, tiles
 from fisher.targets.building import build_model
 from fisher.targets.logistic_screen import Screen, screen_for
 
@@ -68,8 +68,8 @@ def test_single_precision_is_refused_where_terms_cancel():
 def test_random_words_are_numpys():
     source, words = np.random.SFC64(7), np.empty(1000, np.uint64)
     state = source.state["state"]["state"].copy()
-    chains.fill_random(state, words[:300])
-    chains.fill_random(state, words[300:])
+    chain_sums.fill_random(state, words[:300])
+    chain_sums.fill_random(state, words[300:])
     assert_array_equal(words, source.random_raw(1000))
 
 

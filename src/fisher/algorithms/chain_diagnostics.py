@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from fisher.arrays import Array
-from fisher.kernels.chains import add_lagged_products
+from fisher.kernels.chain_sums import add_lagged_products
 from fisher.kernels.simd import LANES
 
 LARGEST_RHAT = 1.01

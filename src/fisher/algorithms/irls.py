@@ -48,11 +48,11 @@ def solve(
         return Estimate(*own)
     known = model.expectations(threads)
     if known is None:
-        from fisher.algorithms.on_points import fitting
+        from fisher.algorithms.on_points import of_targets
 
         if rule == AT_MEAN:
-            return fitting.fit_laplace(model, tolerance, max_iterations)
-        return fitting.fit_normal(
+            return of_targets.fit_laplace(model, tolerance, max_iterations)
+        return of_targets.fit_normal(
             model, np.random.default_rng(seed), rho, tolerance, max_iterations
         )
     sweep, prior_mean, prior_precision, constant, first_rule, bounded = known

@@ -8,7 +8,7 @@ import numpy as np
 from fisher import progress
 from fisher.arrays import Array
 from fisher.kernels import metropolis
-from fisher.kernels.chains import fill_random
+from fisher.kernels.chain_sums import fill_random
 from fisher.kernels.simd import LANES
 from fisher.kernels.tiles import aligned_empty, as_rows, padded
 from fisher.targets.logistic import Logistic

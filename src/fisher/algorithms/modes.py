@@ -7,7 +7,7 @@ from scipy import special
 
 from fisher.algorithms.accuracy import LIMITS
 from fisher.algorithms.estimate import Estimate
-from fisher.algorithms.on_points.fitting import Candidate
+from fisher.algorithms.on_points.of_targets import Candidate
 from fisher.arrays import Array
 from fisher.targets.target import Target
 

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from fisher import describing
-from fisher.cli.arguments import reading_options
+from fisher.cli.flags import reading_options
 from fisher.cli.formats import as_csv, as_json, as_records, as_table
 from fisher.cli.terminal import say, stage, warnings_as_messages
 from fisher.formula_fitting import chosen_method, fit_formula

@@ -7,7 +7,7 @@ from contextlib import suppress
 from importlib import import_module
 from types import ModuleType
 
-from fisher.cli.arguments import build_parser
+from fisher.cli.flags import build_parser
 from fisher.cli.terminal import say, tolerate_narrow_encodings
 
 BAD_INPUT = 2

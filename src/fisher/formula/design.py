@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from fisher.arrays import Array
+from fisher.formula.chosen_rows import Rows, choose_rows
 from fisher.formula.coding import CodedVariable, Coding, Grouping
 from fisher.formula.columns import Header, as_labels, as_numbers, is_logical
 from fisher.formula.grouping import GroupColumns, learn_groups
@@ -17,7 +18,6 @@ from fisher.formula.learning import learn_coding
 from fisher.formula.missing import any_in_row
 from fisher.formula.parsing import Bar, ParsedFormula, parse_formula
 from fisher.formula.response import are_proportions, code_labels, code_proportions
-from fisher.formula.rows import Rows, choose_rows
 from fisher.formula.scaling import Scaling, Spread, measure_spread
 from fisher.formula.suspect_columns import screen_collinear, screen_swept_numbers, screen_text
 from fisher.formula.tidy import Tidy

@@ -5,12 +5,12 @@ from typing import Any
 
 from fisher.formula.algebra import full_rank_blocks
 from fisher.formula.bases import learn_basis
+from fisher.formula.chosen_rows import Rows
 from fisher.formula.coding import CodedVariable, Coding
 from fisher.formula.columns import as_labels, as_numbers, is_logical, level_key
 from fisher.formula.expressions import is_condition, is_text
 from fisher.formula.freezing import freeze
 from fisher.formula.parsing import Term, variables_in
-from fisher.formula.rows import Rows
 from fisher.formula.suspect_columns import screen_levels
 from fisher.formula.syntax import KNOT_OPTIONS, Variable
 from fisher.formula.tidy import Column

@@ -11,7 +11,7 @@ from fisher.kernels.compiling import inlined
 from fisher.kernels.elementary import log
 from fisher.kernels.simd import Vector
 from fisher.likelihoods.likelihood import Likelihood, Normaliser
-from fisher.likelihoods.response import Rows, likely_family, refuse
+from fisher.likelihoods.observations import Rows, likely_family, refuse
 
 
 @inlined

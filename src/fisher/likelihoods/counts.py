@@ -10,7 +10,7 @@ from fisher.kernels.compiling import inlined
 from fisher.kernels.elementary import log
 from fisher.kernels.simd import Vector
 from fisher.likelihoods.likelihood import Likelihood
-from fisher.likelihoods.response import Rows, likely_family, refuse
+from fisher.likelihoods.observations import Rows, likely_family, refuse
 
 # Whole numbers are exact in doubles, and NumPy draws from a Poisson distribution, up to here.
 _LARGEST_COUNT = 1e15

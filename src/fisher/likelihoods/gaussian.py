@@ -12,7 +12,7 @@ from fisher.kernels.compiling import inlined
 from fisher.kernels.elementary import exp
 from fisher.kernels.simd import Terms, Vector
 from fisher.likelihoods.likelihood import Likelihood, Normaliser
-from fisher.likelihoods.response import Rows, refuse
+from fisher.likelihoods.observations import Rows, refuse
 
 _HALF_LOG_TWO_PI = 0.5 * math.log(2 * math.pi)
 # Squares of residuals over the variance must stay within a double's range.

@@ -12,7 +12,7 @@ from fisher.kernels import batches
 from fisher.kernels import rows as templates
 from fisher.kernels.compiling import inlined, kernel, specialised
 from fisher.kernels.tiles import padded
-from fisher.likelihoods.response import Rows
+from fisher.likelihoods.observations import Rows
 
 # Given log scales, the part of the log likelihood that is free of the predictors, and its slopes.
 Normaliser = Callable[[Array], tuple[Any, Any]]

@@ -17,7 +17,7 @@ from fisher.kernels.simd import LANES, Terms, Vector
 from fisher.kernels.tiles import padded
 from fisher.likelihoods.counts import Counts, draw_counts, guess, log_factorials
 from fisher.likelihoods.likelihood import Normaliser
-from fisher.likelihoods.response import Rows
+from fisher.likelihoods.observations import Rows
 
 # G's first terms are summed. From here Stirling's series is right to 2e-12.
 _SUMMED = 16

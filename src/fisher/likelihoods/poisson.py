@@ -11,7 +11,7 @@ from fisher.kernels.elementary import exp
 from fisher.kernels.simd import Terms, Vector
 from fisher.likelihoods.counts import Counts, draw_counts, guess, log_factorials
 from fisher.likelihoods.likelihood import Normaliser
-from fisher.likelihoods.response import Rows
+from fisher.likelihoods.observations import Rows
 
 
 @inlined

@@ -9,7 +9,7 @@ from fisher.algorithms import irls, metropolis
 from fisher.algorithms.chain_diagnostics import LARGEST_RHAT, mixing
 from fisher.algorithms.estimate import Draws, Estimate
 from fisher.arrays import Array
-from fisher.kernels.chains import cross_products
+from fisher.kernels.chain_sums import cross_products
 from fisher.kernels.expectations import AT_MEAN
 from fisher.limits import MAX_CELLS
 from fisher.methods.options import Count, Seed, at_least, generator, one_of

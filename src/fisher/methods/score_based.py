@@ -11,7 +11,7 @@ import numpy as np
 
 from fisher.algorithms import irls
 from fisher.algorithms.estimate import Estimate
-from fisher.algorithms.on_points import fitting, rules
+from fisher.algorithms.on_points import of_targets, rules
 from fisher.kernels.expectations import EXACT
 from fisher.methods.options import Count, Positive, Seed, at_least, generator
 from fisher.targets.target import WithScore
@@ -30,4 +30,4 @@ def fit(
     start = irls.solve(model, EXACT, tolerance=0.01, seed=rng)
     count = max(draws or np.clip(128 * model.d, 1024, 8192), 8 * model.d)
     rule = rules.sobol_rule(model.d, int(count), rng)
-    return fitting.match_scores(model, start, rule, tolerance, max_iterations)
+    return of_targets.match_scores(model, start, rule, tolerance, max_iterations)

@@ -10,7 +10,7 @@ from fisher.arrays import Array, as_floats, require_finite
 from fisher.kernels import tiles
 from fisher.likelihoods.likelihood import Likelihood
 from fisher.likelihoods.logit import LOGIT
-from fisher.likelihoods.response import Rows, refuse
+from fisher.likelihoods.observations import Rows, refuse
 from fisher.limits import check_size
 from fisher.targets.logistic import Logistic
 from fisher.targets.regression import PlainRegression, Regression, ScaledRegression

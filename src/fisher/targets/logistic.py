@@ -12,7 +12,7 @@ from fisher.kernels import expectations, logistic, sites, tiles
 from fisher.kernels.compiling import kernel, specialised
 from fisher.kernels.elementary import LN2
 from fisher.likelihoods.logit import LOGIT
-from fisher.likelihoods.response import Rows
+from fisher.likelihoods.observations import Rows
 from fisher.targets import sweeping
 from fisher.targets.logistic_screen import screen_for
 from fisher.targets.regression import PlainRegression

@@ -13,7 +13,7 @@ from fisher.kernels import expectations, tiles
 from fisher.kernels.rows import OFFSET
 from fisher.kernels.simd import LANES
 from fisher.likelihoods.likelihood import Likelihood, Normaliser
-from fisher.likelihoods.response import Rows
+from fisher.likelihoods.observations import Rows
 from fisher.targets import sweeping
 from fisher.targets.batching import Batches, WhitenedRegression
 from fisher.targets.target import Expectations, Target, Whitened, normal_ends

@@ -129,7 +129,7 @@ class Target(ABC):
 
     def term(self, column: int) -> str:
         """What a message calls one of the reported values."""
-        return f"term {column + 1}"
+        return f"row {column + 1} of the summary"
 
     def reported_moments(self, mean: Array, root: Array) -> tuple[Array, Array]:
         """The mean and a root of the covariance of what is reported, under this normal."""

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from fisher.algorithms.on_points.member import Member, Outcome
-from fisher.algorithms.on_points.normal import DiagonalMember, NormalMember
+from fisher.algorithms.on_points.normal_steps import DiagonalMember, NormalMember
 from fisher.algorithms.on_points.score import Score, ScoreAt
 from fisher.arrays import Array
 from fisher.families import Family

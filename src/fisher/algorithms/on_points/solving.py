@@ -9,7 +9,7 @@ import numpy as np
 from fisher.algorithms.on_points import few_points, propriety, rules, stochastic
 from fisher.algorithms.on_points.iteration import distance_left, iterate
 from fisher.algorithms.on_points.member import LARGEST_ERROR, Member, Outcome
-from fisher.algorithms.on_points.normal import DiagonalMember, NormalMember
+from fisher.algorithms.on_points.normal_steps import DiagonalMember, NormalMember
 from fisher.algorithms.on_points.score import NonFiniteScoreError, Score
 from fisher.algorithms.on_points.start import find_start, given_start, has_closed_form
 from fisher.arrays import Array

@@ -8,7 +8,7 @@ from scipy import linalg
 from fisher.algorithms.on_points import mode
 from fisher.algorithms.on_points.literal import LiteralMember
 from fisher.algorithms.on_points.member import Member
-from fisher.algorithms.on_points.normal import DiagonalMember, NormalMember
+from fisher.algorithms.on_points.normal_steps import DiagonalMember, NormalMember
 from fisher.algorithms.on_points.propriety import within
 from fisher.algorithms.on_points.rules import Rule
 from fisher.algorithms.on_points.score import NonFiniteScoreError, Score

@@ -7,9 +7,9 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from fisher import progress
-from fisher.algorithms.on_points import climbing, few_points, fitting
+from fisher.algorithms.on_points import climbing, few_points, of_targets
 from fisher.algorithms.on_points.climbing import Ascent
-from fisher.algorithms.on_points.fitting import Candidate
+from fisher.algorithms.on_points.of_targets import Candidate
 from fisher.arrays import Array
 from fisher.targets.target import Target
 
@@ -71,10 +71,10 @@ class Survey:
             range(len(self.ascents)), key=lambda k: _rank(self.ascents[k]), reverse=True
         ):
             ascent = self.ascents[k]
-            laplace = Candidate(fitting.evidence(ascent), ascent.point, ascent.root)
+            laplace = Candidate(of_targets.evidence(ascent), ascent.point, ascent.root)
             hopeless = bool(found) and laplace.elbo < found[0].elbo - _HOPELESS
             if k not in self._normals and not hopeless and len(self._normals) < _MOST_FITS:
-                start = fitting.best_start(self._target, ascent, self._rng)
+                start = of_targets.best_start(self._target, ascent, self._rng)
                 if len(self.ascents) == 1:
                     return [start]
                 if not ascent.at_peak and any(_covers(mode, start.mean) for mode in found):
@@ -131,7 +131,7 @@ class Survey:
 
     def _fitted(self, start: Candidate) -> Candidate:
         target, most = self._target, few_points.fewest(self._target.d)
-        fit = fitting.settle(target, start.mean, start.root, self._rng, _ROUGH, most, 100)
+        fit = of_targets.settle(target, start.mean, start.root, self._rng, _ROUGH, most, 100)
         fell = not fit.info["elbo"] > start.elbo - 1.0 - target.d
         return start if fell else Candidate(fit.info["elbo"], fit.mean, fit.root)
 
@@ -144,7 +144,7 @@ class Survey:
 
 
 def _rank(ascent: Ascent) -> tuple[bool, float]:
-    return ascent.at_peak, fitting.evidence(ascent)
+    return ascent.at_peak, of_targets.evidence(ascent)
 
 
 def _is_within(offset: Array, inverse_root: Array) -> bool:

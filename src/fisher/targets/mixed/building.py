@@ -12,7 +12,7 @@ from fisher.arrays import Array
 from fisher.kernels.rows import OFFSET
 from fisher.targets.building import build_model
 from fisher.targets.mixed.conditional import Conditioner
-from fisher.targets.mixed.model import MixedModel, Term
+from fisher.targets.mixed.mixed_model import MixedModel, Term
 from fisher.targets.mixed.precision import Factor, SparseDesign, elimination_order
 from fisher.targets.mixed.spreads import Spreads
 from fisher.targets.regression import Regression

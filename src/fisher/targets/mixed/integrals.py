@@ -21,7 +21,7 @@ from fisher.kernels.tiles import padded
 from fisher.targets.mixed.coordinates import lanes
 
 if TYPE_CHECKING:
-    from fisher.targets.mixed.model import MixedModel
+    from fisher.targets.mixed.mixed_model import MixedModel
 
 # A call to a kernel takes about this many operations, so that Ctrl-C gets through.
 _CALL_WORK = 2**31

@@ -13,7 +13,7 @@ from fisher.targets.mixed.coordinates import lanes
 from fisher.targets.target import Whitened
 
 if TYPE_CHECKING:
-    from fisher.targets.mixed.model import MixedModel
+    from fisher.targets.mixed.mixed_model import MixedModel
 
 # The largest sd of the log density's error at which singles serve. It is as if the chains saw a
 # slightly rough density, and moments move by far less.

@@ -9,7 +9,7 @@ from fisher.algorithms.estimate import Estimate
 from fisher.algorithms.on_points import climbing, few_points, rules
 from fisher.algorithms.on_points.iteration import iterate
 from fisher.algorithms.on_points.member import Member
-from fisher.algorithms.on_points.normal import NormalMember
+from fisher.algorithms.on_points.normal_steps import NormalMember
 from fisher.algorithms.on_points.score import NonFiniteScoreError, ScoreAt
 from fisher.arrays import Array
 from fisher.families import Normal

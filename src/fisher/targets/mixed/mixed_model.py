@@ -9,10 +9,10 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from fisher.arrays import Array
-from fisher.targets.mixed.chains import WhitenedMixed
 from fisher.targets.mixed.conditional import Conditioner
 from fisher.targets.mixed.coordinates import Coordinates
 from fisher.targets.mixed.integrals import Integral, find_integral
+from fisher.targets.mixed.latent_frame import WhitenedMixed
 from fisher.targets.mixed.peak import Peak, find_peak
 from fisher.targets.target import OwnFit, Target, in_proportion
 
