@@ -64,7 +64,7 @@ class ModelPosterior(Posterior):
             # ArviZ gives a number an axis. PyMC would then take it for new data, and predict from
             # the prior of whatever depends on it.
             for name in (name for name, value in data.items() if not np.ndim(value)):
-                exported[group][name] = (), data[name]
+                exported[group][name] = exported[group][name].squeeze(drop=True)
         return exported
 
     def _about_modes(self) -> str:
