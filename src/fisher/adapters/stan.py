@@ -28,13 +28,13 @@ def define(model: Any) -> definition.Definition:
     everything = definition.row_by_row(constrain, len(names), (RuntimeError,))
     probes = np.random.default_rng(0).uniform(-2.0, 2.0, (_PROBES, d))
     with np.errstate(all="ignore"):
-        varies = (np.abs(everything(probes) - everything(probes)) > 0.0).any(axis=0)
+        differs = np.abs(everything(probes) - everything(probes)) > 0.0
     terms = list(map(_bracketed, names))
     variables = definition.gather(terms)
     both = definition.split(definition.row_by_row(joined, d + 1, (RuntimeError,)))
     whole = definition.Definition(np.zeros(d), both, terms, variables, natural=everything)
     # What an _rng function makes is a prediction, and no function of the parameters.
-    return whole.without([name for name, columns in variables if varies[columns].any()])
+    return whole.without([name for name, columns in variables if differs[:, columns].any()])
 
 
 def _as_bridgestan(model: Any) -> Any:

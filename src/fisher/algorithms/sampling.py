@@ -129,7 +129,12 @@ def sample(
                 shortfall = _shortfall(points, values, figures, count, tolerance)
                 # Beyond this many draws the chains are thinned, so no budget would mend it.
                 heavy = figures.heaviest[0] > _HEAVY_K and 2 * len(points) >= most_kept
-                if heavy and shortfall > 4:
+                # A chain that lingers in a funnel's mouth looks like a heavy tail until thinned.
+                if (
+                    heavy
+                    and shortfall > 4
+                    and (not target.frugal or length * count > 2 * most_kept)
+                ):
                     break
                 if shortfall <= 1 or chains.spent or run.divergent or shortfall == math.inf:
                     break

@@ -31,7 +31,8 @@ class OwnModel(Target):
         self._tails: FarTails | None = None
         self._centre = definition.origin
         self._root: Array = np.eye(self.d)
-        self._inverse, self._floor, self._surprise = self._root, math.inf, -math.inf
+        self._inverse: Array = np.eye(self.d)
+        self._floor, self._surprise = math.inf, -math.inf
 
     @property
     def cost(self) -> float:
