@@ -43,6 +43,7 @@ def shortened(text: str, longest: int) -> str:
 def save_figure(figure: Figure, stem: Path, dpi: int = 200) -> None:
     """Write ``stem``.pdf and ``stem``.png, with no date, so that equal figures are equal files."""
     if engine := figure.get_layout_engine():  # Once: each save would lay it out and draw it twice.
+        figure.set_dpi(dpi)
         engine.execute(figure)
         figure.set_layout_engine(None)
     for suffix, metadata in (("pdf", {"CreationDate": None}), ("png", {})):

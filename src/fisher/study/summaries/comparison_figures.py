@@ -171,6 +171,7 @@ def _chains(results: SimulationResults) -> Figure:
     for panel, (column, title) in zip(axes.flat, titles.items(), strict=True):
         sns.boxplot(frame, x=column, y="setting", ax=panel, color="0.85", fliersize=2, width=0.6)
         panel.set(xlabel=title, ylabel="")
-        panel.xaxis.set_major_locator(MaxNLocator(3))
+        is_count = column.endswith("divergences")
+        panel.xaxis.set_major_locator(MaxNLocator(3, integer=is_count, min_n_ticks=2 - is_count))
         panel.ticklabel_format(axis="x", useOffset=False, style="plain")
     return figure
