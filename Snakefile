@@ -23,6 +23,7 @@ rule all:
 
 onstart:
     shorten_terminal_output()
+    drop_idle_rate_limit()
 
 
 onsuccess:

@@ -78,6 +78,16 @@ def command(script):
     return f"{call} 2>&1 >> {{log:q}} | tee -a {{log:q}} >&2"
 
 
+def drop_idle_rate_limit():
+    """Under a limit, each job leaves a timer that makes Snakemake reschedule every second for good.
+
+    Late in a run that takes a whole core. Local jobs never come near the default of 100 a second.
+    """
+    limit = workflow.scheduling_settings.max_jobs_per_timespan
+    if workflow.local_exec and limit and limit.max_jobs >= 100 * limit.timespan:
+        workflow.scheduler.job_rate_limiter = None
+
+
 # Not in an input function, whose error Snakemake ignores if the output exists.
 STALE = set()
 if workflow.is_main_process:
