@@ -18,10 +18,11 @@ def test_loo_is_brute_force(name):
     exact = grid.left_out()
     assert found.pointwise.index.equals(frame.index)
     assert_allclose(found.pointwise, exact, atol=0.03)
-    assert found.elpd == pytest.approx(exact.sum(), abs=0.05)
+    # The draws give variances to about 2%, and so p_loo, which is about 3, to 0.06.
+    assert found.elpd == pytest.approx(exact.sum(), abs=0.12)
     assert found.se == pytest.approx(30**0.5 * exact.std(ddof=1), rel=0.03)
     within = np.log(grid.weights @ np.exp(grid.logs)).sum()
-    assert found.p_loo == pytest.approx(within - exact.sum(), abs=0.05)
+    assert found.p_loo == pytest.approx(within - exact.sum(), abs=0.12)
 
 
 @pytest.mark.filterwarnings("ignore:the counts vary")

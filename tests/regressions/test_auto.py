@@ -96,7 +96,9 @@ def test_figures_from_weighted_draws_and_their_errors():
             x, 9, 5
         )
         control = accuracy.Control(x[:, None], normal, np.array([9.0]), np.array([3.0]))
-        found.append([accuracy.summarise(x[:, None], weights, each) for each in (None, control)])
+        found.append(
+            [accuracy.summarise(x[:, None], weights, each)[:2] for each in (None, control)]
+        )
     values, errors = np.moveaxis(np.array(found)[..., 0], 2, 0)
     assert_allclose(values.mean(axis=0), [exact, exact], atol=0.02)
     assert_allclose(np.sqrt((errors**2).mean(axis=0)), values.std(axis=0), rtol=0.3)
