@@ -56,7 +56,10 @@ class Chains:
 
     @property
     def spent(self) -> bool:
-        return self.evaluations + self.count * self.steps > self._budget
+        return not self.affords(1)
+
+    def affords(self, paths: int) -> bool:
+        return self.evaluations + paths * self.count * self.steps <= self._budget
 
     def _use(self, centre: Array, root: Array) -> None:
         self.frame = self._target.for_chains(centre, root)

@@ -16,7 +16,7 @@ from fisher.targets.target import Target, in_proportion, weighted_moments
 from fisher.threads import mapper
 
 CHAINS = 32
-_FIRST_DRAWS, _MOST_KEPT = 4096, 2**16
+_FEWEST_PATHS, _FIRST_DRAWS, _MOST_KEPT = 16, 4096, 2**16
 # Of whole states, where a frame has latent variables.
 _MOST_STATES, _MOST_STATE_CELLS = 4096, 2**23
 # With a larger share of divergent paths, the chains try again at each of these acceptance rates.
@@ -63,7 +63,7 @@ class _Run:
         self.points = _Thinned(most_kept // chains.count)
         states = min(_MOST_STATES, _MOST_STATE_CELLS // self.frame.d)
         self.states = _Thinned(states // chains.count) if self.frame.d > target.d else None
-        self.accepted, chains.divergences = 0.0, 0
+        self.accepted, self.divergences, chains.divergences = 0.0, 0, 0
 
     @property
     def length(self) -> int:
@@ -73,7 +73,7 @@ class _Run:
     def divergent(self) -> bool:
         """On a log-concave target a divergence is a path that hit a wall, and hides nothing."""
         allowed = _DIVERGENT_SHARE * self.length * self.chains.count
-        return not self.target.log_concave and self.chains.divergences > allowed
+        return not self.target.log_concave and self.divergences > allowed
 
     def extend(self, length: int) -> None:
         chains = self.chains
@@ -82,6 +82,7 @@ class _Run:
                 "draws of the chains", self.length * chains.count, length * chains.count
             )
             self.accepted += chains.advance().sum()
+            self.divergences = chains.divergences
             self.points.offer(chains.z[: self.target.d])
             if self.states:
                 self.states.offer(chains.z)
@@ -112,14 +113,16 @@ def sample(
         chains = Chains(
             target, *target.proposal(start.mean, start.root), rng, count, budget - spent, spread
         )
-        for goal in (chains.acceptance_goal, *_CAREFUL_GOALS):
+        for attempt, goal in enumerate((chains.acceptance_goal, *_CAREFUL_GOALS)):
             chains.acceptance_goal = goal
             chains.tune()
+            if not chains.affords(_FEWEST_PATHS):
+                if attempt:
+                    break
+                return None
             run, length = _Run(target, chains, most_kept), max(64, _FIRST_DRAWS // count)
             while True:
                 run.extend(length)
-                if run.length < 16:
-                    return None
                 points, values = run.gather()
                 weights = run.frame.weights(points)
                 figures = accuracy.summarise(values, weights)
@@ -145,12 +148,14 @@ def sample(
     failure = None
     if shortfall == math.inf:
         failure = "the chains are stuck, or some of the model's values are not finite numbers"
-    elif run.divergent and goal == _CAREFUL_GOALS[-1]:
+    elif run.divergent and attempt:
         failure = (
-            f"{chains.divergences:,} of the chains' paths diverged even with short steps, so they "
-            "may miss a narrow part of the posterior, such as a funnel's neck. "
+            f"{run.divergences:,} of the chains' paths diverged, and shorter steps did not mend "
+            "that, so they may miss a narrow part of the posterior, such as a funnel's neck. "
             + target.cure_for_funnels
         )
+        if not chains.affords(_FEWEST_PATHS):
+            failure += f". A max_evaluations above {budget:,} may also help"
     elif shortfall > 1 and heavy:
         failure = (
             f"{target.term(figures.heaviest[1])} has so heavy a tail that its sd cannot be "
@@ -196,7 +201,7 @@ def _result(
     info = {
         "ess": np.where(constant, len(points), ess),
         "rhat": np.where(constant, 1.0, rhat),
-        "divergences": chains.divergences,
+        "divergences": run.divergences,
         "mean_se": figures.standard_errors[0],
         "sd_se": figures.standard_errors[1],
         "acceptance": run.accepted / (run.length * chains.count),
