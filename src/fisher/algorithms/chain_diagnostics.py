@@ -31,7 +31,9 @@ def mixing(values: Array) -> tuple[float, float]:
     """The effective sample size for the mean of a scalar, and its split R-hat. Chains are rows."""
     values = np.atleast_2d(values)
     half = values.shape[1] // 2
-    halves = np.ascontiguousarray(np.concatenate([values[:, :half], values[:, -half:]]))
+    if values.shape[1] % 2:
+        values = np.delete(values, half, axis=1)
+    halves = np.ascontiguousarray(values).reshape(-1, half)
     means = halves.mean(axis=1)
     covariances = _autocovariances(halves, means)
     variance = next(covariances)

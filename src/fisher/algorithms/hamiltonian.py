@@ -155,7 +155,7 @@ class Chains:
 
 
 def _squares(columns: Array) -> Array:
-    return np.einsum("ij,ij->j", columns, columns, dtype=float)
+    return np.add.reduce(columns * columns, axis=0, dtype=float)
 
 
 def _movement(states: Array) -> float:
