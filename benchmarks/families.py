@@ -17,7 +17,7 @@ from harness import (
 )
 
 import fisher
-from fisher.arrays import Array
+from fisher.support.arrays import Array
 
 DATA_SETS = 8
 Fit = Callable[[Array, Array], Any]

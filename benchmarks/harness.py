@@ -14,10 +14,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from numba.core import event
 
-from fisher.arrays import Array
 from fisher.study.jobs import importance_reference
 from fisher.study.jobs.seeds import stream
 from fisher.study.jobs.simulation import simulate
+from fisher.support.arrays import Array
 from fisher.targets.building import build_model
 
 ROOT = Path(__file__).absolute().parents[1]

@@ -14,8 +14,8 @@ from peers.peer_design import peer_design
 from peers.references import nuts_run, reference
 from real_models import BINARY, KINDS, MODELS, RealModel, chosen
 
-from fisher.arrays import Array
 from fisher.formula.design import build_design
+from fisher.support.arrays import Array
 
 
 def against_nuts(*names: str) -> None:

@@ -15,7 +15,7 @@ from gsmvi.gsm_numpy import GSM
 from scipy.special import expit
 
 import fisher
-from fisher.arrays import Array
+from fisher.support.arrays import Array
 
 SIZES = {5: 200, 50: 1000}
 BUDGETS = {5: (1_000, 10_000), 50: (3_000, 10_000)}

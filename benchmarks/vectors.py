@@ -19,8 +19,8 @@ TARGETS = {
 
 
 def measure() -> str:
-    from fisher.kernels import sweep
-    from fisher.kernels.metropolis import take_steps
+    from fisher.kernels.logistic.metropolis import take_steps
+    from fisher.kernels.rows import sweep
     from fisher.targets.building import build_model
 
     X, y = paper_data(0)

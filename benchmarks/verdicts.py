@@ -13,7 +13,7 @@ from harness import SETTINGS, print_table, study_data, with_reference
 
 import fisher
 from fisher.algorithms.accuracy import MEAN_LIMIT, SD_LIMIT
-from fisher.arrays import Array
+from fisher.support.arrays import Array
 
 METHODS = ("fisher", "fisher_taylor", "fisher_direct", "fisher_refined", "jj", "laplace", "ep")
 # Name, data and the posterior's means and sds.

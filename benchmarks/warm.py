@@ -20,7 +20,7 @@ from harness import (
 from peers import jax_peers, plain_loop
 
 import fisher
-from fisher.algorithms.chain_diagnostics import mixing
+from fisher.algorithms.mcmc.chain_diagnostics import mixing
 
 CASES = [with_reference(*paper_data(seed), seed) for seed in range(8)]
 PRECISIONS = {"double": True, "single": False}

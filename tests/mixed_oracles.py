@@ -9,8 +9,8 @@ from regression_oracles import LIKELIHOODS, row_log_likelihood
 from scipy import optimize, special, stats
 
 import fisher
-from fisher.formula_model import build_formula_model
-from fisher.likelihoods import find_likelihood
+from fisher.api.formula_model import build_formula_model
+from fisher.model.likelihoods import find_likelihood
 
 # The volume of the correlation matrices of each order, on which the LKJ(1) prior is uniform.
 _VOLUMES = {1: 1.0, 2: 2.0, 3: math.pi**2 / 2}

@@ -3,8 +3,8 @@
 import numpy as np
 from scipy import interpolate, special, stats
 
-from fisher.likelihoods import find_likelihood
 from fisher.methods import registry
+from fisher.model.likelihoods import find_likelihood
 from fisher.targets.building import build_model
 
 LIKELIHOODS = {

@@ -11,7 +11,7 @@ from numpyro.diagnostics import effective_sample_size, split_gelman_rubin
 from numpyro.infer.hmc import hmc
 from scipy.optimize import minimize
 
-from fisher.arrays import Array
+from fisher.support.arrays import Array
 from peers.peer_density import PeerDensity
 
 _CHAINS, _STRETCH, _BATCHES, _MOST_DRAWS = 8, 125, 32, 100_000

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from real_models import RealModel
 
-from fisher.arrays import Array
+from fisher.support.arrays import Array
 
 _BAR = re.compile(r" \+ \((\w+) (\|\|?) ([\w/]+)\)")
 _OFFSET = re.compile(r" \+ offset\((.*)\)")

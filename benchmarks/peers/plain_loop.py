@@ -5,7 +5,7 @@ import math
 import numba
 import numpy as np
 
-from fisher.arrays import Array
+from fisher.support.arrays import Array
 
 
 @numba.njit(nogil=True)

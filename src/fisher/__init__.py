@@ -7,18 +7,18 @@ from fisher.version import __version__ as __version__
 
 # Each name is imported on first use, so that a program pays only for what it calls.
 _HOMES = {
-    "Approximation": "fisher.approximation",
+    "Approximation": "fisher.api.approximation",
     "ConvergenceWarning": "fisher.errors",
-    "Diagnosis": "fisher.algorithms.verdict",
-    "FormulaPosterior": "fisher.formula_posterior",
-    "Model": "fisher.model",
-    "Posterior": "fisher.posterior",
-    "approximate": "fisher.approximation",
-    "divergence": "fisher.approximation",
-    "fit": "fisher.fitting",
-    "fit_formula": "fisher.formula_fitting",
-    "fit_model": "fisher.model_fitting",
-    "load": "fisher.formula_posterior",
+    "Diagnosis": "fisher.algorithms.verdict.diagnosis",
+    "FormulaPosterior": "fisher.results.formula_posterior",
+    "Model": "fisher.api.own_model",
+    "Posterior": "fisher.results.posterior",
+    "approximate": "fisher.api.approximation",
+    "divergence": "fisher.api.approximation",
+    "fit": "fisher.api.fitting",
+    "fit_formula": "fisher.api.formula_fitting",
+    "fit_model": "fisher.api.model_fitting",
+    "load": "fisher.results.formula_posterior",
 }
 
 __all__ = sorted([*_HOMES, "__version__", "families"])

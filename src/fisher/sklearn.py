@@ -17,16 +17,16 @@ except ImportError as error:
         "fisher.sklearn needs scikit-learn 1.6 or later: install fisher-vi's extra 'sklearn'"
     ) from error
 
-from fisher.arrays import Array, as_floats, check_aligned
+from fisher.api.fitting import check_dispersion, run_method
 from fisher.errors import ExactFitError
-from fisher.fitting import check_dispersion, run_method
 from fisher.formula.scaling import learn_scaling
-from fisher.inference.cases import Cases
-from fisher.likelihoods.likelihood import Likelihood
-from fisher.likelihoods.observations import Rows
-from fisher.likelihoods.registry import find_likelihood
-from fisher.posterior import Posterior
-from fisher.priors import Units, checked_setting, response_units
+from fisher.model.likelihoods.likelihood import Likelihood
+from fisher.model.likelihoods.observations import Rows
+from fisher.model.likelihoods.registry import find_likelihood
+from fisher.model.priors import Units, checked_setting, response_units
+from fisher.results.cases import Cases
+from fisher.results.posterior import Posterior
+from fisher.support.arrays import Array, as_floats, check_aligned
 from fisher.targets.building import build_model, checked_rows
 from fisher.targets.regression import Regression
 

@@ -16,7 +16,7 @@ from running import ROOT
 from scipy.special import ndtr
 
 import fisher
-from fisher.likelihoods import find_likelihood
+from fisher.model.likelihoods import find_likelihood
 from fisher.study import store
 from fisher.study.jobs.fits import fit_block
 from fisher.study.jobs.own_data import load_dataset
@@ -157,9 +157,9 @@ print(json.dumps([each.link for each in recipes if each.kind == "fit"]))
 
     before = planned()
     after = planned(
-        ("likelihoods/poisson.py", "EDITED = True\n"),
+        ("model/likelihoods/poisson.py", "EDITED = True\n"),
         ("formula/coding.py", "EDITED = True\n"),
-        ("likelihoods/registry.py", "LIKELIHOODS['new', 'log'] = 'new'\n"),
+        ("model/likelihoods/registry.py", "LIKELIHOODS['new', 'log'] = 'new'\n"),
     )
     assert {setting for setting, _ in after - before} == {"poisson-ar1-n15-d2", "dataset-my"}
-    assert not after & planned(("likelihoods/registry.py", "def _plain(name): return name\n"))
+    assert not after & planned(("model/likelihoods/registry.py", "def _plain(name): return name\n"))

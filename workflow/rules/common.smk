@@ -18,7 +18,7 @@ if not SCRIPTS.is_dir():
     raise WorkflowError("The study needs the code beside it: give the path of a local Snakefile.")
 runpy.run_path(str(SCRIPTS / "_package.py"))
 
-from fisher.storage import write_atomically
+from fisher.support.storage import write_atomically
 from fisher.study.planning import resources as requests
 from fisher.study.planning.config import load_study
 from fisher.study.planning.plan import Plan

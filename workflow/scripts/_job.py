@@ -13,9 +13,9 @@ from types import TracebackType
 
 import _package  # noqa: F401
 
-from fisher.escaping import printable
 from fisher.study.jobs.loading import ChangedError, hold_to
 from fisher.study.recipes import Recipe
+from fisher.support.escaping import printable
 
 
 def run(job: Callable[[Recipe], str]) -> None:

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from fisher.arrays import Array
+from fisher.support.arrays import Array
 
 _INDEXED = re.compile(r"(.+)\[(\d+(?:, ?\d+)*)\]")
 # Points at a time, where values that are dropped at once may be many.

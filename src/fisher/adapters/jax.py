@@ -8,7 +8,7 @@ import numpy as np
 from jax import numpy as jnp
 
 from fisher.adapters.definition import split
-from fisher.arrays import Array
+from fisher.support.arrays import Array
 
 # JAX compiles once for each shape, so every batch is cut into blocks of one size and single rows.
 _BLOCK = 32

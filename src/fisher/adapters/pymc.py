@@ -14,7 +14,7 @@ from pytensor.graph.replace import clone_replace
 from pytensor.graph.traversal import graph_inputs
 
 from fisher.adapters import definition
-from fisher.arrays import Array
+from fisher.support.arrays import Array
 
 # What an assertion or a factorisation inside the graph raises at an invalid point.
 _DOMAIN_ERRORS = (ArithmeticError, AssertionError, ValueError)

@@ -6,7 +6,7 @@ import bridgestan
 import numpy as np
 
 from fisher.adapters import definition
-from fisher.arrays import Array
+from fisher.support.arrays import Array
 
 _PROBES = 32
 

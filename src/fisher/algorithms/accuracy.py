@@ -8,9 +8,9 @@ import numpy as np
 
 from fisher.algorithms.estimate import Estimate
 from fisher.algorithms.pareto import pareto_k
-from fisher.arrays import Array
-from fisher.kernels import tally
-from fisher.kernels.tally import LOWER, MEAN, SD, TAIL
+from fisher.kernels.draws import tally
+from fisher.kernels.draws.tally import LOWER, MEAN, SD, TAIL
+from fisher.support.arrays import Array
 from fisher.targets.target import Target, normal_ends
 
 # In posterior sds: for every mean, every sd, and every end of a 95% interval.

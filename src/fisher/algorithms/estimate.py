@@ -4,10 +4,10 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from fisher.arrays import Array
+from fisher.support.arrays import Array
 
 if TYPE_CHECKING:
-    from fisher.algorithms.verdict import Diagnosis
+    from fisher.algorithms.verdict.diagnosis import Diagnosis
     from fisher.targets.target import Whitened
 
 

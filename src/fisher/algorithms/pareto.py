@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from fisher.arrays import Array
+from fisher.support.arrays import Array
 
 # Above this, importance sampling converges too slowly to be of use.
 USABLE_K = 0.7

@@ -6,13 +6,13 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
-from fisher import describing
+from fisher.api.formula_fitting import chosen_method, fit_formula
 from fisher.cli.flags import reading_options
 from fisher.cli.formats import as_csv, as_json, as_records, as_table
 from fisher.cli.terminal import say, stage, warnings_as_messages
-from fisher.formula_fitting import chosen_method, fit_formula
-from fisher.formula_posterior import FormulaPosterior
-from fisher.likelihoods.registry import find_likelihood
+from fisher.model.likelihoods.registry import find_likelihood
+from fisher.results import describing
+from fisher.results.formula_posterior import FormulaPosterior
 from fisher.tables import read_table
 
 _PASSED_ON = ("weights", "success", "standardize", "prior_scale", "prior_group_sd", "prior_lkj")

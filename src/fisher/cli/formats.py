@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from fisher.describing import as_cell
-from fisher.escaping import for_spreadsheet, printable
+from fisher.results.describing import as_cell
+from fisher.support.escaping import for_spreadsheet, printable
 
 
 def as_table(frame: pd.DataFrame, absent: str = "NA") -> str:

@@ -3,11 +3,11 @@
 import warnings
 from pathlib import Path
 
-from fisher import describing
 from fisher.cli.formats import as_csv
-from fisher.formula_posterior import FormulaPosterior
-from fisher.saving import FILE_NAME, is_saved_fit
-from fisher.storage import write_atomically
+from fisher.results import describing
+from fisher.results.formula_posterior import FormulaPosterior
+from fisher.results.saving import FILE_NAME, is_saved_fit
+from fisher.support.storage import write_atomically
 
 _TABLE, _PLOT, _REPORT = "coefficients.csv", "forest", "report.html"
 _OUTPUTS = (FILE_NAME, _TABLE, f"{_PLOT}.pdf", f"{_PLOT}.png")
@@ -31,8 +31,8 @@ def check_folder(folder: Path, source: Path) -> None:
 def save(post: FormulaPosterior, folder: Path, level: float, warned: list[str]) -> list[str]:
     """Returns the names of the files. ``warned`` has the warnings that the report should repeat."""
     # Seaborn takes a second to import.
-    from fisher.fit_report import is_report, report
-    from fisher.plotting.forest import save_forest
+    from fisher.report.forest import save_forest
+    from fisher.report.page import is_report, report
 
     table, record, page = post.summary(level), post.record, folder / _REPORT
     if is_report(page):

@@ -3,11 +3,11 @@
 import sys
 from argparse import Namespace
 
-from fisher import describing
 from fisher.cli.flags import reading_options
 from fisher.cli.formats import as_csv, as_json, as_records, as_table
 from fisher.cli.terminal import say, stage, warnings_as_messages
-from fisher.formula_posterior import load
+from fisher.results import describing
+from fisher.results.formula_posterior import load
 from fisher.tables import read_table
 
 

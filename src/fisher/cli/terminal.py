@@ -7,8 +7,8 @@ from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager
 from typing import Any
 
-from fisher import progress
-from fisher.escaping import printable
+from fisher.support import progress
+from fisher.support.escaping import printable
 
 
 def tolerate_narrow_encodings() -> None:

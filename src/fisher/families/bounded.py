@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from fisher.arrays import Array
+from fisher.support.arrays import Array
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import linalg
 
-from fisher.arrays import Array, as_floats
+from fisher.support.arrays import Array, as_floats
 
 
 def _dimension(d: Any) -> int:

@@ -2,7 +2,7 @@
 
 from typing import Protocol, runtime_checkable
 
-from fisher.arrays import Array
+from fisher.support.arrays import Array
 
 
 @runtime_checkable

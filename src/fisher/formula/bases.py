@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from fisher.arrays import Array
 from fisher.formula import weighted
+from fisher.support.arrays import Array
 
 MAX_DEGREE = 20
 MAX_DF = 100

@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from fisher.arrays import Array, as_floats, check_aligned
 from fisher.formula.columns import Header, as_labels, as_numbers, select
 from fisher.formula.expressions import Expression, columns_in, evaluate
 from fisher.formula.freezing import freeze
@@ -15,6 +14,7 @@ from fisher.formula.parsing import ParsedFormula
 from fisher.formula.response import check_counts
 from fisher.formula.syntax import Variable
 from fisher.formula.tidy import Column, Tidy
+from fisher.support.arrays import Array, as_floats, check_aligned
 from fisher.tables.cells import quote, quote_some
 
 

@@ -14,14 +14,14 @@ from typing import Any, Self, TypeAlias, TypeVar
 import numpy as np
 import pandas as pd
 
-from fisher.arrays import Array
 from fisher.formula.bases import State, apply_basis, basis_size
 from fisher.formula.columns import Header, as_numbers, match_levels, select
 from fisher.formula.expressions import Expression, columns_in, evaluate, from_lists
 from fisher.formula.missing import mark_missing, plainly_missing
 from fisher.formula.scaling import pieces
 from fisher.formula.tidy import Column, Tidy
-from fisher.limits import check_size
+from fisher.support.arrays import Array
+from fisher.support.limits import check_size
 from fisher.tables.cells import quote, quote_some
 
 INTERCEPT = "Intercept"

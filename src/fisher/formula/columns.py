@@ -14,8 +14,8 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
-from fisher.arrays import Array
 from fisher.formula.tidy import Column, Tidy
+from fisher.support.arrays import Array
 from fisher.tables import read_table
 from fisher.tables.cells import MAX_EXACT, Notation, as_text, is_numeral, quote, quote_some
 from fisher.tables.frames import from_arrow_column, from_other_library

@@ -9,7 +9,6 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from fisher.arrays import Array
 from fisher.formula.chosen_rows import Rows, choose_rows
 from fisher.formula.coding import CodedVariable, Coding, Grouping
 from fisher.formula.columns import Header, as_labels, as_numbers, is_logical
@@ -21,7 +20,8 @@ from fisher.formula.response import are_proportions, code_labels, code_proportio
 from fisher.formula.scaling import Scaling, Spread, measure_spread
 from fisher.formula.suspect_columns import screen_collinear, screen_swept_numbers, screen_text
 from fisher.formula.tidy import Tidy
-from fisher.limits import check_size
+from fisher.support.arrays import Array
+from fisher.support.limits import check_size
 from fisher.tables.cells import quote, quote_some
 
 # A coefficient's variance goes as the inverse square of its column, and must stay a float.

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from fisher.arrays import Array
 from fisher.formula import factors
 from fisher.formula.columns import as_labels, as_numbers, is_logical, level_key, read_labels
 from fisher.formula.tidy import Column, Tidy
+from fisher.support.arrays import Array
 from fisher.tables.cells import as_text, quote
 
 Expression = tuple[Any, ...]

@@ -5,10 +5,10 @@ from itertools import pairwise
 import numpy as np
 import pandas as pd
 
-from fisher.arrays import Array
 from fisher.formula.columns import as_labels, as_numbers, is_logical, match_levels
 from fisher.formula.tidy import Column
-from fisher.limits import MAX_COLUMNS
+from fisher.support.arrays import Array
+from fisher.support.limits import MAX_COLUMNS
 from fisher.tables.cells import as_text, quote, quote_some
 
 

@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from fisher.arrays import Array
 from fisher.formula import factors, weighted
 from fisher.formula.columns import as_labels, as_numbers, level_key
 from fisher.formula.expressions import COMPARISONS, LEAVES, Expression, evaluate, is_text
 from fisher.formula.tidy import Column, Tidy
+from fisher.support.arrays import Array
 from fisher.tables.cells import as_text, quote, quote_some
 
 SUMMARIES: dict[str, Callable[[Array, Array | None], Any]] = {

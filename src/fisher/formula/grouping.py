@@ -6,12 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from fisher.arrays import Array
 from fisher.formula.columns import as_labels
 from fisher.formula.factors import combinations
 from fisher.formula.scaling import Scaling
 from fisher.formula.suspect_columns import screen_spellings
 from fisher.formula.tidy import Column
+from fisher.support.arrays import Array
 from fisher.tables.cells import MAX_EXACT, quote
 
 

@@ -14,7 +14,7 @@ from fisher.formula.parsing import Term, variables_in
 from fisher.formula.suspect_columns import screen_levels
 from fisher.formula.syntax import KNOT_OPTIONS, Variable
 from fisher.formula.tidy import Column
-from fisher.limits import check_size
+from fisher.support.limits import check_size
 from fisher.tables.cells import as_text, quote, quote_some
 
 

@@ -11,7 +11,7 @@ from fisher.formula.columns import Header
 from fisher.formula.expressions import COMPARISONS, columns_in
 from fisher.formula.response_syntax import read_response
 from fisher.formula.syntax import Token, Variable, as_typed, outermost, read_variable, tokenize
-from fisher.limits import check_size
+from fisher.support.limits import check_size
 from fisher.tables.cells import clean, quote
 
 Term = tuple[Variable, ...]

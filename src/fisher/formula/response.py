@@ -5,9 +5,9 @@ from collections.abc import Callable
 import numpy as np
 import pandas as pd
 
-from fisher.arrays import Array
 from fisher.formula.columns import as_labels, as_numbers, level_key
 from fisher.formula.tidy import Column
+from fisher.support.arrays import Array
 from fisher.tables.cells import as_text, quote, quote_some
 
 _FAILURES = {0.0, "no", "n", "f"}

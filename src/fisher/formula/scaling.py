@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fisher.arrays import Array
+from fisher.support.arrays import Array
 
 
 @dataclass(frozen=True)

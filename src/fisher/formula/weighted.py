@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from fisher.arrays import Array
+from fisher.support.arrays import Array
 
 
 def as_counts(repeats: Array) -> Array:

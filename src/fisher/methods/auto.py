@@ -6,14 +6,17 @@ from functools import cached_property
 
 import numpy as np
 
-from fisher.algorithms import accuracy, adaptation, correction, importance, irls, sampling
+from fisher.algorithms import accuracy
 from fisher.algorithms.accuracy import LIMITS
 from fisher.algorithms.estimate import Estimate
-from fisher.algorithms.importance import Integral
-from fisher.algorithms.verdict import Check, informative, surely_within
-from fisher.arrays import Array
-from fisher.kernels.expectations import EXACT
+from fisher.algorithms.importance import adaptation, quasi_random
+from fisher.algorithms.importance.quasi_random import Integral
+from fisher.algorithms.mcmc import sampling
+from fisher.algorithms.variational import correction, irls
+from fisher.algorithms.verdict.diagnosis import Check, informative, surely_within
+from fisher.kernels.logistic.expectations import EXACT
 from fisher.methods.options import AutomaticCount, Count, Seed
+from fisher.support.arrays import Array
 from fisher.targets.target import Target
 
 # So many importance draws cost about a quarter of what the chains would.
@@ -89,7 +92,7 @@ class _Weighing:
     def _integrate(self, centre: Array, root: Array, stop_if_poor: bool) -> None:
         check = self._check
         self._sizes = check.sizes(min(self._most_draws(stop_if_poor), self._budget - self.spent))
-        self.integral = importance.integrate(
+        self.integral = quasi_random.integrate(
             check.target,
             centre,
             root,

@@ -9,14 +9,14 @@ from typing import Annotated
 
 import numpy as np
 
-from fisher import progress
-from fisher.algorithms import irls
 from fisher.algorithms.estimate import Estimate
-from fisher.arrays import Array
-from fisher.kernels.ascent import ascend, take_step
-from fisher.kernels.expectations import AT_MEAN
-from fisher.kernels.tiles import padded
+from fisher.algorithms.variational import irls
+from fisher.kernels.logistic.expectations import AT_MEAN
+from fisher.kernels.rows.ascent import ascend, take_step
+from fisher.kernels.simd.tiles import padded
 from fisher.methods.options import Positive, Seed, at_least, generator
+from fisher.support import progress
+from fisher.support.arrays import Array
 from fisher.targets.regression import PlainRegression
 from fisher.targets.target import Target, WithScore
 

@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from fisher import progress
-from fisher.algorithms import irls
 from fisher.algorithms.estimate import Estimate
-from fisher.arrays import Array
-from fisher.kernels.expectations import AT_MEAN
-from fisher.kernels.sites import update_sites
+from fisher.algorithms.variational import irls
+from fisher.kernels.logistic.expectations import AT_MEAN
+from fisher.kernels.rows.sites import update_sites
 from fisher.methods.options import Count, Fraction, Positive, Seed
+from fisher.support import progress
+from fisher.support.arrays import Array
 from fisher.targets.regression import PlainRegression
 
 

@@ -1,8 +1,8 @@
 """The paper's IRLS with exact expectations. Its fixed point is the best normal in KL."""
 
-from fisher.algorithms import irls
 from fisher.algorithms.estimate import Estimate
-from fisher.kernels.expectations import EXACT
+from fisher.algorithms.variational import irls
+from fisher.kernels.logistic.expectations import EXACT
 from fisher.methods.options import AutomaticFraction, Count, Positive, Seed
 from fisher.targets.target import Target
 

@@ -5,9 +5,9 @@ from dataclasses import replace
 import numpy as np
 from scipy.linalg import lapack
 
-from fisher.algorithms import correction, irls
 from fisher.algorithms.estimate import Estimate
-from fisher.kernels.expectations import EXACT
+from fisher.algorithms.variational import correction, irls
+from fisher.kernels.logistic.expectations import EXACT
 from fisher.methods.options import Positive, Seed
 from fisher.targets.regression import PlainRegression
 

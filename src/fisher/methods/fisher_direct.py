@@ -10,13 +10,13 @@ import numpy as np
 from scipy.linalg import solve_triangular
 from scipy.optimize import minimize
 
-from fisher import progress
-from fisher.algorithms import irls
 from fisher.algorithms.estimate import Estimate
-from fisher.arrays import Array
-from fisher.kernels import sobol
-from fisher.kernels.expectations import EXACT
+from fisher.algorithms.variational import irls
+from fisher.kernels.draws import sobol
+from fisher.kernels.logistic.expectations import EXACT
 from fisher.methods.options import Count, Positive, Seed, at_least, generator
+from fisher.support import progress
+from fisher.support.arrays import Array
 from fisher.targets.target import Target, WithScore
 
 _FURTHEST_SDS = 2.0

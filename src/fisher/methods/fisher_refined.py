@@ -5,9 +5,10 @@ from typing import Annotated
 
 import numpy as np
 
-from fisher.algorithms import adaptation, importance, irls
 from fisher.algorithms.estimate import Estimate
-from fisher.kernels.expectations import EXACT
+from fisher.algorithms.importance import adaptation, quasi_random
+from fisher.algorithms.variational import irls
+from fisher.kernels.logistic.expectations import EXACT
 from fisher.methods.options import AutomaticPositive, Seed, at_least, generator
 from fisher.targets.target import WithDensity
 
@@ -41,7 +42,7 @@ def fit(
     start_root = inverse @ start.root
     start_shift = integral.moments.mean + inverse @ (start.mean - integral.mean)
     shift, cov = adaptation.shrunk(integral.moments, start_shift, start_root @ start_root.T)
-    factor = importance.cholesky_or_none(cov)
+    factor = quasi_random.cholesky_or_none(cov)
     if not integral.usable or factor is None:
         failure = (
             f"importance sampling broke down (Pareto k = {integral.pareto_k:.2g}, effective "

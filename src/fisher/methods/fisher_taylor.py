@@ -4,9 +4,9 @@ For the logit they reduce to weights σ′(m) and probabilities σ(m) + σ″(m)
 with m = xᵀμ and v = xᵀΣx.
 """
 
-from fisher.algorithms import irls
 from fisher.algorithms.estimate import Estimate
-from fisher.kernels.expectations import TAYLOR
+from fisher.algorithms.variational import irls
+from fisher.kernels.logistic.expectations import TAYLOR
 from fisher.methods.options import AutomaticFraction, Count, Positive, Seed
 from fisher.targets.regression import PlainRegression
 

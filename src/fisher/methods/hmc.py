@@ -2,9 +2,10 @@
 
 from dataclasses import replace
 
-from fisher.algorithms import irls, sampling
 from fisher.algorithms.estimate import Estimate
-from fisher.kernels.expectations import EXACT
+from fisher.algorithms.mcmc import sampling
+from fisher.algorithms.variational import irls
+from fisher.kernels.logistic.expectations import EXACT
 from fisher.methods.options import AutomaticCount, AutomaticPositive, Count, Seed, generator
 from fisher.targets.target import Target
 

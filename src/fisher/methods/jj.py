@@ -4,9 +4,9 @@ Setting ξ² = E_q (xᵀθ)² and then updating q is an undamped IRLS step with 
 It converges slowly, so a short step leaves more of the way to go: hence the tighter tolerance.
 """
 
-from fisher.algorithms import irls
 from fisher.algorithms.estimate import Estimate
-from fisher.kernels.expectations import JJ_BOUND
+from fisher.algorithms.variational import irls
+from fisher.kernels.logistic.expectations import JJ_BOUND
 from fisher.methods.options import Count, Positive, Seed
 from fisher.targets.logistic import Logistic
 

@@ -1,8 +1,8 @@
 """The normal at the posterior mode, with the curvature there. The steps are Newton's."""
 
-from fisher.algorithms import irls
 from fisher.algorithms.estimate import Estimate
-from fisher.kernels.expectations import AT_MEAN
+from fisher.algorithms.variational import irls
+from fisher.kernels.logistic.expectations import AT_MEAN
 from fisher.methods.options import Count, Positive, Seed
 from fisher.targets.target import Target
 

@@ -5,14 +5,15 @@ from typing import Annotated, Any
 
 import numpy as np
 
-from fisher.algorithms import irls, metropolis
-from fisher.algorithms.chain_diagnostics import LARGEST_RHAT, mixing
 from fisher.algorithms.estimate import Draws, Estimate
-from fisher.arrays import Array
-from fisher.kernels.chain_sums import cross_products
-from fisher.kernels.expectations import AT_MEAN
-from fisher.limits import MAX_CELLS
+from fisher.algorithms.mcmc import metropolis
+from fisher.algorithms.mcmc.chain_diagnostics import LARGEST_RHAT, mixing
+from fisher.algorithms.variational import irls
+from fisher.kernels.draws.chain_sums import cross_products
+from fisher.kernels.logistic.expectations import AT_MEAN
 from fisher.methods.options import Count, Seed, at_least, generator, one_of
+from fisher.support.arrays import Array
+from fisher.support.limits import MAX_CELLS
 from fisher.targets.target import WithScore, weighted_moments
 
 BATCHES = 50

@@ -9,10 +9,10 @@ from typing import Annotated
 
 import numpy as np
 
-from fisher.algorithms import irls
 from fisher.algorithms.estimate import Estimate
-from fisher.algorithms.on_points import of_targets, rules
-from fisher.kernels.expectations import EXACT
+from fisher.algorithms.variational import irls
+from fisher.algorithms.variational.on_points import of_targets, rules
+from fisher.kernels.logistic.expectations import EXACT
 from fisher.methods.options import Count, Positive, Seed, at_least, generator
 from fisher.targets.target import WithScore
 

@@ -10,8 +10,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fisher.errors import StorageError
-from fisher.storage import create_hdf5, open_hdf5, put
 from fisher.study.recipes import Link, Recipe, digest_of
+from fisher.support.storage import create_hdf5, open_hdf5, put
 
 _CURE = "Delete it if it is there, and run the workflow again, which makes it anew."
 

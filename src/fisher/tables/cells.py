@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fisher.escaping import printable
+from fisher.support.escaping import printable
 
 # From here on, neighbouring whole numbers are one float.
 MAX_EXACT = 2**53

@@ -10,7 +10,7 @@ from itertools import chain, islice
 import numpy as np
 import pandas as pd
 
-from fisher.limits import check_size
+from fisher.support.limits import check_size
 from fisher.tables.cells import Notation, clean, find_notation
 from fisher.tables.layout import SAMPLE_ROWS, Options, find_header, name_columns
 from fisher.tables.settling import Body, Cells

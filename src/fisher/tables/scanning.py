@@ -10,8 +10,8 @@ import re
 import numpy as np
 import pandas as pd
 
-from fisher.kernels.fields import FULL, IRREGULAR, scan
 from fisher.tables.cells import Notation
+from fisher.tables.fields import FULL, IRREGULAR, scan
 from fisher.tables.settling import Body, Cells, fits_among_numbers
 
 _FIRST_WORDS = 2**16

@@ -8,7 +8,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from fisher.arrays import Array
+from fisher.support.arrays import Array
 from fisher.tables.cells import MAX_EXACT, Notation, as_text
 
 MISSING = frozenset(

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from fisher.limits import check_size
+from fisher.support.limits import check_size
 from fisher.tables import sources
 from fisher.tables.cells import MAX_EXACT, Notation, as_text, quote, quote_some
 from fisher.tables.frames import from_arrow_column

@@ -14,7 +14,7 @@ import openpyxl
 import pandas as pd
 from openpyxl.utils import column_index_from_string
 
-from fisher.limits import check_size
+from fisher.support.limits import check_size
 from fisher.tables.cells import Notation, as_text, find_notation, quote, quote_some
 from fisher.tables.layout import SAMPLE_ROWS, Options, find_header, name_columns
 from fisher.tables.settling import Body, Cells

@@ -6,14 +6,14 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from fisher import progress
-from fisher.arrays import Array
-from fisher.kernels import batches
-from fisher.kernels.batches import AT_ONCE, BLOCK_ROWS, BY_SCALE, VALUE
-from fisher.kernels.rows import WEIGHT
+from fisher.kernels.rows import batches
+from fisher.kernels.rows.batches import AT_ONCE, BLOCK_ROWS, BY_SCALE, VALUE
+from fisher.kernels.rows.templates import WEIGHT
 from fisher.kernels.simd import LANES
-from fisher.kernels.tiles import aligned_empty, padded
-from fisher.likelihoods.likelihood import Likelihood
+from fisher.kernels.simd.tiles import aligned_empty, padded
+from fisher.model.likelihoods.likelihood import Likelihood
+from fisher.support import progress
+from fisher.support.arrays import Array
 from fisher.targets.target import Whitened
 
 if TYPE_CHECKING:

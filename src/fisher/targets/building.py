@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from fisher.arrays import Array, as_floats, require_finite
-from fisher.kernels import tiles
-from fisher.likelihoods.likelihood import Likelihood
-from fisher.likelihoods.logit import LOGIT
-from fisher.likelihoods.observations import Rows, refuse
-from fisher.limits import check_size
+from fisher.kernels.simd import tiles
+from fisher.model.likelihoods.likelihood import Likelihood
+from fisher.model.likelihoods.logit import LOGIT
+from fisher.model.likelihoods.observations import Rows, refuse
+from fisher.support.arrays import Array, as_floats, require_finite
+from fisher.support.limits import check_size
 from fisher.targets.logistic import Logistic
 from fisher.targets.regression import PlainRegression, Regression, ScaledRegression
 

@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 from scipy.special import ndtr
 
-from fisher.arrays import Array
-from fisher.kernels.rows import RESPONSE
+from fisher.kernels.rows.templates import RESPONSE
+from fisher.support.arrays import Array
 from fisher.targets.target import Whitened
 
 if TYPE_CHECKING:

@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from fisher.arrays import Array
+from fisher.support.arrays import Array
 from fisher.targets.target import Target
 
 # In sds. Each stands for the stretch of line up to halfway to its neighbours.

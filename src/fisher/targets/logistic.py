@@ -6,13 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from fisher import progress
-from fisher.arrays import Array
-from fisher.kernels import expectations, logistic, sites, tiles
 from fisher.kernels.compiling import kernel, specialised
-from fisher.kernels.elementary import LN2
-from fisher.likelihoods.logit import LOGIT
-from fisher.likelihoods.observations import Rows
+from fisher.kernels.logistic import density, expectations
+from fisher.kernels.rows import sites
+from fisher.kernels.simd import tiles
+from fisher.kernels.simd.elementary import LN2
+from fisher.model.likelihoods.logit import LOGIT
+from fisher.model.likelihoods.observations import Rows
+from fisher.support import progress
+from fisher.support.arrays import Array
 from fisher.targets import sweeping
 from fisher.targets.logistic_screen import screen_for
 from fisher.targets.regression import PlainRegression
@@ -26,7 +28,7 @@ _PANEL_CELLS = 2**15
 def _signed_kernel(template: Callable[..., Any]) -> tuple[Any, Array]:
     signed = {
         "expect_rows": expectations.expect_signed_rows,
-        "row_slopes": logistic.signed_slopes,
+        "row_slopes": density.signed_slopes,
         "tilt": sites.signed_tilt,
     }
     return kernel(specialised(template, **signed)), np.empty((3, 0))
@@ -83,11 +85,11 @@ class Logistic(PlainRegression):
     def log_density(self, points: Array) -> Array:
         points = np.ascontiguousarray(points)
         totals = np.full(len(points), self.log_density_constant)
-        logistic.add_log_priors(points, self.prior_mean, self.prior_variance, totals)
+        density.add_log_priors(points, self.prior_mean, self.prior_variance, totals)
         for done, piece in enumerate(self.pieces()):
             if done:
                 progress.report("rows", done * self.piece_rows, self.n)
-            logistic.add_log_likelihoods(piece, points, totals)
+            density.add_log_likelihoods(piece, points, totals)
         return totals
 
     def curvature_times(self, points: Array, directions: Array) -> Array:
@@ -101,7 +103,7 @@ class Logistic(PlainRegression):
                 chosen = slice(start, start + step)
                 residuals = points[chosen] @ columns
                 weights = np.empty_like(residuals)
-                logistic.to_residuals(residuals.ravel(), weights.ravel())
+                density.to_residuals(residuals.ravel(), weights.ravel())
                 weights *= directions[chosen] @ columns
                 products[chosen] += weights @ rows
         return products

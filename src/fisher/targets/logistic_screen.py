@@ -4,12 +4,12 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from fisher.arrays import Array
-from fisher.kernels import rough_density
-from fisher.kernels.elementary import LN2
-from fisher.kernels.rough_density import ROWS_AT_ONCE
+from fisher.kernels.logistic import rough_density
+from fisher.kernels.logistic.rough_density import ROWS_AT_ONCE
 from fisher.kernels.simd import LANES
-from fisher.kernels.tiles import aligned_empty
+from fisher.kernels.simd.elementary import LN2
+from fisher.kernels.simd.tiles import aligned_empty
+from fisher.support.arrays import Array
 
 if TYPE_CHECKING:
     from fisher.targets.logistic import Logistic

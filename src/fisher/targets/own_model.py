@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from fisher.adapters.definition import Definition
-from fisher.arrays import Array
+from fisher.support.arrays import Array
 from fisher.targets.far_tails import FarTails
 from fisher.targets.target import Target
 

@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from fisher.arrays import Array
-from fisher.kernels import expectations, tiles
-from fisher.kernels.rows import OFFSET
-from fisher.kernels.simd import LANES
-from fisher.likelihoods.likelihood import Likelihood, Normaliser
-from fisher.likelihoods.observations import Rows
+from fisher.kernels.logistic import expectations
+from fisher.kernels.rows.templates import OFFSET
+from fisher.kernels.simd import LANES, tiles
+from fisher.model.likelihoods.likelihood import Likelihood, Normaliser
+from fisher.model.likelihoods.observations import Rows
+from fisher.support.arrays import Array
 from fisher.targets import sweeping
 from fisher.targets.batching import Batches, WhitenedRegression
 from fisher.targets.target import Expectations, Target, Whitened, normal_ends

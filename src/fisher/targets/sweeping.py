@@ -5,12 +5,13 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from fisher.arrays import Array
-from fisher.kernels import sweep, tiles
-from fisher.kernels.expectations import AT_MEAN, EXACT, START
-from fisher.kernels.sweep import CURVATURE, FACTOR, GRADIENT, MEAN, VECTORS
+from fisher.kernels.logistic.expectations import AT_MEAN, EXACT, START
+from fisher.kernels.rows import sweep
+from fisher.kernels.rows.sweep import CURVATURE, FACTOR, GRADIENT, MEAN, VECTORS
+from fisher.kernels.simd import tiles
+from fisher.support.arrays import Array
+from fisher.support.threads import mapper
 from fisher.targets.target import Sweep
-from fisher.threads import mapper
 
 if TYPE_CHECKING:
     from fisher.targets.regression import PlainRegression, ScaledRegression

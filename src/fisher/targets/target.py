@@ -7,8 +7,8 @@ from typing import Annotated, Any, NamedTuple, Protocol
 
 import numpy as np
 
-from fisher.arrays import Array, Indices
-from fisher.kernels import sobol
+from fisher.kernels.draws import sobol
+from fisher.support.arrays import Array, Indices
 
 # Given a rule and an iterate, adds the expected gradient and curvature and returns the value.
 Sweep = Callable[[int, Array], float]

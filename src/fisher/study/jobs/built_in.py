@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 
 from fisher.algorithms.estimate import Draws, Estimate
-from fisher.arrays import Array
-from fisher.likelihoods import find_likelihood
 from fisher.methods.registry import METHODS, suits
+from fisher.model.likelihoods import find_likelihood
 from fisher.study.jobs.outcomes import WARM_UP_ROWS, Unsuited
 from fisher.study.specification import MODELS, Method
+from fisher.support.arrays import Array
 from fisher.targets.building import build_model
 from fisher.targets.target import Target
 

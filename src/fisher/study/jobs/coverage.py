@@ -4,7 +4,7 @@ from functools import cache
 
 import numpy as np
 
-from fisher.arrays import Array
+from fisher.support.arrays import Array
 
 LEVELS = np.arange(1001) / 1000
 # Errors are taken over all levels; a stored curve keeps every tenth.

@@ -7,7 +7,6 @@ import h5py
 import numpy as np
 
 from fisher.algorithms.estimate import Estimate
-from fisher.arrays import Array
 from fisher.study import store
 from fisher.study.jobs import outcomes
 from fisher.study.jobs.coverage import coverage_noise, squared_radii
@@ -16,6 +15,7 @@ from fisher.study.jobs.seeds import stream
 from fisher.study.jobs.users_methods import UsersMethod
 from fisher.study.recipes import Recipe
 from fisher.study.specification import HMC_DRAWS, Method
+from fisher.support.arrays import Array
 
 Case = tuple[Array, Array, np.random.SeedSequence]
 

@@ -2,9 +2,10 @@
 
 from typing import Annotated
 
-from fisher.algorithms import adaptation, importance, irls
 from fisher.algorithms.estimate import Estimate
-from fisher.kernels.expectations import AT_MEAN
+from fisher.algorithms.importance import adaptation, quasi_random
+from fisher.algorithms.variational import irls
+from fisher.kernels.logistic.expectations import AT_MEAN
 from fisher.methods.options import AutomaticPositive, Seed, at_least, generator
 from fisher.targets.logistic import Logistic
 from fisher.targets.target import Target
@@ -31,7 +32,7 @@ def fit(
     else:
         mode = irls.solve(model, AT_MEAN, tolerance=0.01)
         centre, root = adaptation.adapt(model, mode.mean, mode.root, rng, rounds=12)
-    integral = importance.integrate(
+    integral = quasi_random.integrate(
         model,
         centre,
         root,

@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from fisher.arrays import Array
 from fisher.study import store
 from fisher.study.jobs.coverage import LEVELS, STORED, coverage
 from fisher.study.recipes import Link, Recipe
+from fisher.support.arrays import Array
 
 ERRORS = ("mean_error", "cov_error", "coverage_error", "worst_mean_error", "worst_sd_error")
 STATUS = ("number", "converged", "failed", "message", "iterations", "seconds")

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from fisher.algorithms.estimate import Estimate
-from fisher.arrays import require_finite
+from fisher.support.arrays import require_finite
 
 Outcome = dict[str, Any]
 # An untimed first call, which may compile, gets at most this many.

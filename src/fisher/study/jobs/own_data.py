@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from fisher.api.formula_model import FormulaModel, build_formula_model, build_target
 from fisher.formula.scaling import Scaling
-from fisher.formula_model import FormulaModel, build_formula_model, build_target
 from fisher.study import store
 from fisher.study.digests import file_digest
 from fisher.study.jobs.loading import ChangedError

@@ -4,10 +4,10 @@ import math
 
 import numpy as np
 
-from fisher.arrays import Array
 from fisher.study import store
 from fisher.study.jobs.seeds import stream
 from fisher.study.recipes import Recipe
+from fisher.support.arrays import Array
 
 # Φ(a / 1.7) is within 0.01 of the logistic curve, so the two models' data are as informative.
 _LOGIT_PER_PROBIT = 1.7

@@ -5,9 +5,8 @@ from itertools import product
 from pathlib import Path
 from typing import Any
 
-from fisher.likelihoods import Likelihood, find_likelihood
-from fisher.limits import MAX_CELLS, check_size
 from fisher.methods.registry import suggestion
+from fisher.model.likelihoods import Likelihood, find_likelihood
 from fisher.study.digests import Digests, file_digest, project_files
 from fisher.study.planning.method_entries import MethodEntries
 from fisher.study.planning.validation import (
@@ -18,6 +17,7 @@ from fisher.study.planning.validation import (
     validated,
 )
 from fisher.study.specification import MODELS, Dataset, Setting, Study
+from fisher.support.limits import MAX_CELLS, check_size
 
 _SUMMARIES = Path(__file__).parents[1] / "summaries"
 _READING_KEYS = "sheet", "header_row", "delimiter", "decimal", "encoding", "missing", "not_missing"

@@ -6,10 +6,10 @@ from contextlib import suppress
 from pathlib import Path
 
 from fisher.errors import StorageError
-from fisher.storage import NewerFormatError
 from fisher.study.planning.plan import Plan, Summary
 from fisher.study.recipes import Recipe
 from fisher.study.store import recorded_digest
+from fisher.support.storage import NewerFormatError
 
 # Some file systems keep times only to two seconds.
 _TICK = 2

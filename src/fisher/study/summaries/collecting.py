@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 from scipy.special import stdtr
 
-from fisher.arrays import Array
 from fisher.study import store
 from fisher.study.jobs.metrics import ERRORS, LATER_STATUS, STATUS
 from fisher.study.planning.plan import Block
+from fisher.support.arrays import Array
 
 # The chance that two sound references are flagged on one data set.
 DISAGREEMENT_LEVEL = 1e-4

@@ -9,8 +9,7 @@ import seaborn as sns
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator
 
-from fisher.escaping import for_plot
-from fisher.plotting.style import journal_style, save_figure
+from fisher.report.style import journal_style, save_figure
 from fisher.study.planning.plan import plan_of
 from fisher.study.recipes import Recipe
 from fisher.study.specification import of_model
@@ -27,6 +26,7 @@ from fisher.study.summaries.palette import (
     write_across,
 )
 from fisher.study.summaries.simulation_results import SimulationResults, rows_of
+from fisher.support.escaping import for_plot
 
 _DIAGNOSTIC_NAMES = {
     "acceptance": "Acceptance rate",

@@ -8,12 +8,12 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from scipy.ndimage import gaussian_filter
 
-from fisher.arrays import Array
-from fisher.escaping import for_plot
 from fisher.study import store
 from fisher.study.planning.plan import Block
 from fisher.study.summaries.layouts import REFERENCE_NAMES
 from fisher.study.summaries.palette import Look, new_grid, write_across
+from fisher.support.arrays import Array
+from fisher.support.escaping import for_plot
 
 MASSES = (0.5, 0.8, 0.95)
 _MOST_COLUMNS = 5

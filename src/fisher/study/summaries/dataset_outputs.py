@@ -5,8 +5,7 @@ from pathlib import Path
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from fisher.escaping import for_plot
-from fisher.plotting.style import journal_style, save_figure, shortened, without_glyph_warnings
+from fisher.report.style import journal_style, save_figure, shortened, without_glyph_warnings
 from fisher.study.planning.plan import plan_of
 from fisher.study.recipes import Recipe
 from fisher.study.summaries.contours import contour_figure, default_pairs
@@ -15,6 +14,7 @@ from fisher.study.summaries.dataset_results import DatasetResults
 from fisher.study.summaries.findings import warnings_about
 from fisher.study.summaries.palette import LOOKS, Look, add_legend, looks_of, new_grid
 from fisher.study.summaries.typesetting import write_csv, write_typeset
+from fisher.support.escaping import for_plot
 
 _MOST_TERMS, _LONGEST_TERM = 48, 26
 

@@ -2,9 +2,9 @@
 
 import sys
 
-from fisher.escaping import printable
-from fisher.storage import write_atomically
 from fisher.study.recipes import Recipe
+from fisher.support.escaping import printable
+from fisher.support.storage import write_atomically
 
 
 def summarise(recipe: Recipe) -> str:

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from fisher.escaping import for_plot
 from fisher.study.specification import Setting, Study
 from fisher.study.summaries.layouts import setting_name
+from fisher.support.escaping import for_plot
 
 PAGE_WIDTH = 7.2
 UNRANKED = "no sound reference"

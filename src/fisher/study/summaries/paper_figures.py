@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 from matplotlib.figure import Figure
 
-from fisher.plotting.style import journal_style, save_figure
+from fisher.report.style import journal_style, save_figure
 from fisher.study.planning.plan import Plan, plan_of
 from fisher.study.recipes import Recipe
 from fisher.study.specification import Setting, of_model

@@ -10,8 +10,6 @@ import numpy as np
 import pandas as pd
 
 from fisher.errors import StorageError
-from fisher.escaping import printable
-from fisher.storage import write_atomically
 from fisher.study import arguments, store
 from fisher.study.planning.plan import Plan, plan_of
 from fisher.study.planning.staleness import summary_is_current
@@ -20,6 +18,8 @@ from fisher.study.specification import Dataset, Setting, of_model
 from fisher.study.summaries import findings, layouts
 from fisher.study.summaries.dataset_results import DatasetResults
 from fisher.study.summaries.simulation_results import SimulationResults
+from fisher.support.escaping import printable
+from fisher.support.storage import write_atomically
 from fisher.version import __version__
 
 

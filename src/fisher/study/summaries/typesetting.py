@@ -6,8 +6,8 @@ from itertools import groupby
 
 import pandas as pd
 
-from fisher.escaping import for_latex, for_markdown, for_spreadsheet
-from fisher.storage import write_atomically
+from fisher.support.escaping import for_latex, for_markdown, for_spreadsheet
+from fisher.support.storage import write_atomically
 
 NOISE_MARK = "†"
 UNSOUND_MARK = "‡"

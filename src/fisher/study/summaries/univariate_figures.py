@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy.stats import norm
 
-from fisher.plotting.style import journal_style, save_figure
+from fisher.report.style import journal_style, save_figure
 from fisher.study.recipes import Recipe
 from fisher.study.summaries import univariate_targets
 from fisher.study.summaries.layouts import TARGET_NAMES, targets_table

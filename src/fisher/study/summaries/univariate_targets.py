@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import optimize, special, stats
 
-from fisher.approximation import approximate
-from fisher.arrays import Array
+from fisher.api.approximation import approximate
 from fisher.families import Normal
+from fisher.support.arrays import Array
 
 
 class Target(NamedTuple):

@@ -8,8 +8,8 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from fisher.arrays import Array
-from fisher.kernels.rows import OFFSET
+from fisher.kernels.rows.templates import OFFSET
+from fisher.support.arrays import Array
 from fisher.targets.building import build_model
 from fisher.targets.mixed.conditional import Conditioner
 from fisher.targets.mixed.mixed_model import MixedModel, Term

@@ -12,9 +12,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.linalg import lapack
 
-from fisher.arrays import Array
-from fisher.kernels import rows as templates
-from fisher.kernels.expectations import AT_MEAN, EXACT, START
+from fisher.kernels.logistic.expectations import AT_MEAN, EXACT, START
+from fisher.kernels.rows import templates
+from fisher.support.arrays import Array
 from fisher.targets.mixed.precision import Cholesky, SparseDesign
 from fisher.targets.mixed.spreads import Spreads
 from fisher.targets.regression import Regression

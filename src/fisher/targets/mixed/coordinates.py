@@ -2,7 +2,7 @@
 
 Where the sds are large the coefficients are less certain. So the working coordinates are the
 warped spreads, and the coefficients standardised by a mean and sds that change with the spreads.
-``kernels/group_effects.py`` does the same for each level's effects.
+``kernels/sparse/group_effects.py`` does the same for each level's effects.
 """
 
 from functools import cached_property
@@ -10,12 +10,12 @@ from typing import Any
 
 import numpy as np
 
-from fisher.arrays import Array, Indices
-from fisher.kernels.batches import AT_ONCE, BLOCK_ROWS
-from fisher.kernels.group_chains import Data
-from fisher.kernels.group_effects import Levels, Parameters, Placed, Work
+from fisher.kernels.rows.batches import AT_ONCE, BLOCK_ROWS
 from fisher.kernels.simd import LANES
-from fisher.kernels.tiles import aligned_empty
+from fisher.kernels.simd.tiles import aligned_empty
+from fisher.kernels.sparse.group_chains import Data
+from fisher.kernels.sparse.group_effects import Levels, Parameters, Placed, Work
+from fisher.support.arrays import Array, Indices
 from fisher.targets.mixed.conditional import Conditional, Conditioner
 from fisher.targets.mixed.peak import Peak, level_information
 from fisher.targets.mixed.warping import Warp

@@ -11,13 +11,13 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from fisher import progress
-from fisher.arrays import Array
-from fisher.kernels import group_integrals
-from fisher.kernels.group_integrals import Rule, Squares
-from fisher.kernels.rows import OFFSET, RESPONSE, WEIGHT
+from fisher.kernels.rows.templates import OFFSET, RESPONSE, WEIGHT
 from fisher.kernels.simd import LANES
-from fisher.kernels.tiles import padded
+from fisher.kernels.simd.tiles import padded
+from fisher.kernels.sparse import group_integrals
+from fisher.kernels.sparse.group_integrals import Rule, Squares
+from fisher.support import progress
+from fisher.support.arrays import Array
 from fisher.targets.mixed.coordinates import lanes
 
 if TYPE_CHECKING:

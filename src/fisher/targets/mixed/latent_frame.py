@@ -5,10 +5,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from fisher.arrays import Array
-from fisher.kernels import group_chains
 from fisher.kernels.simd import LANES
-from fisher.kernels.tiles import padded
+from fisher.kernels.simd.tiles import padded
+from fisher.kernels.sparse import group_chains
+from fisher.support.arrays import Array
 from fisher.targets.mixed.coordinates import lanes
 from fisher.targets.target import Whitened
 

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from fisher.arrays import Array
+from fisher.support.arrays import Array
 from fisher.targets.mixed.conditional import Conditioner
 from fisher.targets.mixed.coordinates import Coordinates
 from fisher.targets.mixed.integrals import Integral, find_integral

@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fisher import progress
-from fisher.arrays import Array
+from fisher.support import progress
+from fisher.support.arrays import Array
 from fisher.targets.mixed.conditional import Conditional, Conditioner
 
 _ROUNDS = 60

@@ -13,9 +13,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import lapack
 
-from fisher.arrays import Array, Indices
-from fisher.kernels import sparse_cholesky as sparse
-from fisher.kernels.tiles import padded
+from fisher.kernels.simd.tiles import padded
+from fisher.kernels.sparse import cholesky as sparse
+from fisher.support.arrays import Array, Indices
 
 # Two dense matrices of this order take 1 GB.
 _LARGEST_DENSE = 8000

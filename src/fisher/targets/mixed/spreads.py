@@ -9,7 +9,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from fisher.arrays import Array
+from fisher.support.arrays import Array
 
 _COMPLEX_STEP = 1e-30
 

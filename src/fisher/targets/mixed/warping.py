@@ -20,8 +20,8 @@ from statistics import NormalDist
 
 import numpy as np
 
-from fisher.arrays import Array
-from fisher.kernels.group_effects import KNEE
+from fisher.kernels.sparse.group_effects import KNEE
+from fisher.support.arrays import Array
 from fisher.targets.mixed.conditional import Conditioner
 from fisher.targets.mixed.peak import Peak, shown_shares
 

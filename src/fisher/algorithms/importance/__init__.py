@@ -1,0 +1,1 @@
+"""Importance sampling from a fitted normal."""

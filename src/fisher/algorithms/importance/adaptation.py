@@ -1,0 +1,75 @@
+"""Move an importance proposal towards the posterior by tempered moment matching."""
+
+from typing import Any
+
+import numpy as np
+
+from fisher.algorithms.importance import quasi_random
+from fisher.algorithms.importance.quasi_random import POOR_EFFICIENCY, Batch, Integral, Moments
+from fisher.algorithms.pareto import effective_size
+from fisher.support import progress
+from fisher.support.arrays import Array
+from fisher.targets.target import Target
+
+
+def round_size(model: Target) -> int:
+    draws = quasi_random.power_of_two(min(8192, max(1024, 256 * model.d)))
+    return draws // 4 if model.frugal else draws
+
+
+def adapt(
+    model: Target, centre: Array, root: Array, rng: np.random.Generator, rounds: int
+) -> tuple[Array, Array]:
+    """Match the moments of q^(1 − β) π^β again and again, with β as large as the weights allow."""
+    count = round_size(model) // quasi_random.REPLICATES
+    for done in range(rounds):
+        progress.report("adapting the proposal", done)
+        sampler, sums = (
+            quasi_random.Sampler(model, centre, root, rng),
+            quasi_random.new_sums(model.d),
+        )
+        batch = sampler.draw(0, count)
+        log_weights = _tempered(batch)
+        sampler.add_moments(batch, log_weights, float(log_weights.max()), sums)
+        moments = quasi_random.controlled_moments(sums)
+        shift, cov = shrunk(moments, np.zeros(model.d), np.eye(model.d))
+        variances, directions = np.linalg.eigh(cov)
+        centre = centre + root @ shift
+        root = root @ directions * np.sqrt(np.maximum(variances, 0.02))
+        if max(np.abs(shift).max(), np.abs(variances - 1.0).max()) < 0.1:
+            break
+    return centre, root
+
+
+def integrate_adaptively(
+    model: Target, centre: Array, root: Array, rng: np.random.Generator, **limits: Any
+) -> Integral:
+    """Integrate around the given normal, or around an adapted one if its weights are poor."""
+    integral = quasi_random.integrate(model, centre, root, rng, stop_if_poor=True, **limits)
+    if integral.usable and not integral.poor:
+        return integral
+    return quasi_random.integrate(model, *adapt(model, centre, root, rng, 30), rng, **limits)
+
+
+def shrunk(moments: Moments, mean: Array, cov: Array) -> tuple[Array, Array]:
+    """Step from ``mean`` and ``cov`` towards the estimate only as far as it is more than noise."""
+
+    def towards(start: Array, estimate: Array, noise: float) -> Array:
+        square = float(((estimate - start) ** 2).sum())
+        return start + (1.0 - noise / square) * (estimate - start) if square > noise else start
+
+    return (
+        towards(mean, moments.mean, moments.mean_noise()),
+        towards(cov, moments.cov, moments.cov_noise()),
+    )
+
+
+def _tempered(batch: Batch) -> Array:
+    log_ratios = batch.posterior_weights - batch.normal_weights
+    log_ratios -= log_ratios.max()
+    while True:
+        log_weights = batch.normal_weights + log_ratios
+        enough = effective_size(log_weights) >= POOR_EFFICIENCY * log_ratios.size
+        if enough or not log_ratios.min() < -0.01:
+            return log_weights
+        log_ratios *= 0.7

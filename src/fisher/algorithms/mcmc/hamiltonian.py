@@ -1,0 +1,165 @@
+"""Hamiltonian chains that move in step, in the standard coordinates of a fit, and their tuning."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from fisher.support import progress
+from fisher.support.arrays import Array
+from fisher.targets.target import Target
+
+# A quarter of a standard normal's period: the end of such a path is independent of its start.
+_PATH = 1.5
+_LARGEST_STEP, _MOST_STEPS = 1.1, 256
+# Each chain's steps are this much shorter or longer, anew for each path. The short ones get it out
+# of a stiff corner.
+_JITTER = 0.5, 1.35
+# A path whose energy rose by more has left the posterior's contours altogether.
+_DIVERGENT = 1000.0
+_FIRST_WINDOW, _WINDOWS = 12, (20, 30, 40, 60, 80, 120, 160, 200)
+
+
+class Chains:
+    """A column of ``z`` each. ``evaluations`` counts the gradients, up to the ``budget``."""
+
+    def __init__(
+        self,
+        target: Target,
+        centre: Array,
+        root: Array,
+        rng: np.random.Generator,
+        count: int,
+        budget: int,
+        spread: Callable[..., Any],
+    ) -> None:
+        self._target, self._rng, self._spread, self._budget = target, rng, spread, budget
+        self.count, self.evaluations, self.divergences = count, 0, 0
+        self.acceptance_goal, self.path = 0.8, _PATH
+        self._use(centre, root)
+        self.step = min(_LARGEST_STEP, 1.2 * self.frame.d**-0.25)
+        self._place(rng.standard_normal((self.frame.d, count)))
+        # A chain that starts up a wall would never accept a step.
+        for _ in range(30):
+            ratios = self._densities + 0.5 * _squares(self.z)
+            stray = ~(ratios > np.median(ratios) - 10.0)
+            if not stray.any():
+                return
+            best = self.z[:, np.argmax(self._densities), None]
+            self._place(np.where(stray, 0.5 * (self.z + best), self.z))
+
+    @property
+    def steps(self) -> int:
+        """On each path."""
+        return min(_MOST_STEPS, max(1, round(self.path / self.step + 0.3)))
+
+    @property
+    def spent(self) -> bool:
+        return not self.affords(1)
+
+    def affords(self, paths: int) -> bool:
+        return self.evaluations + paths * self.count * self.steps <= self._budget
+
+    def _use(self, centre: Array, root: Array) -> None:
+        self.frame = self._target.for_chains(centre, root)
+        self.frame.map = self._spread
+
+    def _place(self, z: Array) -> None:
+        self.z = np.ascontiguousarray(z, self.frame.dtype)
+        momentum, self._gradient, sizes = np.zeros((3, *z.shape), self.frame.dtype)
+        with np.errstate(all="ignore"):
+            densities = self.frame.leapfrog(self.z, momentum, self._gradient, sizes, 1)
+        self._densities = np.where(np.isnan(densities), -np.inf, densities)
+        self.evaluations += self.count
+
+    def advance(self) -> Array:
+        """Follow a path from each state, and accept its end or not. Returns the chances."""
+        rng, dtype, count = self._rng, self.frame.dtype, self.steps
+        z, gradient = self.z.copy(), self._gradient.copy()
+        momentum = rng.standard_normal(z.shape, dtype)
+        jitter, chance = rng.random((2, self.count))
+        sizes = np.empty_like(z)
+        sizes[:] = self.step * (_JITTER[0] + (_JITTER[1] - _JITTER[0]) * jitter)
+        before = 0.5 * _squares(momentum) - self._densities
+        with np.errstate(all="ignore"):
+            densities = self.frame.leapfrog(z, momentum, gradient, sizes, count)
+            rise = np.fmin(0.5 * _squares(momentum) - densities - before, np.inf)
+            chances = np.exp(-np.maximum(rise, 0.0))
+        accepted = chance < chances
+        np.copyto(self.z, z, where=accepted)
+        np.copyto(self._gradient, gradient, where=accepted)
+        np.copyto(self._densities, densities, where=accepted)
+        self.evaluations += count * self.count
+        self.divergences += int(np.count_nonzero(rise > _DIVERGENT))
+        return chances
+
+    def tune(self) -> None:
+        """Settle the step, then the coordinates, then lengthen the path while that pays."""
+        self._adapt_step(_FIRST_WINDOW)
+        stretch, moved_before = 1.0, 0.0
+        for length in _WINDOWS:
+            states = self._adapt_step(length)
+            if self.spent:
+                return
+            moved = _movement(states)
+            width = self._match(states, moved)
+            if width is None:
+                moved_before = 0.0
+            elif moved > 0.25 or moved < 1.4 * moved_before or self.steps == _MOST_STEPS:
+                wasted = moved < min(0.25, 1.4 * moved_before)
+                self.path = _PATH * width * stretch / (2.0 if wasted else 1.0)
+                return
+            else:
+                stretch, moved_before = 2.0 * stretch, moved
+            self.path = _PATH * (width or 1.0) * stretch
+
+    def _adapt_step(self, length: int) -> Array:
+        """Returns the states on the way, in the target's own coordinates only."""
+        states, logs = np.zeros((length, self._target.d, self.count)), []
+        total = np.zeros(self.count)
+        for done in range(length):
+            if self.spent:
+                return states
+            progress.report("tuning the chains", self.evaluations)
+            chances = self.advance()
+            total += chances
+            excess = (chances.mean() - self.acceptance_goal) / math.sqrt(1.0 - self.acceptance_goal)
+            self.step *= math.exp(max(-0.7, excess / math.sqrt(1.0 + 0.5 * done)))
+            self.step = min(self.step, _LARGEST_STEP)
+            states[done] = self.z[: self._target.d]
+            logs.append(math.log(self.step))
+        self.step = math.exp(np.mean(logs[length // 2 :]))
+        if (stuck := total < 0.02 * length).any() and not stuck.all():
+            others = self._rng.choice(np.flatnonzero(~stuck), self.count)
+            self._place(np.where(stuck, self.z[:, others], self.z))
+        return states
+
+    def _match(self, states: Array, moved: float) -> float | None:
+        """The sd of the widest direction. If it is far from 1, change coordinates and say None."""
+        d = self._target.d
+        points = states.transpose(0, 2, 1).reshape(-1, d)
+        mean = points.mean(axis=0)
+        _, sds, axes = np.linalg.svd((points - mean) / math.sqrt(len(points)), full_matrices=False)
+        # Noise alone spreads the sds by this much (Marchenko and Pastur).
+        noise = math.sqrt(d / max(self.count, len(points) * moved / (2.0 - moved)))
+        far = (sds > 1.7 * (1.0 + noise)) | (sds < 0.55 * (1.0 - noise)) & (sds > 0)
+        if not far.any():
+            return max(1.0, sds[0] / (1.0 + 0.5 * noise))
+        change = np.eye(d) + (axes[far].T * (sds[far] - 1.0)) @ axes[far]
+        z = self.z.astype(float)
+        z[:d] = np.linalg.solve(change, z[:d] - mean[:, None])
+        self._use(self.frame.centre + self.frame.root @ mean, self.frame.root @ change)
+        self._place(z)
+        return None
+
+
+def _squares(columns: Array) -> Array:
+    return np.add.reduce(columns * columns, axis=0, dtype=float)
+
+
+def _movement(states: Array) -> float:
+    """One less the autocorrelation of the slowest coordinate, or of its distance from the mean."""
+    both = np.concatenate([states, np.abs(states - states.mean(axis=(0, 2))[:, None])], axis=1)
+    jumps = (np.diff(both, axis=0) ** 2).mean(axis=(0, 2))
+    return min(1.0, float((0.5 * jumps / both.var(axis=(0, 2)).clip(1e-300)).min()))

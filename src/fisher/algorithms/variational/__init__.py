@@ -1,0 +1,1 @@
+"""Finding the member of a family that is nearest to a posterior."""

@@ -1,0 +1,144 @@
+"""Climbing a target's log density to a peak, in few evaluations and whatever its units.
+
+SciPy's minimisers give up at a NaN, and stop early where the scales differ by powers of ten.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from fisher.support.arrays import Array
+from fisher.targets.target import Target
+
+_ROUNDS = 5
+# Twice the rise in the log density that Newton's step still promises at a peak.
+_SMALLEST_RISE = 1e-2
+# A step that gains less is creeping, as towards the edge of the possible points.
+_STALLED = 1e-5
+
+
+class Ascent(NamedTuple):
+    """Where a climb ended, with a root of the inverse curvature there.
+
+    ``path`` holds the same two at points on the way. In a funnel the mass is among those.
+    """
+
+    point: Array
+    height: float
+    root: Array
+    at_peak: bool
+    path: list[tuple[Array, Array]]
+
+
+def climb(
+    target: Target, point: Array, root: Array, known: Callable[[Array], bool] = lambda _: False
+) -> Ascent | None:
+    """BFGS, restarted from the measured curvature until that confirms the peak.
+
+    None if the start is impossible, or if the climb reaches ground that is ``known``.
+    """
+    height, score = _at(target, point)
+    if not np.isfinite(height):
+        return None
+    path: list[tuple[Array, Array]] = []
+    steps, most_steps = 0, 200 + 2 * target.d
+    for _ in range(_ROUNDS):
+        inverse, slope = np.eye(target.d), score @ root
+        while steps < most_steps:
+            direction = inverse @ slope
+            if not slope @ direction > _SMALLEST_RISE:
+                break
+            if not steps:
+                direction /= max(1.0, float(np.linalg.norm(direction)))
+            length, reached, score = _line_search(target, point, height, score, root @ direction)
+            if not length:
+                break
+            stalled = reached - height < _STALLED
+            point, height, steps = point + length * root @ direction, reached, steps + 1
+            if known(point):
+                return None
+            change, slope = slope - score @ root, score @ root
+            update_inverse(inverse, length * direction, change)
+            if steps & (steps - 1) == 0 or steps % 24 == 0:
+                path.append((point, root @ _root(inverse)))
+            if stalled:
+                break
+        root = root @ _root(inverse)
+        offsets = 1e-4 * root.T
+        factor, values = _inverse_root((score - target.score(point + offsets)) @ root / 1e-4)
+        root = root @ factor
+        at_peak = values[0] > 1e-5 and np.sum((score @ root) ** 2) < 4 * _SMALLEST_RISE
+        if at_peak or steps == most_steps:
+            break
+    return Ascent(point, height, root, bool(at_peak), path)
+
+
+def polish(target: Target, point: Array, root: Array) -> tuple[Array, Array, float]:
+    """One step of Newton's: the new point and root, and the step's length in sds.
+
+    The length is infinite unless the density curves downwards in every direction.
+    """
+    offsets = 1e-3 * root.T
+    scores = target.score(np.vstack([point - offsets, point + offsets, point]))
+    left, right = np.split(scores[:-1], 2)
+    factor, values = _inverse_root((left - right) @ root / 2e-3)
+    if not values[0] > 0.0:
+        return point, root, np.inf
+    root = root @ factor
+    step = scores[-1] @ root
+    return point + root @ step, root, float(np.linalg.norm(step))
+
+
+def update_inverse(inverse: Array, move: Array, change: Array) -> bool:
+    """BFGS's update in place, for a fall of ``change`` in the slope. False if it did not fall."""
+    if not (product := move @ change) > 0.0:
+        return False
+    image = inverse @ change / product
+    inverse += np.outer(move, (1.0 + change @ image) * move / product - image)
+    inverse -= np.outer(image, move)
+    return True
+
+
+def _at(target: Target, point: Array) -> tuple[float, Array]:
+    densities, scores = target.density_and_score(point[None])
+    valid = np.isfinite(densities[0]) and np.isfinite(scores).all()
+    return float(densities[0]) if valid else -np.inf, scores[0]
+
+
+def _line_search(
+    target: Target, point: Array, height: float, score: Array, direction: Array
+) -> tuple[float, float, Array]:
+    """A multiple of ``direction`` that meets Wolfe's conditions, or else the best one found."""
+    slope, best = float(score @ direction), (0.0, height, score)
+    length, far = 1.0, np.inf
+    for _ in range(30):
+        reached, there = _at(target, point + length * direction)
+        if reached > max(height + 1e-4 * length * slope, best[1]):
+            best = length, reached, there
+            if there @ direction < 0.9 * slope or far < np.inf:
+                break
+            length *= 4.0
+        elif best[0]:
+            break
+        else:
+            # The top of the parabola through what is known. An impossible point gives a tenth.
+            far, shortfall = length, height + length * slope - reached
+            length *= min(max(0.5 * length * slope / shortfall, 0.1), 0.5) if shortfall > 0 else 0.1
+    return best
+
+
+def _inverse_root(curvature: Array) -> tuple[Array, Array]:
+    """The symmetric root of the inverse, made positive, and the curvature's own eigenvalues."""
+    if not np.isfinite(curvature).all():
+        return np.eye(len(curvature)), np.full(len(curvature), np.nan)
+    values, vectors = np.linalg.eigh(0.5 * (curvature + curvature.T))
+    return (vectors / np.sqrt(np.maximum(np.abs(values), 1e-8))) @ vectors.T, values
+
+
+def _root(inverse: Array) -> Array:
+    """BFGS keeps its matrix positive definite, but for rounding and overflow."""
+    try:
+        return np.linalg.cholesky(np.asarray_chkfinite(inverse))
+    except ValueError:
+        return np.eye(len(inverse))

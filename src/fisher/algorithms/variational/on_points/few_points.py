@@ -1,0 +1,69 @@
+"""A fit that begins on few points, and doubles them only while fresh ones still move it."""
+
+import math
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+
+from fisher.algorithms.variational.on_points import rules
+from fisher.algorithms.variational.on_points.iteration import iterate
+from fisher.algorithms.variational.on_points.member import LARGEST_ERROR, Member, Outcome
+from fisher.algorithms.variational.on_points.score import NonFiniteScoreError
+from fisher.support.arrays import Array
+
+_STEPS_ON_ONE_RULE = 50
+
+
+def fewest(d: int) -> int:
+    return 4 * d + 32
+
+
+def settle(
+    q: Member,
+    step_on: Callable[[Member, rules.Rule], Array],
+    rng: np.random.Generator,
+    accuracy: float,
+    most_points: int,
+    max_iterations: int,
+    rho: float | None = None,
+) -> Outcome:
+    """Stop when a step on points that the fit has not seen is below ``accuracy`` sds.
+
+    That is an aim. On ``most_points`` any error up to LARGEST_ERROR counts as converged.
+    """
+    d = len(q.moments()[0])
+    count, trace = fewest(d), list[float]()
+    while True:
+        rule = rules.sobol_rule(d, count, rng)
+        try:
+            step = step_on(q, rule)
+        except NonFiniteScoreError as problem:
+            return Outcome(q, trace, math.inf, str(problem))
+        error = float(np.abs(step).max())
+        if error <= accuracy or count > most_points:
+            break
+        # The tolerance is for the length of the whole step, and the accuracy for each entry.
+        # The first step shows the noise of so few points, and going far below that is wasted.
+        noise = min(0.3 * float(np.linalg.norm(step)) / math.sqrt(d), 3.0 * accuracy)
+        tolerance = max(0.5 * accuracy, noise) * math.sqrt(d)
+        limits = tolerance, min(_STEPS_ON_ONE_RULE, max_iterations - len(trace))
+        outcome = iterate(q, partial(_step, step_on, rule, q, step), rho, *limits)
+        q, trace, count = outcome.q, trace + outcome.trace, 2 * len(rule.nodes)
+        # Other trouble may be an accident of these few points.
+        if outcome.failure and (len(trace) >= max_iterations or "proper" in outcome.failure):
+            return outcome._replace(trace=trace)
+    trace.append(float(np.linalg.norm(step)))
+    if error <= max(accuracy, LARGEST_ERROR):
+        return Outcome(q.moved(step) or q, trace, error, None)
+    return Outcome(q, trace, error, f"a check on {count} other nodes moves it by {error:.2g} sds")
+
+
+def _step(
+    step_on: Callable[[Member, rules.Rule], Array],
+    rule: rules.Rule,
+    first: Member,
+    first_step: Array,
+    q: Member,
+) -> Array:
+    return first_step if q is first else step_on(q, rule)

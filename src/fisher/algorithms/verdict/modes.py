@@ -1,0 +1,89 @@
+"""What the modes that a fit leaves out would do to its moments."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from fisher.algorithms.accuracy import LIMITS
+from fisher.algorithms.estimate import Estimate
+from fisher.algorithms.variational.on_points.of_targets import Candidate
+from fisher.support.arrays import Array
+from fisher.targets.target import Target
+
+# An evidence bound can be this far below the log evidence, so a mode may be heavier than it seems.
+_DOUBT = 3.0
+# What is left out may take this share of the verdict's limits.
+_HARMLESS = 0.2
+
+
+class LeftOut(NamedTuple):
+    """The modes' ``share`` of the mass, and the errors of the worst mean and sd without them.
+
+    ``column`` is the reported value that they move most.
+    """
+
+    others: int
+    share: float
+    errors: Array
+    column: int
+    matters: bool
+
+
+def shares(modes: list[Candidate]) -> Array:
+    return special.softmax(np.nan_to_num([mode.elbo for mode in modes], neginf=-1e300))
+
+
+def nearest(point: Array, modes: list[Candidate]) -> int:
+    return int(np.argmin([_squared_distances(point, mode) for mode in modes]))
+
+
+def left_out(target: Target, estimate: Estimate, modes: list[Candidate]) -> LeftOut | None:
+    """None if the estimate leaves none out."""
+    home = nearest(estimate.mean, modes)
+    others = [k for k in range(len(modes)) if k != home]
+    kept = [home, *(k for k in others if not _is_visited(estimate, modes[k], modes[home]))]
+    if len(kept) == 1:
+        return None
+    weights = shares(modes)[kept]
+    centres = target.reported(np.array([modes[k].mean for k in kept]))
+    # Along each mode's axes, which is enough for a rough sd.
+    sds = np.array([_sds(target, modes[k]) for k in kept])
+
+    def errors(weights: Array) -> Array:
+        weights = weights / weights.sum()
+        present = weights > 0
+        weights, offsets = weights[present], centres[present] - centres[0]
+        shift = weights @ offsets
+        sd = np.sqrt(weights @ (sds[present] ** 2 + (offsets - shift) ** 2))
+        varies = sd > 1e-12 * np.abs(centres[0])
+        return np.abs([shift, sd - sds[0]]) / np.where(varies, sd, np.inf)
+
+    with np.errstate(all="ignore"):
+        likely, at_worst = errors(weights), errors(weights * np.exp(_DOUBT * np.isin(kept, others)))
+    return LeftOut(
+        len(kept) - 1,
+        float(weights[1:].sum()),
+        likely.max(axis=1),
+        int(likely.max(axis=0).argmax()),
+        not (at_worst.max(axis=1) <= _HARMLESS * LIMITS[:2]).all(),
+    )
+
+
+def _sds(target: Target, mode: Candidate) -> Array:
+    up, down = (target.reported(mode.mean + sign * mode.root.T) for sign in (1.0, -1.0))
+    return 0.5 * np.linalg.norm(np.nan_to_num(up - down), axis=0)
+
+
+def _is_visited(estimate: Estimate, mode: Candidate, home: Candidate) -> bool:
+    """Whether most chains have been to the mode, so that their draws weigh it rightly."""
+    draws = estimate.draws() if estimate.draws else None
+    if draws is None or draws.chains < 2:
+        return False
+    d, here = len(mode.mean), _squared_distances(draws.points, mode)
+    inside = (here < d + 2.0 * np.sqrt(2.0 * d)) & (here < _squared_distances(draws.points, home))
+    return bool(inside.reshape(draws.chains, -1).any(axis=1).mean() > 0.5)
+
+
+def _squared_distances(points: Array, mode: Candidate) -> Array:
+    return (((points - mode.mean) @ np.linalg.pinv(mode.root).T) ** 2).sum(axis=-1)

@@ -1,0 +1,90 @@
+"""``fisher.fit``: Bayesian regression on arrays."""
+
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from fisher.algorithms.estimate import Estimate
+from fisher.errors import ConvergenceWarning
+from fisher.methods import registry
+from fisher.model.likelihoods.registry import find_likelihood
+from fisher.model.priors import checked_setting
+from fisher.results.posterior import Posterior
+from fisher.results.quantities.checking import warn_if_dispersed
+from fisher.support import progress
+from fisher.support.arrays import check_aligned, check_order, column_names
+from fisher.targets.building import build_model
+from fisher.targets.regression import Regression
+from fisher.targets.target import Target
+
+
+def fit(
+    X: Any,
+    y: Any,
+    method: str = "fisher",
+    prior_variance: Any = 5.0,
+    seed: int | None = 0,
+    *,
+    family: Any = "binomial",
+    link: Any = None,
+    offset: Any = None,
+    weights: Any = None,
+    trials: Any = None,
+    prior_mean: Any = 0.0,
+    prior_scale: float = 1.0,
+    **options: Any,
+) -> Posterior:
+    """Approximate the posterior of θ, where link(E y) = X θ + offset and θ has a normal prior.
+
+    X is taken as it is: no intercept is added and nothing is scaled. ``weights`` are frequencies,
+    and with ``trials`` y counts successes. ``prior_mean`` is a number or a vector;
+    ``prior_variance`` a number, a vector or a matrix; ``prior_scale`` the prior mean of sigma, or
+    of the dispersion's square root. Further keywords are options of the method. Bad input raises
+    ValueError; a fit that does not converge warns.
+    """
+    if not (type(y) is np.ndarray and offset is weights is trials is None):
+        check_aligned(X=X, y=y, offset=offset, weights=weights, trials=trials)
+    terms = None if type(X) is np.ndarray else column_names(X)
+    if terms:
+        check_order(terms, prior_mean=prior_mean, prior_variance=prior_variance)
+    likelihood = find_likelihood(family, link)
+    if not (type(prior_scale) is float and prior_scale == 1.0):
+        checked_setting(prior_scale, "prior_scale", bool(likelihood.scale_name))
+    model = build_model(
+        X,
+        y,
+        prior_variance,
+        prior_mean,
+        likelihood=likelihood,
+        offset=offset,
+        weights=weights,
+        trials=trials,
+        scale_prior=prior_scale,
+    )
+    estimate = run_method(model, method, seed, options)
+    check_dispersion(model, estimate)
+    return Posterior(model, estimate, method, terms)
+
+
+def run_method(target: Target, method: str, seed: Any, options: Mapping[str, Any]) -> Estimate:
+    """Check the arguments, run the method, and warn the caller's caller if it did not converge."""
+    # The plain fit takes microseconds, and cannot spare those of a line of progress.
+    if method == "fisher":
+        estimate = registry.run(method, target, seed, options)
+    else:
+        with progress.showing("Fitting"):
+            estimate = registry.run(method, target, seed, options)
+    if estimate.failure:
+        message = f"{method} did not converge: {estimate.failure}"
+        warnings.warn(message, ConvergenceWarning, stacklevel=3)
+    return estimate
+
+
+def check_dispersion(model: Regression, estimate: Estimate) -> None:
+    if model.likelihood.family == "poisson" and not estimate.failure:
+        y, _, weights, offset = model.rows
+        predictors = model.X @ estimate.mean
+        rates = np.exp(np.minimum(predictors if offset is None else predictors + offset, 100.0))
+        warn_if_dispersed(y, rates, weights, model.p)

@@ -1,0 +1,84 @@
+"""``fisher.fit_formula``: Bayesian regression on a table."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from fisher.api.fitting import check_dispersion, run_method
+from fisher.api.formula_model import build_formula_model
+from fisher.formula.columns import Table, as_frame
+from fisher.methods.registry import check_options, default_options, find_method
+from fisher.model.likelihoods.registry import find_likelihood
+from fisher.results.formula_posterior import FormulaPosterior
+from fisher.targets.regression import Regression
+
+# Keywords of other programs, and of ``fit``, that a formula says in its own way.
+_IN_THE_FORMULA = {
+    "offset": "y ~ x + offset(log(t))",
+    "exposure": "y ~ x + offset(log(t))",
+    "trials": "cbind(successes, trials - successes) ~ x",
+    "groups": "y ~ x + (1 | group)",
+}
+
+
+def fit_formula(
+    formula: str,
+    data: Table,
+    method: str | None = None,
+    prior_variance: Any = 5.0,
+    seed: int | None = 0,
+    *,
+    family: Any = "binomial",
+    link: Any = None,
+    weights: Any = None,
+    prior_mean: Any = 0.0,
+    prior_scale: float = 1.0,
+    prior_group_sd: float = 1.0,
+    prior_lkj: float = 1.0,
+    success: object = None,
+    standardize: bool = True,
+    **options: Any,
+) -> FormulaPosterior:
+    """Fit a formula such as ``"y ~ age + C(group) + (1 | site)"`` to a data frame or a file.
+
+    The default method is ``auto``, which checks its fit and improves it as far as is needed.
+    ``weights`` are frequencies: a column's name, or one for each row. The priors hold for centred
+    and scaled terms and a scaled response, or with ``standardize=False`` in the data's units.
+    Results are in the data's units either way. ``success`` is the response's label that counts as
+    1, if that is not plain from the labels. Rows that lack a value which the formula uses are left
+    out, and counted in ``record``. Further keywords are options of the method. Bad input raises
+    ValueError.
+    """
+    # These two before a long file is read.
+    method, likelihood = chosen_method(method, options), find_likelihood(family, link)
+    model = build_formula_model(
+        formula,
+        as_frame(data),
+        family=likelihood,
+        weights=weights,
+        success=success,
+        standardize=standardize,
+        prior_mean=prior_mean,
+        prior_variance=prior_variance,
+        prior_scale=prior_scale,
+        prior_group_sd=prior_group_sd,
+        prior_lkj=prior_lkj,
+    )
+    estimate = run_method(model.target, method, seed, options)
+    post = FormulaPosterior(model.target, estimate, method, model.record, model.design)
+    if isinstance(model.target, Regression):
+        check_dispersion(model.target, estimate)
+    else:
+        post._check_dispersion_within_groups()
+    return post
+
+
+def chosen_method(method: str | None, options: Mapping[str, Any]) -> str:
+    """Check the options. With no method, they are ``fisher``'s unless only ``auto`` takes them."""
+    for name in options.keys() & _IN_THE_FORMULA:
+        raise ValueError(f"{name} belongs in the formula, as in '{_IN_THE_FORMULA[name]}'")
+    if method is None:
+        fishers, autos = (default_options(find_method(name)).keys() for name in ("fisher", "auto"))
+        for_auto = not options or (options.keys() - fishers) & autos
+        method = "auto" if for_auto else "fisher"
+    check_options(find_method(method), options, f"{method}'s option ")
+    return method

@@ -1,0 +1,107 @@
+"""From a formula, a table and priors to the posterior that a method approximates."""
+
+from collections import Counter
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+
+from fisher.formula.design import Design, build_design
+from fisher.model.likelihoods.registry import find_likelihood
+from fisher.model.priors import Units, checked_setting, response_units
+from fisher.results.record import Record
+from fisher.support.arrays import Array, as_floats, check_order
+from fisher.tables.cells import quote, quote_some
+from fisher.targets.building import build_model, checked_rows
+from fisher.targets.target import Target
+
+
+@dataclass(frozen=True, eq=False)
+class FormulaModel:
+    """What ``target`` reports is in the data's units, with a name for each in ``terms``."""
+
+    target: Target
+    design: Design
+    record: Record
+
+    @property
+    def terms(self) -> list[str]:
+        return self.record.terms
+
+
+def build_formula_model(
+    formula: str,
+    frame: pd.DataFrame,
+    *,
+    family: Any = "binomial",
+    link: Any = None,
+    weights: Any = None,
+    success: object = None,
+    standardize: bool = True,
+    prior_mean: Any = 0.0,
+    prior_variance: Any = 5.0,
+    prior_scale: float = 1.0,
+    prior_group_sd: float = 1.0,
+    prior_lkj: float = 1.0,
+) -> FormulaModel:
+    """The keywords are those of ``fit_formula``."""
+    likelihood = find_likelihood(family, link)
+    response: Any = "successes" if likelihood.has_trials else "number"
+    design = build_design(formula, frame, success, standardize, response=response, weights=weights)
+    correlated = any(len(group.terms) > 1 for group in design.groups)
+    record = Record(
+        formula=formula,
+        response=design.response,
+        success=design.success,
+        rows_used=design.rows_used,
+        rows_dropped=design.rows_dropped,
+        missing=design.missing,
+        missing_codes=list(frame.attrs.get("missing_codes", ())),
+        standardized=bool(standardize),
+        prior_mean=_prior_values(prior_mean, "mean", design.terms),
+        prior_variance=_prior_values(prior_variance, "variance", design.terms),
+        term_sds=design.term_sds,
+        coding=design.coding,
+        family=likelihood.family,
+        link=likelihood.link,
+        weights=weights if weights is None or isinstance(weights, str) else "given",
+        rows_empty=design.rows_empty,
+        not_missing=list(frame.attrs.get("not_missing", ())),
+        prior_scale=checked_setting(prior_scale, "prior_scale", bool(likelihood.scale_name)),
+        prior_group_sd=checked_setting(prior_group_sd, "prior_group_sd", bool(design.groups)),
+        prior_lkj=checked_setting(prior_lkj, "prior_lkj", correlated),
+    )
+    if repeated := [term for term, count in Counter(record.terms).items() if count > 1]:
+        raise ValueError(f"two terms would be called {quote(repeated[0])}. Rename the column.")
+    return FormulaModel(build_target(design, record), design, record)
+
+
+def build_target(design: Design, record: Record) -> Target:
+    likelihood, labels = record.likelihood, design.tidy.index
+    extras = {"trials": design.trials, "weights": design.weights, "offset": design.offset}
+    units, basis = Units(), None
+    if record.standardized:
+        rows = checked_rows(likelihood, len(labels), design.y, **extras, labels=labels)
+        units = response_units(likelihood, design.X, rows, design.coding.has_intercept)
+        basis = design.to_original
+    arguments = design.X, design.y, *units.normal(record.prior_variance, record.prior_mean), basis
+    keywords: dict[str, Any] = {"likelihood": likelihood, "row_labels": labels, **extras}
+    keywords["scale_prior"] = units.unit * record.prior_scale
+    if not design.groups:
+        return build_model(*arguments, **keywords)
+    from fisher.targets.mixed.building import build_mixed
+
+    keywords |= {"group_sd_prior": units.unit * record.prior_group_sd}
+    return build_mixed(*arguments, **keywords, groups=design.groups, lkj_shape=record.prior_lkj)
+
+
+def _prior_values(values: Any, part: str, terms: list[str]) -> Array:
+    """A formula hides how many terms it has and their order, so a wrong length lists them."""
+    check_order(terms, **{f"prior_{part}": values})
+    array = as_floats(values, f"prior_{part}").copy()
+    if array.ndim and len(array) != len(terms):
+        raise ValueError(
+            f"the prior {part} has {len(array)} values. Give one for all terms, or one for each "
+            f"of these {len(terms)}: {quote_some(terms)}"
+        )
+    return array

@@ -1,1 +1,0 @@
-"""What is worked out from a fit: predictions, effects, leave-one-out accuracy, checks, exports."""

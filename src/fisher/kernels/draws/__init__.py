@@ -1,0 +1,1 @@
+"""Making draws, and summing over them."""

@@ -1,0 +1,1 @@
+"""Logistic regression's own fast paths."""

@@ -1,0 +1,1 @@
+"""Sparse factors, and the density of a model with group effects."""

@@ -1,0 +1,167 @@
+"""A Cholesky factor whose first columns are sparse and whose last ones are dense.
+
+Column j's entries, from the diagonal down, begin at ``entries[starts[j]]``. The first
+``len(ends)`` columns are sparse, with their row numbers in ``rows``, and LAPACK does the rest. The
+pattern holds all fill, so any two rows of one column meet in an entry. So do any two of the
+unknowns that one row of the data touches.
+"""
+
+import math
+from typing import NamedTuple
+
+from fisher.kernels.compiling import inlined, kernel
+from fisher.support.arrays import Array, Indices
+
+
+class Pattern(NamedTuple):
+    starts: Indices
+    ends: Indices
+    rows: Indices
+
+
+@inlined
+def _add_outer(
+    pattern: Pattern, entries: Array, index: Indices, values: Array, scale: float
+) -> None:
+    for s in range(len(index)):
+        column, factor = index[s], scale * values[s]
+        at = pattern.starts[column]
+        if column < len(pattern.ends):
+            for t in range(s, len(index)):
+                while pattern.rows[at] != index[t]:
+                    at += 1
+                entries[at] += factor * values[t]
+        else:
+            for t in range(s, len(index)):
+                entries[at + index[t] - column] += factor * values[t]
+
+
+@inlined
+def _multiply(pattern: Pattern, entries: Array, index: Indices, values: Array, out: Array) -> float:
+    """A symmetric matrix times a sparse vector, on that vector's rows. Returns the quadratic."""
+    for s in range(len(index)):
+        out[s] = 0.0
+    quadratic = 0.0
+    for s in range(len(index)):
+        column = index[s]
+        at = pattern.starts[column]
+        total = out[s] + entries[at] * values[s]
+        for t in range(s + 1, len(index)):
+            if column < len(pattern.ends):
+                while pattern.rows[at] != index[t]:
+                    at += 1
+            else:
+                at += index[t] - index[t - 1]
+            total += entries[at] * values[t]
+            out[t] += entries[at] * values[s]
+        out[s] = total
+        quadratic += total * values[s]
+    return quadratic
+
+
+@kernel
+def add_rows(
+    pattern: Pattern, index: Indices, values: Array, weights: Array, entries: Array
+) -> None:
+    """Add the weighted rows' outer products."""
+    for i in range(len(index)):
+        _add_outer(pattern, entries, index[i], values[i], weights[i])
+
+
+@kernel
+def eliminate(pattern: Pattern, entries: Array) -> float:
+    """Factor the sparse columns, which leaves the Schur complement in the dense ones.
+
+    Returns Σ log of the pivots.
+    """
+    total = 0.0
+    for j in range(len(pattern.ends)):
+        first, end = pattern.starts[j], pattern.ends[j]
+        total += 0.5 * math.log(entries[first])
+        scale = 1.0 / math.sqrt(entries[first])
+        for at in range(first, end):
+            entries[at] *= scale
+        _add_outer(pattern, entries, pattern.rows[first + 1 : end], entries[first + 1 : end], -1.0)
+    return total
+
+
+@kernel
+def forward(pattern: Pattern, entries: Array, x: Array) -> None:
+    """The sparse columns' part of x ← L⁻¹x, which comes first."""
+    for j in range(len(pattern.ends)):
+        x[j] /= entries[pattern.starts[j]]
+        for at in range(pattern.starts[j] + 1, pattern.ends[j]):
+            x[pattern.rows[at]] -= entries[at] * x[j]
+
+
+@kernel
+def backward(pattern: Pattern, entries: Array, x: Array) -> None:
+    """The sparse columns' part of x ← L⁻ᵀx, which comes last."""
+    for j in range(len(pattern.ends) - 1, -1, -1):
+        total = x[j]
+        for at in range(pattern.starts[j] + 1, pattern.ends[j]):
+            total -= entries[at] * x[pattern.rows[at]]
+        x[j] = total / entries[pattern.starts[j]]
+
+
+@kernel
+def couple(
+    pattern: Pattern,
+    entries: Array,
+    first: int,
+    last: int,
+    q: int,
+    starts: Indices,
+    partners: Indices,
+    coupling: Array,
+) -> None:
+    """The precision between each of these unknowns and those after its block of q, as compressed
+    rows, once the earlier blocks are eliminated."""
+    for e in range(first, last):
+        head = e - (e - first) % q
+        for m in range(starts[e + 1] - starts[e]):
+            total = 0.0
+            for j in range(head, e + 1):
+                at = pattern.starts[j] - j
+                total += entries[at + e] * entries[at + head + q + m]
+            coupling[starts[e] + m] = total
+            if e < len(pattern.ends):
+                partners[starts[e] + m] = pattern.rows[pattern.starts[head] + q + m]
+            else:
+                partners[starts[e] + m] = head + q + m
+
+
+@kernel
+def invert(pattern: Pattern, entries: Array, inverse: Array, work: Array) -> None:
+    """The inverse's entries within the pattern, given its dense part (Takahashi's recursion)."""
+    for j in range(len(pattern.ends) - 1, -1, -1):
+        first, end = pattern.starts[j] + 1, pattern.ends[j]
+        scale = 1.0 / entries[first - 1]
+        quadratic = _multiply(pattern, inverse, pattern.rows[first:end], entries[first:end], work)
+        inverse[first - 1] = (1.0 + quadratic) * scale * scale
+        for at in range(first, end):
+            inverse[at] = -scale * work[at - first]
+
+
+@kernel
+def quadratics(
+    pattern: Pattern, inverse: Array, index: Indices, values: Array, work: Array, out: Array
+) -> None:
+    for i in range(len(index)):
+        out[i] = _multiply(pattern, inverse, index[i], values[i], work)
+
+
+@kernel
+def gather(index: Indices, values: Array, x: Array, out: Array) -> None:
+    for i in range(len(index)):
+        total = 0.0
+        for k in range(index.shape[1]):
+            total += values[i, k] * x[index[i, k]]
+        out[i] = total
+
+
+@kernel
+def scatter(index: Indices, values: Array, by_row: Array, out: Array) -> None:
+    for i in range(len(index)):
+        for k in range(index.shape[1]):
+            out[index[i, k]] += values[i, k] * by_row[i]

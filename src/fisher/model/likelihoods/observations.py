@@ -1,0 +1,58 @@
+"""A regression's response, and the words for one that does not suit its family."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fisher.kernels.rows.templates import OFFSET, RESPONSE, WEIGHT
+from fisher.kernels.simd.tiles import padded
+from fisher.support.arrays import Array
+
+
+class Rows(NamedTuple):
+    """``y`` counts successes if there are ``trials``. A weight of 2 is a row that stands twice."""
+
+    y: Array
+    trials: Array | None = None
+    weights: Array | None = None
+    offset: Array | None = None
+
+    @property
+    def repeats(self) -> Array:
+        """How many single observations each row stands for."""
+        repeats = np.ones(len(self.y)) if self.weights is None else self.weights
+        return repeats if self.trials is None else repeats * self.trials
+
+    def total(self, values: Array) -> float:
+        return float(values.sum() if self.weights is None else self.weights @ values)
+
+    def columns(self) -> Array:
+        """As the kernels read them: a share of successes, which counts once for each trial."""
+        n = len(self.y)
+        columns = np.zeros((3, padded(n)))
+        columns[RESPONSE, :n] = self.y if self.trials is None else self.y / self.trials.clip(1)
+        columns[WEIGHT, :n] = self.repeats
+        if self.offset is not None:
+            columns[OFFSET, :n] = self.offset
+        return columns
+
+
+def refuse(
+    wrong: Any, values: Array, name: str, demand: str, labels: Sequence[Any] | None, hint: str = ""
+) -> None:
+    """Raise a ValueError for the first of the values that is ``wrong``, if there is one."""
+    if wrong.any():
+        row = int(wrong.argmax())
+        called = "the response" if name == "y" and labels is not None else name
+        place = f"{name}[{row}] is" if labels is None else f"row {labels[row]} has"
+        raise ValueError(f"{called} must {demand}, but {place} {values[row]:.15g}{hint}")
+
+
+def likely_family(y: Array) -> str:
+    """A sentence that names the family which such a response usually has."""
+    if y.min() >= 0 and (y == np.floor(y)).all():
+        return ". For counts use the family 'poisson' or 'negative_binomial', or give the trials"
+    if y.min() >= 0 and y.max() <= 1:
+        return ". For proportions use the family 'binomial', with the successes and the trials"
+    return ". For measurements use the family 'gaussian'"

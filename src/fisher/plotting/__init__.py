@@ -1,1 +1,0 @@
-"""Drawing that the command line and the study share."""

@@ -1,0 +1,90 @@
+"""A forest plot of a fit's coefficients."""
+
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from matplotlib import font_manager
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from fisher.report.style import (
+    BLUE,
+    journal_style,
+    save_figure,
+    shortened,
+    without_glyph_warnings,
+)
+from fisher.support.arrays import Array
+from fisher.support.escaping import for_plot
+
+MAX_TERMS = 100
+
+_LONGEST_LABEL, _LONGEST_TITLE = 44, 70
+_ROW_INCHES, _LETTER_INCHES = 0.2, 0.07
+
+
+def save_forest(
+    stem: Path, table: pd.DataFrame, term_sds: Array, level: float, title: str, ratio: str | None
+) -> None:
+    """Write ``stem``.pdf and ``stem``.png."""
+    with journal_style(), without_glyph_warnings():
+        figure = forest(table, term_sds, level, title, ratio)
+        save_figure(figure, stem)
+        font = font_manager.get_font(font_manager.findfont(font_manager.FontProperties()))
+    if not all(font.get_char_index(ord(c)) for c in for_plot("".join([title, *table.index]))):
+        warnings.warn(
+            f"the plot's font, {font.family_name}, lacks some letters of the names, and shows "
+            "them as boxes",
+            stacklevel=2,
+        )
+
+
+def forest(
+    table: pd.DataFrame, term_sds: Array, level: float, title: str, ratio: str | None
+) -> Figure:
+    """Draw a ``summary`` twice: per unit of each term, and per sd, which makes terms comparable.
+
+    The intercept is no effect and would set the axis, so it is drawn only if it is alone. ``ratio``
+    is what the exponential of a coefficient is called, if anything.
+    """
+    table = table[["mean", "sd", "lower", "upper"]].assign(term_sd=term_sds)
+    notes = [f"posterior means and {100 * level:g}% intervals"]
+    change = f"Log {ratio.replace('_', ' ')}" if ratio else "Coefficient"
+    panels = {change.removesuffix(" ratio"): np.ones(len(table))}
+    if list(table.index) != ["Intercept"]:
+        table = table.drop("Intercept", errors="ignore")
+        if len(table) > MAX_TERMS:
+            notes.append(f"the {MAX_TERMS} of {len(table):,} terms most sds from zero")
+            strength = (table["mean"] / table["sd"]).abs()
+            table = table[strength.rank(method="first", ascending=False) <= MAX_TERMS]
+        panels = {
+            f"{change} per unit of the term": np.ones(len(table)),
+            f"{change} per sd of the term": table["term_sd"].to_numpy(),
+        }
+
+    labels = [shortened(term, _LONGEST_LABEL) for term in table.index]
+    width = 5.6 + _LETTER_INCHES * max(map(len, labels))
+    figure = Figure((width, 1.2 + _ROW_INCHES * len(table)), layout="constrained")
+    row = figure.subplots(1, len(panels), sharey=True, squeeze=False)[0]
+    for axes, (name, units) in zip(row, panels.items(), strict=True):
+        _draw(axes, table.mul(units, axis=0), name)
+    row[0].set_yticks(range(len(table)), labels)
+    row[0].set_ylim(len(table) - 0.5, -0.5)
+    figure.suptitle(f"{shortened(title, _LONGEST_TITLE)}\n{'; '.join(notes)}", fontsize="medium")
+    return figure
+
+
+def _draw(axes: Axes, table: pd.DataFrame, name: str) -> None:
+    rows = np.arange(len(table))
+    for stripe in rows[1::2]:
+        axes.axhspan(stripe - 0.5, stripe + 0.5, color="0.95", linewidth=0, zorder=0)
+    axes.axvline(0, color="0.4", linewidth=0.8, linestyle="--")
+    axes.hlines(rows, table["lower"], table["upper"], color=BLUE, linewidth=1.5)
+    axes.plot(table["mean"], rows, "o", color=BLUE, markersize=4)
+    axes.xaxis.set_major_locator(MaxNLocator(5))
+    axes.ticklabel_format(axis="x", scilimits=(-2, 4))
+    axes.set_xlabel(name)
+    axes.tick_params(axis="y", length=0)

@@ -1,0 +1,52 @@
+"""The look of every figure, and how it is saved."""
+
+import io
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import matplotlib
+import seaborn as sns
+from matplotlib.figure import Figure
+
+from fisher.support.escaping import for_plot
+from fisher.support.storage import write_atomically
+
+# Of seaborn's palette for the colour-blind.
+BLUE, RED = "#0173b2", "#d55e00"
+
+
+@contextmanager
+def journal_style() -> Iterator[None]:
+    # Type 42 fonts, because journals refuse Type 3.
+    settings: Any = {"pdf.fonttype": 42, "axes.spines.top": False, "axes.spines.right": False}
+    with sns.axes_style("ticks"), sns.plotting_context("paper"), matplotlib.rc_context(settings):
+        yield
+
+
+@contextmanager
+def without_glyph_warnings() -> Iterator[None]:
+    """Matplotlib warns once for each letter that its font lacks."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing from font|.* does not support .* nativ")
+        yield
+
+
+def shortened(text: str, longest: int) -> str:
+    """Cut out the middle, as terms often differ only in the level at their end."""
+    half = longest // 2
+    return for_plot(text if len(text) <= longest else f"{text[: half - 1]}…{text[-half:]}")
+
+
+def save_figure(figure: Figure, stem: Path, dpi: int = 200) -> None:
+    """Write ``stem``.pdf and ``stem``.png, with no date, so that equal figures are equal files."""
+    if engine := figure.get_layout_engine():  # Once: each save would lay it out and draw it twice.
+        figure.set_dpi(dpi)
+        engine.execute(figure)
+        figure.set_layout_engine(None)
+    for suffix, metadata in (("pdf", {"CreationDate": None}), ("png", {})):
+        image = io.BytesIO()
+        figure.savefig(image, format=suffix, dpi=dpi, metadata=metadata)
+        write_atomically(stem.with_name(f"{stem.name}.{suffix}"), image.getbuffer())

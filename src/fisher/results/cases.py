@@ -1,0 +1,80 @@
+"""Rows to predict and rows that were fitted, in the data's units."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fisher.support.arrays import Array
+
+Chosen = slice | np.ndarray
+
+
+class Membership(NamedTuple):
+    """Each row's level of a grouping term, or −1 for a new one, and the columns that vary by it."""
+
+    codes: np.ndarray
+    Z: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Cases:
+    """All that the linear predictor needs. Without ``groups``, their effects are left out."""
+
+    X: Array
+    offset: Array | None = None
+    groups: Sequence[Membership] = ()
+
+    def __len__(self) -> int:
+        return len(self.X)
+
+    def __getitem__(self, chosen: Chosen) -> "Cases":
+        groups = [Membership(codes[chosen], Z[chosen]) for codes, Z in self.groups]
+        return Cases(self.X[chosen], None if self.offset is None else self.offset[chosen], groups)
+
+    def fixed_part(self, coefficients: Array) -> Array:
+        """The linear predictor without group effects, for a vector or for one in each column."""
+        values = self.X @ coefficients
+        if self.offset is not None:
+            values += self.offset if values.ndim == 1 else self.offset[:, None]
+        return values
+
+
+@dataclass(frozen=True, eq=False)
+class Observed:
+    """The rows that were fitted. ``y`` counts successes if there are ``trials``."""
+
+    cases: Cases
+    y: Array
+    trials: Array | None
+    weights: Array
+    labels: Any
+
+    def __len__(self) -> int:
+        return len(self.y)
+
+    def __getitem__(self, chosen: Chosen) -> "Observed":
+        trials = None if self.trials is None else self.trials[chosen]
+        return Observed(
+            self.cases[chosen], self.y[chosen], trials, self.weights[chosen], self.labels[chosen]
+        )
+
+    @property
+    def repeats(self) -> Array:
+        """How many single observations each row stands for."""
+        return self.weights if self.trials is None else self.weights * self.trials
+
+
+def representatives(sizes: Array, count: int) -> tuple[np.ndarray, Array]:
+    """At most ``count`` rows, taken in proportion to their sizes, and how many each stands for."""
+    if len(sizes) <= count:
+        return np.arange(len(sizes)), np.ones(len(sizes))
+    # A fixed shuffle first, or rows of equal size would be taken in step with the file's order.
+    order = np.random.default_rng(0).permutation(len(sizes))
+    order = order[np.argsort(sizes[order], kind="stable")]
+    ends = np.cumsum(sizes[order])
+    spacing = ends[-1] / count
+    taken = order[np.searchsorted(ends, (np.arange(count) + 0.5) * spacing)]
+    chosen, times = np.unique(taken, return_counts=True)
+    return chosen, times * spacing / sizes[chosen]

@@ -1,0 +1,106 @@
+"""What was fitted, and to what, in words."""
+
+import math
+from typing import Any
+
+from fisher.results.record import Record
+from fisher.support.arrays import Array
+from fisher.support.escaping import printable
+from fisher.tables.cells import quote
+
+
+def heading(record: Record, method: str, converged: bool, iterations: int) -> dict[str, str]:
+    outcome = "converged" if converged else "DID NOT CONVERGE"
+    lines = {
+        "Formula": " ".join(record.formula.split()),
+        "Family": f"{record.family}, {record.link} link",
+        "Success": _success(record) if record.likelihood.has_trials else "",
+        "Weights": record.weights or "",
+        "Rows": _rows(record),
+        "Groups": _groups(record),
+        "Prior": _prior(record),
+        "Method": f"{method}, {outcome} after {iterations:,} iteration(s)",
+    }
+    return {name: printable(text) for name, text in lines.items() if text}
+
+
+def title(record: Record) -> str:
+    if record.likelihood.has_trials:
+        return f"Success: {_success(record)}"
+    return f"Response: {record.response}"
+
+
+def group_sizes(record: Record) -> dict[str, int]:
+    return {group.name: len(group.levels) for group in record.coding.groups}
+
+
+def as_cell(value: Any, absent: str) -> str:
+    """A name, or a number to four digits."""
+    if not isinstance(value, float):
+        return printable(str(value))
+    return absent if math.isnan(value) else f"{value:#.4g}".removesuffix(".")
+
+
+def _success(record: Record) -> str:
+    if _counts_successes(record):
+        return f"a trial is counted in {record.response}"
+    return f"{record.response} is {quote(record.success)}"
+
+
+def expected_response(record: Record) -> str:
+    """What ``predict`` gives."""
+    if record.likelihood.has_trials:
+        return f"probability that {_success(record)}"
+    return f"expected {record.response}"
+
+
+def interval_names(level: float) -> dict[str, str]:
+    """Headings for a summary's columns."""
+    tail = 50 * (1 - level)
+    names = {"lower": f"{tail:g}%", "upper": f"{100 - tail:g}%"}
+    for ratio in ("odds_ratio", "rate_ratio"):
+        names |= {f"{ratio}_{end}": names[end] for end in ("lower", "upper")}
+        names[ratio] = ratio.replace("_", " ")
+    return names
+
+
+def _counts_successes(record: Record) -> bool:
+    return record.coding.trial_count is not None or record.success == record.response
+
+
+def _rows(record: Record) -> str:
+    parts = [f"{record.rows_used:,} used"]
+    if record.rows_dropped:
+        counts = [f"{count:,} in {quote(name)}" for name, count in record.missing.items()]
+        listed = ", ".join(counts[:6]) + (", ..." if len(counts) > 6 else "")
+        parts.append(f"{record.rows_dropped:,} dropped for missing values ({listed})")
+    if record.rows_empty:
+        parts.append(f"{record.rows_empty:,} with no weight or no trials")
+    return ", ".join(parts) if len(parts) > 1 else f"{parts[0]}, none dropped"
+
+
+def _groups(record: Record) -> str:
+    return ", ".join(f"{count:,} of {quote(name)}" for name, count in group_sizes(record).items())
+
+
+def _prior(record: Record) -> str:
+    def listed(values: Array) -> str:
+        return " ".join(f"{value:g}" for value in values.flat)
+
+    terms, has_intercept = "the terms as they are", record.coding.has_intercept
+    if record.standardized:
+        terms = "centred and scaled terms" if has_intercept else "scaled terms"
+        terms += {
+            "identity": " and response",
+            "log": ", around the overall rate" if has_intercept else "",
+        }.get(record.link, "")
+    mean, variance = listed(record.prior_mean), listed(record.prior_variance)
+    parts = [f"normal with mean {mean} and variance {variance}, on {terms}"]
+    if scale := record.likelihood.scale_name:
+        name = scale if record.likelihood.scale_power == 1 else f"sqrt({scale})"
+        parts.append(f"{name} exponential with mean {record.prior_scale:g}")
+    if groups := record.coding.groups:
+        parts.append(f"group sds exponential with mean {record.prior_group_sd:g}")
+        if any(len(group.terms) > 1 for group in groups):
+            parts.append(f"correlations LKJ({record.prior_lkj:g})")
+    return "; ".join(parts)

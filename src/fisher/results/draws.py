@@ -1,0 +1,81 @@
+"""Sets of posterior draws: making them from a normal, thinning them, and their intervals."""
+
+from numbers import Real
+from statistics import NormalDist
+
+import numpy as np
+
+from fisher.algorithms.estimate import Draws
+from fisher.support.arrays import Array
+
+
+def tails(level: float) -> list[float]:
+    """The probabilities at the ends of a central interval."""
+    if not (isinstance(level, Real) and 0 < float(level) < 1):
+        raise ValueError(f"level must lie between 0 and 1, not {level!r}")
+    return [(1 - level) / 2, (1 + level) / 2]
+
+
+def normal_interval(mean: Array, sd: Array, level: float) -> Array:
+    return np.array([mean + NormalDist().inv_cdf(tail) * sd for tail in tails(level)])
+
+
+def interval(
+    values: Array, level: float, weights: Array | None = None, normals: Array | None = None
+) -> Array:
+    """The two ends for each column of ``values``, which has a draw in each row.
+
+    If the draws are a function of these standard ``normals``, its linear part has known quantiles.
+    Taking out their noise makes the ends exact where the function is linear.
+    """
+    if weights is not None:
+        return np.quantile(values, tails(level), 0, weights=weights, method="inverted_cdf")
+    ends = _quantiles(values, tails(level))
+    if normals is not None:
+        linear = normals @ (normals.T @ values / len(values))
+        exact = normal_interval(np.zeros(1), linear.std(axis=0), level)
+        ends += exact - _quantiles(linear, tails(level))
+    return ends
+
+
+def _quantiles(values: Array, shares: list[float]) -> Array:
+    """As ``np.quantile`` down the columns, whose selection is slower than a vectorised sort."""
+    ordered = np.sort(np.ascontiguousarray(values.T)).T
+    places = np.multiply(shares, len(ordered) - 1)
+    below, above = ordered[np.floor(places).astype(int)], ordered[np.ceil(places).astype(int)]
+    return below + (places % 1)[:, None] * (above - below)
+
+
+def balanced_normals(size: int, d: int) -> Array:
+    """Standard normal draws in opposite pairs, with exactly the right mean and covariance."""
+    half = np.random.default_rng(0).standard_normal((max(size // 2, 2 * d), d))
+    half = np.linalg.solve(np.linalg.cholesky(half.T @ half / len(half)), half.T).T
+    return np.vstack([half, -half])
+
+
+def as_students(normals: Array) -> tuple[Array, Array]:
+    """Those pairs as draws of Student's t, with their log densities but for a constant."""
+    size, d = normals.shape
+    freedom = 2.0 + d
+    squares = np.tile(np.random.default_rng(1).chisquare(freedom, size // 2), 2)
+    draws = normals * np.sqrt(freedom / squares)[:, None]
+    return draws, -0.5 * (freedom + d) * np.log1p((draws**2).sum(axis=1) / freedom)
+
+
+def thinned(draws: Draws, size: int, rng: np.random.Generator) -> tuple[np.ndarray, int]:
+    """The places of at most ``size`` equally weighted draws, and the number of chains in them.
+
+    Chains keep their order. Weighted draws give no more than their effective number, and the
+    copies of one stay together, so that neither looks more informative than it is.
+    """
+    count = len(draws.points)
+    if draws.weights is not None:
+        size = min(size, int(draws.weights.sum() ** 2 / (draws.weights @ draws.weights)))
+        order = rng.permutation(count)
+        ends = np.cumsum(draws.weights[order])
+        return order[np.searchsorted(ends, (np.arange(size) + rng.random()) / size * ends[-1])], 0
+    chains = max(1, min(draws.chains, size))
+    length = count // max(1, draws.chains)
+    kept = min(length, size // chains)
+    steps = np.arange(kept) * length // max(1, kept)
+    return (np.arange(chains)[:, None] * length + steps).ravel(), min(chains, draws.chains)

@@ -1,0 +1,97 @@
+"""The posterior of a user's model, under the model's own names and shapes."""
+
+import math
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from fisher.algorithms.estimate import Draws, Estimate
+from fisher.algorithms.importance import quasi_random
+from fisher.algorithms.verdict.diagnosis import Diagnosis
+from fisher.algorithms.verdict.modes import LeftOut
+from fisher.results import exporting
+from fisher.results.posterior import Posterior
+from fisher.support import progress
+from fisher.targets.own_model import OwnModel
+
+_DRAWS_FOR_SAMPLES = 8192
+
+
+class ModelPosterior(Posterior):
+    """Its verdict counts the modes that the search found and the fit leaves out."""
+
+    def __init__(
+        self, target: OwnModel, estimate: Estimate, method: str, left_out: LeftOut | None
+    ) -> None:
+        if estimate.ends:
+            estimate = replace(estimate, draws=partial(_more_draws, target, estimate))
+        super().__init__(target, estimate, method, target.definition.terms)
+        self._definition, self._left_out = target.definition, left_out
+        if self._diagnosis:
+            self.diagnose()
+
+    def diagnose(self, seed: int | None = 0) -> Diagnosis:
+        verdict, left_out = super().diagnose(seed), self._left_out
+        if left_out and left_out.matters:
+            mean_error, sd_error = np.maximum(
+                left_out.errors, [verdict.mean_error, verdict.sd_error]
+            )
+            verdict = replace(
+                verdict,
+                mean_error=float(mean_error),
+                sd_error=float(sd_error),
+                interval_error=math.nan,
+                log_evidence=math.nan,
+                log_evidence_error=math.nan,
+                reliable=False,
+                advice=f"Not reliable: {self._about_modes()}."
+                + ("" if verdict.reliable else f" Within its own mode: {verdict.advice}"),
+            )
+        elif left_out:
+            verdict = replace(verdict, advice=f"{verdict.advice} But {self._about_modes()}.")
+        self._diagnosis = verdict
+        return verdict
+
+    def to_arviz(self, draws: int = 4000, seed: int | None = 0) -> Any:
+        """Up to so many draws for ArviZ, with the model's variables, coordinates and data."""
+        chains, definition = self._chains(draws, seed), self._definition
+        posterior = {name: chains[..., columns] for name, columns in definition.variables}
+        groups = {"posterior": posterior} | {k: v for k, v in definition.data.items() if v}
+        exported = exporting.as_arviz(groups, definition.coords, definition.dims)
+        for group, data in definition.data.items():
+            # ArviZ gives a number an axis. PyMC would then take it for new data, and predict from
+            # the prior of whatever depends on it.
+            for name in (name for name, value in data.items() if not np.ndim(value)):
+                exported[group][name] = exported[group][name].squeeze(drop=True)
+        return exported
+
+    def _about_modes(self) -> str:
+        assert self._left_out
+        others, share, _, column, matters = self._left_out
+        if not matters:
+            return (
+                f"there are {others + 1} modes or more; the others would not change these figures"
+            )
+        return (
+            f"the posterior has {others + 1} separate modes or more, which differ most in "
+            f"{self.terms[column]}. This fit is of one alone, and leaves out about "
+            f"{100 * share:.2g}% of the mass. If they are mirror images, keep one by a constraint "
+            "such as an ordering; otherwise fit each under a prior that excludes the others"
+        )
+
+
+def _more_draws(target: OwnModel, estimate: Estimate) -> Draws:
+    """Some hundreds of weighted draws can fix the moments, but are too few to sample from."""
+    assert estimate.draws
+    if len(estimate.draws().points) < _DRAWS_FOR_SAMPLES:
+        sizes: dict[str, Any] = dict.fromkeys(
+            ("min_draws", "max_draws", "keep"), _DRAWS_FOR_SAMPLES
+        )
+        around = target, estimate.mean, estimate.root, np.random.default_rng(0)
+        with progress.showing("Sampling"):
+            integral = quasi_random.integrate(*around, **sizes)
+        if integral.ess > estimate.info["ess"]:
+            return integral.draws()
+    return estimate.draws()

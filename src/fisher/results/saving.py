@@ -1,0 +1,199 @@
+"""A fit from a formula as an HDF5 file: numbers and JSON, so that loading runs nothing."""
+
+import json
+import math
+from dataclasses import asdict, fields, replace
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import h5py
+import numpy as np
+
+from fisher.algorithms.estimate import Draws, Estimate
+from fisher.algorithms.verdict.diagnosis import Diagnosis
+from fisher.errors import StorageError
+from fisher.formula.coding import Coding
+from fisher.model.likelihoods.observations import Rows
+from fisher.results.ensemble import Ensemble
+from fisher.results.record import Record
+from fisher.support.arrays import Array, require_finite
+from fisher.support.escaping import printable
+from fisher.support.limits import check_size
+from fisher.support.storage import create_hdf5, open_hdf5, put
+from fisher.targets.regression import ScaledRegression
+from fisher.targets.target import Target
+
+FILE_NAME = "fit.h5"
+
+_KIND = "fit"
+_CURE = "A saved fit comes from 'fisher-vi fit --out', or from save() in Python."
+_RECORD_ARRAYS = ("prior_mean", "prior_variance", "term_sds")
+
+
+class SavedFit(NamedTuple):
+    """``estimate`` is on the natural scale, in the data's units, and has its diagnosis.
+
+    ``normal`` is the mean and root of the coefficients and the log scale, if there is a scale and
+    the fit is that normal. ``joint`` has the groups' effects.
+    """
+
+    method: str
+    record: Record
+    estimate: Estimate
+    normal: tuple[Array, Array] | None
+    joint: Ensemble | None
+
+    def without_data(self) -> tuple[Target, Estimate]:
+        """A target with no rows and an estimate of it, which report what was saved."""
+        estimate, likelihood = self.estimate, self.record.likelihood
+        if self.normal is None:
+            linear = not (self.joint or likelihood.scale_name)
+            return _Reported(len(estimate.mean), linear, self.joint), estimate
+        p, (mean, root) = self.record.coding.width, self.normal
+        target = ScaledRegression(np.empty((0, p)), Rows(np.empty(0)), likelihood, np.zeros(p), 1.0)
+        if estimate.draws:
+            values = estimate.draws().points.copy()
+            values[:, -1] = np.log(values[:, -1]) / likelihood.scale_power
+            estimate = replace(estimate, draws=estimate.draws()._replace(points=values))
+        return target, replace(
+            estimate, mean=mean, root=root, moments=(estimate.mean, estimate.root)
+        )
+
+
+class _Reported(Target):
+    """Its coordinates are the reported values themselves."""
+
+    def __init__(self, d: int, linear: bool, joint: Ensemble | None) -> None:
+        self.d, self.linear, self._joint = d, linear, joint
+
+    def density_and_score(self, points: Array) -> tuple[Array, Array]:
+        raise ValueError("a saved fit holds no row of the data, and so has no density")
+
+    def reported_moments(self, mean: Array, root: Array) -> tuple[Array, Array]:
+        return mean, root
+
+    def joint_draws(self, *_: Any) -> tuple[Array, Any, int]:
+        assert self._joint is not None
+        return self._joint.draws.points, self._joint.effects, self._joint.draws.chains
+
+
+def is_saved_fit(path: Path) -> bool:
+    try:
+        with open_hdf5(path, _KIND, _CURE):
+            return True
+    except StorageError:
+        return False
+
+
+def write_fit(path: str | Path, saved: SavedFit) -> None:
+    path = _locate(path)
+    if path.exists() and path.stat().st_size and not is_saved_fit(path):
+        raise StorageError(f"{path} exists and is not a saved fit. Move it, or save elsewhere.")
+    method, record, estimate, normal, joint = saved
+    assert estimate.diagnosis is not None
+    described = {field.name: getattr(record, field.name) for field in fields(record)}
+    draws, weights, chains = estimate.draws() if estimate.draws else (None, None, 0)
+    arrays = {"mean": estimate.mean, "root": estimate.root, "draws": draws, "weights": weights}
+    arrays |= {name: described.pop(name) for name in _RECORD_ARRAYS}
+    if normal:
+        arrays |= {"normal/mean": normal[0], "normal/root": normal[1]}
+    if joint:
+        arrays["groups/draws"] = joint.draws.points
+        arrays |= {f"groups/effects_{k}": each for k, each in enumerate(joint.effects)}
+    with create_hdf5(path, _KIND) as file:
+        failure = estimate.failure or ""
+        file.attrs.update(
+            method=method, iterations=estimate.iterations, failure=failure, chains=chains
+        )
+        put(file, "terms", [printable(term) for term in record.terms])
+        for name, values in arrays.items():
+            if values is not None:
+                put(file, name, values)
+        if joint:
+            file["groups"].attrs["chains"] = joint.draws.chains
+        _put_text(file, "coding", described.pop("coding").to_json())
+        _put_text(file, "record", json.dumps(described))
+        file.create_group("diagnosis").attrs.update(asdict(estimate.diagnosis))
+        info = file.create_group("info")
+        for name, values in estimate.info.items():
+            put(info, name, values)
+
+
+def read_fit(path: str | Path) -> SavedFit:
+    """From the file, or from its folder."""
+    path = _locate(path)
+    with open_hdf5(path, _KIND, _CURE) as file:
+        try:
+            record = _read_record(file)
+            check_size(1, record.coding.width, "the model")
+            d, normal = len(record.terms), None
+            if "normal" in file:
+                normal = _numbers(file, "normal/mean", d), _numbers(file, "normal/root", d, d)
+            joint = _read_groups(file, record) if record.coding.groups else None
+            return SavedFit(
+                str(file.attrs["method"]), record, _read_estimate(file, d), normal, joint
+            )
+        except (ValueError, TypeError, LookupError, AttributeError, RecursionError) as error:
+            raise StorageError(f"{path} is damaged ({printable(str(error))}). {_CURE}") from None
+
+
+def _locate(path: str | Path) -> Path:
+    path = Path(path).expanduser()
+    return path / FILE_NAME if path.is_dir() else path
+
+
+def _put_text(file: h5py.File, name: str, text: str) -> None:
+    # As bytes, because an HDF5 string cannot have a checksum.
+    put(file, name, np.frombuffer(text.encode(), np.uint8))
+
+
+def _read_record(file: h5py.File) -> Record:
+    return Record(
+        **json.loads(file["record"][...].tobytes()),
+        **{name: file[name][...] for name in _RECORD_ARRAYS},
+        coding=Coding.from_json(file["coding"][...].tobytes().decode()),
+    )
+
+
+def _numbers(file: h5py.File, name: str, *shape: int) -> Array:
+    if file[name].shape != shape:
+        raise ValueError(f"{name} has the shape {file[name].shape}, not {shape}")
+    values = np.asarray(file[name], dtype=np.float32 if file[name].dtype == np.float32 else float)
+    require_finite(values, name)
+    return values
+
+
+def _read_estimate(file: h5py.File, d: int) -> Estimate:
+    count = len(file.get("draws", ()))
+    weights = _numbers(file, "weights", count) if "weights" in file else None
+    # Format 1 knew one chain, mcmc's, and nine fields of the verdict.
+    chains = int(file.attrs.get("chains", weights is None))
+    verdict = {field.name: math.nan for field in fields(Diagnosis)[9:]} | dict(
+        file["diagnosis"].attrs
+    )
+    return Estimate(
+        mean=_numbers(file, "mean", d),
+        root=_numbers(file, "root", d, file["root"].shape[-1]),
+        iterations=int(file.attrs["iterations"]),
+        failure=str(file.attrs["failure"]) or None,
+        draws=Draws(_numbers(file, "draws", count, d), weights, chains) if count else None,
+        info={name: _plain(values[()]) for name, values in file["info"].items()},
+        diagnosis=Diagnosis(**{name: _plain(value) for name, value in verdict.items()}),
+    )
+
+
+def _read_groups(file: h5py.File, record: Record) -> Ensemble:
+    count = len(file["groups/draws"])
+    values = _numbers(file, "groups/draws", count, len(record.terms))
+    effects = [
+        _numbers(file, f"groups/effects_{k}", count, len(group.levels), len(group.terms))
+        for k, group in enumerate(record.coding.groups)
+    ]
+    draws = Draws(values, None, int(file["groups"].attrs["chains"]))
+    return Ensemble(record.likelihood, record.coding.width, draws, effects)
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, bytes):
+        return value.decode()
+    return value.item() if isinstance(value, np.generic) else value

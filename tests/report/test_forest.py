@@ -1,0 +1,47 @@
+"""What the forest plot draws."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+from fisher.report.forest import forest, save_forest
+
+
+def summary(terms):
+    mean = np.arange(len(terms), dtype=float)
+    return pd.DataFrame({"mean": mean, "sd": 1.0, "lower": mean - 1, "upper": mean + 3}, terms)
+
+
+def labels(figure):
+    return [label.get_text() for label in figure.axes[0].get_yticklabels()]
+
+
+def test_each_term_is_drawn_per_unit_and_per_sd():
+    figure = forest(
+        summary(["Intercept", "a", "b"]), np.array([0, 10, 0.5]), 0.9, "y", "odds_ratio"
+    )
+    assert labels(figure) == ["a", "b"]
+    assert "90% intervals" in figure.get_suptitle()
+    for axes, ends in zip(figure.axes, ([[0, 4], [1, 5]], [[0, 40], [0.5, 2.5]]), strict=True):
+        assert_allclose(np.array(axes.collections[0].get_segments())[..., 0], ends)
+    assert_allclose(figure.axes[1].lines[-1].get_xydata(), [[10, 0], [1, 1]])
+
+
+def test_a_lone_intercept_is_drawn():
+    assert labels(forest(summary(["Intercept"]), np.zeros(1), 0.95, "y", None)) == ["Intercept"]
+
+
+def test_of_many_terms_the_clearest_are_drawn():
+    terms = [f"x{j}" for j in range(103)]
+    figure = forest(summary(terms), np.ones(103), 0.95, "y", None)
+    assert labels(figure) == terms[3:]
+    assert "100 of 103" in figure.get_suptitle()
+
+
+def test_names_are_not_mathematics_and_missing_letters_warn_once(tmp_path):
+    table = summary([r"$\nonsense{$", "年齢"])
+    with pytest.warns(UserWarning, match="lacks some letters") as caught:
+        save_forest(tmp_path / "forest", table, np.ones(2), 0.95, r"$\also{$", None)
+    assert len(caught) == 1
+    assert (tmp_path / "forest.pdf").read_bytes().startswith(b"%PDF")

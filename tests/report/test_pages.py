@@ -1,0 +1,92 @@
+"""``report.html`` and the notebook's table."""
+
+import base64
+import warnings
+from html.parser import HTMLParser
+from xml.etree import ElementTree
+
+import pytest
+from table_oracles import fit, table
+
+from fisher.cli import main
+from fisher.report.page import report
+from fisher.results.quantities.checking import predictive_check
+
+MARKUP = '<script>alert(1)</script>"&amp;$x_$'
+
+
+class Page(HTMLParser):
+    def __init__(self, source):
+        super().__init__()
+        self.tags, self.links, self.texts = set(), [], []
+        self.feed(source)
+
+    def handle_starttag(self, tag, attributes):
+        self.tags.add(tag)
+        self.links += [value for name, value in attributes if name in ("src", "href")]
+
+    def handle_data(self, data):
+        self.texts.append(data.strip())
+
+    @property
+    def pictures(self):
+        """The words in each."""
+        sources = (link.partition("base64,")[2] for link in self.links if link[0] != "#")
+        return ["".join(ElementTree.fromstring(base64.b64decode(s)).itertext()) for s in sources]
+
+
+def test_the_report_stands_alone_and_users_text_stays_text(tmp_path, capsys):
+    frame = table("negative_binomial").rename(columns={"x": MARKUP}).replace("b", "<b>年齢")
+    frame.to_csv(tmp_path / "data.csv", index=False)
+    flags = "--family", "poisson", "--formula", f"y ~ `{MARKUP}` + g", "--out", str(tmp_path)
+    assert main(["fit", str(tmp_path / "data.csv"), *flags]) == 0
+    page = Page((tmp_path / "report.html").read_text(encoding="utf-8"))
+    assert not page.tags & {"script", "b", "link"}
+    assert all(link.startswith(("data:", "#")) for link in page.links)
+    assert {MARKUP, "a vs <b>年齢", "rate ratio", "The computation can be trusted."} <= {
+        *page.texts
+    }
+    assert any("Use the family 'negative_binomial'" in text for text in page.texts)
+    forest, curve, levels, means, shares = page.pictures
+    assert "Log rate ratio" in forest
+    assert MARKUP in curve
+    assert "<b>年齢" in levels
+    assert "Observed mean y" in means
+    assert "observed, outside" in shares
+    assert "report.html" in capsys.readouterr().err
+
+
+def test_an_unreliable_fit_says_so_first():
+    page = Page(report(fit("probit", "y ~ x + I(y > 0)", table("probit", 30), "laplace"), 0.9))
+    assert "Do not rely on these numbers." in page.texts
+    assert not any(" ratio" in text for text in page.texts + page.pictures)
+
+
+@pytest.mark.parametrize(("family", "suits"), [("poisson", False), ("negative_binomial", True)])
+def test_the_predictive_check_tells_a_wrong_family(family, suits):
+    with warnings.catch_warnings(action="ignore"):
+        post = fit(
+            family, "y ~ x + g", table("negative_binomial", 500), "fisher", weights=[1] * 500
+        )
+    check = predictive_check(post._observed(), post._ensemble(800), 0.95)
+    assert check.distribution.observed.sum() == pytest.approx(1)
+    assert (check.distribution.outside.mean() < 0.2) == suits
+
+
+@pytest.mark.parametrize(("formula", "suits"), [("y ~ t", False), ("y ~ poly(t, 2)", True)])
+def test_the_predictive_check_tells_a_missing_bend(formula, suits):
+    frame = table("gaussian", 500).assign(y=lambda rows: rows.y + 60 * rows.t**2)
+    post = fit("gaussian", formula, frame, "fisher")
+    check = predictive_check(post._observed(), post._ensemble(800), 0.95)
+    assert (check.calibration.outside.sum() <= 1) == suits
+
+
+def test_a_notebook_shows_a_table_and_starts_no_check():
+    frame = table("gaussian").rename(columns={"x": MARKUP})
+    post = fit("gaussian", f"y ~ `{MARKUP}`", frame, "fisher")
+    page = Page(post._repr_html_())
+    assert "table" in page.tags
+    assert "script" not in page.tags
+    assert {MARKUP, "sigma", f"{post.mean[1]:.4g}"} <= set(page.texts)
+    assert "Not checked" in page.texts[-1]
+    assert post.diagnose().advice in Page(post._repr_html_()).texts[-1]
