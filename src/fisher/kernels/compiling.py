@@ -72,7 +72,22 @@ def kernel(function: Callable[..., Any]) -> Any:
         numba.config.CACHE_DIR = users_folder
     if folder and numba.version_info.short == _TESTED_NUMBA and not numba.config.DISABLE_JIT:
         _load_without_compiler(result._cache)
+        _key_by_content(result._cache, folder, Path(function.__code__.co_filename))
     return result
+
+
+def _key_by_content(store: Any, folder: Path, source: Path) -> None:
+    """Numba goes by the source's path and date, so each clone or environment would compile anew."""
+    stamp = _file_digest(source)
+    name = f"{store._impl.filename_base}.{stamp}"
+    store._cache_path = str(folder)
+    store._impl.locator.ensure_cache_path = lambda: folder.mkdir(parents=True, exist_ok=True)
+    store._cache_file = type(store._cache_file)(str(folder), name, stamp)
+
+
+@cache
+def _file_digest(source: Path) -> str:
+    return hashlib.sha256(source.read_bytes()).hexdigest()[:12]
 
 
 def _load_without_compiler(store: Any) -> None:
