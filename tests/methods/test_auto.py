@@ -71,7 +71,8 @@ def test_a_verdict_reads_well_and_its_advice_leads_to_a_reliable_fit(method):
     check = fisher.fit(5 * X, y, method, **options).diagnose()
     assert not re.search(r"\b(nan|inf)\b|up to 0\.00", str(check))
     if not check.reliable:
-        assert check.advice.endswith("use the method 'auto'.")
+        assert "use the method 'auto'." in check.advice
+    assert check.reliable == (not check.unreliable)
     assert check.reliable or method not in ("auto", "hmc")
 
 

@@ -1,6 +1,7 @@
 """How close an answer must be, and how close a set of draws shows it to be."""
 
 import math
+from bisect import bisect_left
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -10,7 +11,7 @@ from fisher.algorithms.estimate import Estimate
 from fisher.algorithms.pareto import pareto_k
 from fisher.kernels.draws import tally
 from fisher.kernels.draws.tally import LOWER, MEAN, SD, TAIL
-from fisher.support.arrays import Array
+from fisher.support.arrays import Array, Indices
 from fisher.targets.target import Target, normal_ends
 
 # In posterior sds: for every mean, every sd, and every end of a 95% interval.
@@ -43,6 +44,26 @@ class Figures(NamedTuple):
         gaps = self._in_sds(np.abs((self.values if claimed is None else claimed) - self.values))
         errors = self._in_sds(self.standard_errors)
         return np.array([tally.bound(gaps[k].ravel(), errors[k].ravel(), RISK) for k in _KINDS])
+
+    def failing(self, limits: Array, claimed: Array | None = None) -> Indices:
+        """The fewest columns, worst first, without which the others' ``bounds`` meet the limits."""
+        gaps = np.abs((self.values if claimed is None else claimed) - self.values)
+        reach = self._in_sds(gaps + 3.0 * self.standard_errors) / limits[[0, 1, 2, 2], None]
+        order = np.argsort(-np.nan_to_num(reach.max(axis=0), nan=np.inf))
+
+        def rest_pass(dropped: int) -> bool:
+            kept = order[dropped:]
+            rest = Figures(self.values[:, kept], self.standard_errors[:, kept])
+            return bool(
+                (rest.bounds(None if claimed is None else claimed[:, kept]) <= limits).all()
+            )
+
+        return order[: bisect_left(range(len(order)), True, key=rest_pass)]
+
+    def beyond(self, limits: Array, claimed: Array) -> Indices:
+        """The columns whose ``gaps`` exceed the limits."""
+        gaps = self._in_sds(np.abs(claimed - self.values))
+        return np.flatnonzero((gaps > limits[[0, 1, 2, 2], None]).any(axis=0))
 
     def largest_error(self) -> float:
         """The largest standard error of a mean or an sd, in sds."""

@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from fisher.support.arrays import Array
+from fisher.support.arrays import Array, Indices
 
 if TYPE_CHECKING:
     from fisher.algorithms.verdict.diagnosis import Diagnosis
@@ -37,7 +37,8 @@ class Estimate:
 
     Where the reported values are not linear in the working coordinates, a method that knows
     better than its normal gives their ``moments``: the mean and a root of the covariance.
-    A sampler bounds the ``errors`` of its worst mean, sd and interval's end. If its frame has
+    A sampler bounds the ``errors`` of its worst mean, sd and interval's end, and if it fails for
+    some reported values alone it gives their columns as ``failing``. If its frame has
     latent variables it keeps some whole ``states``, as draws × variables × chains.
     ``auto`` adds the ``rung`` that answered, and its ``diagnosis``.
     """
@@ -50,6 +51,7 @@ class Estimate:
     info: dict[str, Any] = field(default_factory=dict)
     moments: tuple[Array, Array] | None = None
     errors: Array | None = None
+    failing: Indices | None = None
     states: "tuple[Whitened, Array] | None" = None
     rung: str | None = None
     diagnosis: "Diagnosis | None" = None

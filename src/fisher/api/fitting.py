@@ -63,6 +63,9 @@ def fit(
         trials=trials,
         scale_prior=prior_scale,
     )
+    model.names = terms or ()
+    if likelihood.scale_name:
+        model.names = [*map(model.term, range(model.p)), likelihood.scale_name]
     estimate = run_method(model, method, seed, options)
     check_dispersion(model, estimate)
     return Posterior(model, estimate, method, terms)

@@ -73,7 +73,9 @@ def build_formula_model(
     )
     if repeated := [term for term, count in Counter(record.terms).items() if count > 1]:
         raise ValueError(f"two terms would be called {quote(repeated[0])}. Rename the column.")
-    return FormulaModel(build_target(design, record), design, record)
+    target = build_target(design, record)
+    target.names = record.terms
+    return FormulaModel(target, design, record)
 
 
 def build_target(design: Design, record: Record) -> Target:

@@ -46,6 +46,7 @@ class ModelPosterior(Posterior):
                 log_evidence=math.nan,
                 log_evidence_error=math.nan,
                 reliable=False,
+                unreliable=tuple(self.terms),
                 advice=f"Not reliable: {self._about_modes()}."
                 + ("" if verdict.reliable else f" Within its own mode: {verdict.advice}"),
             )

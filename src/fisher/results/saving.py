@@ -1,7 +1,6 @@
 """A fit from a formula as an HDF5 file: numbers and JSON, so that loading runs nothing."""
 
 import json
-import math
 from dataclasses import asdict, fields, replace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -113,7 +112,9 @@ def write_fit(path: str | Path, saved: SavedFit) -> None:
             file["groups"].attrs["chains"] = joint.draws.chains
         _put_text(file, "coding", described.pop("coding").to_json())
         _put_text(file, "record", json.dumps(described))
-        file.create_group("diagnosis").attrs.update(asdict(estimate.diagnosis))
+        verdict = asdict(estimate.diagnosis)
+        _put_text(file, "unreliable", json.dumps(verdict.pop("unreliable")))
+        file.create_group("diagnosis").attrs.update(verdict)
         info = file.create_group("info")
         for name, values in estimate.info.items():
             put(info, name, values)
@@ -130,9 +131,8 @@ def read_fit(path: str | Path) -> SavedFit:
             if "normal" in file:
                 normal = _numbers(file, "normal/mean", d), _numbers(file, "normal/root", d, d)
             joint = _read_groups(file, record) if record.coding.groups else None
-            return SavedFit(
-                str(file.attrs["method"]), record, _read_estimate(file, d), normal, joint
-            )
+            estimate = _read_estimate(file, record.terms)
+            return SavedFit(str(file.attrs["method"]), record, estimate, normal, joint)
         except (ValueError, TypeError, LookupError, AttributeError, RecursionError) as error:
             raise StorageError(f"{path} is damaged ({printable(str(error))}). {_CURE}") from None
 
@@ -163,14 +163,20 @@ def _numbers(file: h5py.File, name: str, *shape: int) -> Array:
     return values
 
 
-def _read_estimate(file: h5py.File, d: int) -> Estimate:
-    count = len(file.get("draws", ()))
+def _read_diagnosis(file: h5py.File, terms: list[str]) -> Diagnosis:
+    """Format 1 has no interval's error, and format 2 does not say which terms fail."""
+    verdict = {name: _plain(value) for name, value in file["diagnosis"].attrs.items()}
+    unreliable = [] if verdict["reliable"] else terms
+    if "unreliable" in file:
+        unreliable = json.loads(file["unreliable"][...].tobytes())
+    return Diagnosis(**verdict, unreliable=tuple(map(str, unreliable)))
+
+
+def _read_estimate(file: h5py.File, terms: list[str]) -> Estimate:
+    count, d = len(file.get("draws", ())), len(terms)
     weights = _numbers(file, "weights", count) if "weights" in file else None
-    # Format 1 knew one chain, mcmc's, and nine fields of the verdict.
+    # Format 1 knew one chain, mcmc's.
     chains = int(file.attrs.get("chains", weights is None))
-    verdict = {field.name: math.nan for field in fields(Diagnosis)[9:]} | dict(
-        file["diagnosis"].attrs
-    )
     return Estimate(
         mean=_numbers(file, "mean", d),
         root=_numbers(file, "root", d, file["root"].shape[-1]),
@@ -178,7 +184,7 @@ def _read_estimate(file: h5py.File, d: int) -> Estimate:
         failure=str(file.attrs["failure"]) or None,
         draws=Draws(_numbers(file, "draws", count, d), weights, chains) if count else None,
         info={name: _plain(values[()]) for name, values in file["info"].items()},
-        diagnosis=Diagnosis(**{name: _plain(value) for name, value in verdict.items()}),
+        diagnosis=_read_diagnosis(file, terms),
     )
 
 

@@ -26,7 +26,7 @@ class OwnModel(Target):
     def __init__(self, definition: Definition) -> None:
         self.definition, self.d = definition, len(definition.origin)
         self.linear = definition.natural is None
-        self.evaluations = 0
+        self.names, self.evaluations = definition.terms, 0
         self.outlier: Array | None = None
         self._tails: FarTails | None = None
         self._centre = definition.origin
@@ -77,9 +77,6 @@ class OwnModel(Target):
     def variance_beyond(self, points: Array, proposed: bool) -> Array | float:
         self._tails = self._tails or FarTails(self, *self.start())
         return self._tails.variance_beyond(points, proposed)
-
-    def term(self, column: int) -> str:
-        return self.definition.terms[column]
 
     def _worth_trying(self, points: Array) -> np.ndarray:
         rows = np.flatnonzero(np.isfinite(points).all(axis=1))

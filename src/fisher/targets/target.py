@@ -49,6 +49,8 @@ class Target(ABC):
     """
 
     d: int
+    # The names of the reported values.
+    names: Sequence[str] = ()
     basis: Array | None = None
     metric: Array | None = None
     linear = True
@@ -129,7 +131,7 @@ class Target(ABC):
 
     def term(self, column: int) -> str:
         """What a message calls one of the reported values."""
-        return f"row {column + 1} of the summary"
+        return self.names[column] if column < len(self.names) else f"x{column}"
 
     def reported_moments(self, mean: Array, root: Array) -> tuple[Array, Array]:
         """The mean and a root of the covariance of what is reported, under this normal."""

@@ -23,6 +23,7 @@ _MOST_STATES, _MOST_STATE_CELLS = 4096, 2**23
 _DIVERGENT_SHARE, _CAREFUL_GOALS = 0.001, (0.93, 0.98)
 # Squares with a Pareto k above 1/2 have no variance.
 _HEAVY_K = 0.6
+_UNMIXED_RHAT = 1.1
 
 
 def usual_budget(target: Target) -> int:
@@ -164,7 +165,12 @@ def sample(
         )
     elif shortfall > 1 or run.divergent:
         failure = out_of_budget(target, budget, spent + chains.evaluations * min(shortfall, 1e3))
-    return _result(run, points, values, figures, failure, spent)
+    result = _result(run, points, values, figures, failure, spent)
+    rhat = result.info["rhat"]
+    # Chains that diverge, or that are far from agreeing on anything, vouch for nothing.
+    if failure and shortfall < math.inf and not run.divergent and rhat.max() < _UNMIXED_RHAT:
+        result.failing = np.union1d(figures.failing(LIMITS), np.flatnonzero(rhat > LARGEST_RHAT))
+    return result
 
 
 def _shortfall(

@@ -14,7 +14,8 @@ from fisher.algorithms.importance.adaptation import integrate_adaptively
 from fisher.algorithms.importance.quasi_random import Integral
 from fisher.algorithms.mcmc import sampling
 from fisher.algorithms.pareto import USABLE_K, effective_size, pareto_k
-from fisher.support.arrays import Array
+from fisher.support.arrays import Array, Indices
+from fisher.support.escaping import printable
 from fisher.targets.target import Target, Whitened
 
 # A fit passes only if, allowing for the check's own noise, it is surely within so many limits.
@@ -25,6 +26,7 @@ _CHECK_TOLERANCE, _CHECK_LIMIT = 0.005, 0.025
 _CHAIN_TOLERANCE = 0.01
 # It starts with these draws, or as many as this work allows, and doubles them as it needs to.
 _USUAL, _THRIFTY = (4096, 2**32), (512, 2**25)
+_MOST_NAMED = 5
 _HARMLESS_K = (
     "\nThe large Pareto k warns only against reweighting draws from this normal. "
     "The verdict does not rest on such draws."
@@ -39,6 +41,8 @@ class Diagnosis:
 
     The errors are those of the worst mean, sd and end of a 95% interval, in posterior sds. For a
     sampler they are bounds on its Monte Carlo error. What could not be estimated is NaN.
+
+    ``unreliable`` names the terms that fail the limits: all of them, if the check broke down.
     """
 
     pareto_k: float
@@ -51,6 +55,7 @@ class Diagnosis:
     reliable: bool
     advice: str
     interval_error: float = math.nan
+    unreliable: tuple[str, ...] = ()
 
     def __str__(self) -> str:
         figures: list[tuple[Any, ...]] = [
@@ -91,16 +96,29 @@ class Check:
         return {"min_draws": self.draws, "max_draws": most, "keep": most}
 
     def verdict(
-        self, estimate: Estimate, errors: Array, sure: bool, integral: Integral | None
+        self,
+        estimate: Estimate,
+        errors: Array,
+        sure: bool,
+        integral: Integral | None,
+        failing: Indices | None = None,
     ) -> Diagnosis:
-        """The ``errors`` are those of the worst mean, sd and end."""
+        """The ``errors`` are those of the worst mean, sd and end. ``failing`` None blames all."""
         errors = np.where(np.isfinite(errors), errors, math.nan)
         reliable = bool(sure and not estimate.failure and (errors <= LIMITS)[:2].all())
         evidence = integral.evidence() if integral and informative(integral) else (math.nan,) * 2
         described = self._describe(estimate, integral.frame) if integral else (math.nan,) * 3
         mean, sd, interval = errors.tolist()
         advice = _advice(estimate, reliable, mean, sd, interval)
-        return Diagnosis(*described, mean, sd, *evidence, reliable, advice, interval)
+        unreliable: tuple[str, ...] = ()
+        if not reliable:
+            count = len(self.target.reported(estimate.mean))
+            failing = estimate.failing if estimate.failure else failing
+            columns = range(count) if failing is None or not len(failing) else failing.tolist()
+            unreliable = tuple(map(self.target.term, columns))
+            if len(unreliable) < count:
+                advice = f"{advice} {_only(unreliable)}"
+        return Diagnosis(*described, mean, sd, *evidence, reliable, advice, interval, unreliable)
 
     def _describe(self, estimate: Estimate, frame: Whitened | None) -> tuple[float, float, float]:
         """Pareto k, the effective size and the Fisher divergence of the estimate's normal."""
@@ -129,6 +147,17 @@ def surely_within(figures: Figures, claimed: Array) -> Array:
     return (figures.gaps(claimed) <= LIMITS) & (figures.bounds(claimed) <= MARGIN * LIMITS)
 
 
+def _failing(figures: Figures, claimed: Array) -> Indices:
+    limits = np.array([MEAN_LIMIT, SD_LIMIT, math.inf])
+    return np.union1d(figures.beyond(limits, claimed), figures.failing(MARGIN * limits, claimed))
+
+
+def _only(terms: tuple[str, ...]) -> str:
+    more = f" and {len(terms) - _MOST_NAMED} more" if len(terms) > _MOST_NAMED else ""
+    named = ", ".join(map(printable, terms[:_MOST_NAMED]))
+    return f"This concerns only {named}{more}; the other terms are within the limits."
+
+
 def diagnose(target: Target, estimate: Estimate, seed: Any) -> Diagnosis:
     check = Check(target, seed)
     around = target, *target.proposal(estimate.mean, estimate.root), check.rng
@@ -138,7 +167,8 @@ def diagnose(target: Target, estimate: Estimate, seed: Any) -> Diagnosis:
         return check.verdict(estimate, estimate.errors, True, integral)
     claimed = accuracy.claims(target, estimate)
     if not target.has_density:
-        return check.verdict(estimate, *_by_chains(check, estimate, claimed), None)
+        errors, sure, failing = _by_chains(check, estimate, claimed)
+        return check.verdict(estimate, errors, sure, None, failing)
 
     def enough(integral: Integral) -> bool:
         if integral.moments.error() > (_CHECK_LIMIT if check.sparing else _CHECK_TOLERANCE):
@@ -150,26 +180,30 @@ def diagnose(target: Target, estimate: Estimate, seed: Any) -> Diagnosis:
         return bool(failed.any() or surely_within(integral.figures, claimed)[:2].all())
 
     integral = integrate_adaptively(*around, enough=enough, **check.sizes())
-    errors, sure = np.full(3, math.nan), True
+    errors, sure, failing = np.full(3, math.nan), True, None
     if informative(integral):
         errors, sure = (
             integral.figures.gaps(claimed),
             all(surely_within(integral.figures, claimed)[:2]),
         )
+        failing = None if sure else _failing(integral.figures, claimed)
     elif estimate.draws and estimate.draws().chains and not estimate.failure:
         errors = accuracy.summarise(target.reported(estimate.draws().points)).bounds()
-    return check.verdict(estimate, errors, sure, integral)
+    return check.verdict(estimate, errors, sure, integral, failing)
 
 
-def _by_chains(check: Check, estimate: Estimate, claimed: Array) -> tuple[Array, bool]:
+def _by_chains(
+    check: Check, estimate: Estimate, claimed: Array
+) -> tuple[Array, bool, Indices | None]:
     """The errors, and whether they are surely small, where latent variables rule out weighing."""
     target = check.target
     budget = sampling.usual_budget(target)
     sampled = sampling.sample(target, estimate, check.rng, budget, _CHAIN_TOLERANCE)
     if sampled is None or sampled.draws is None or sampled.failure:
-        return np.full(3, math.nan), False
+        return np.full(3, math.nan), False, None
     figures = accuracy.summarise(target.reported(sampled.draws().points))
-    return figures.gaps(claimed), bool(surely_within(figures, claimed)[:2].all())
+    sure = bool(surely_within(figures, claimed)[:2].all())
+    return figures.gaps(claimed), sure, _failing(figures, claimed)
 
 
 def _advice(estimate: Estimate, reliable: bool, mean: float, sd: float, interval: float) -> str:
