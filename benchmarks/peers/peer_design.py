@@ -99,10 +99,12 @@ def _expand_bars(terms: str) -> Iterator[tuple[str, str]]:
 def _code(terms: str, frame: pd.DataFrame, weights: Array | None) -> Columns:
     matrix = formulaic.model_matrix(terms, frame)
     X, names = matrix.to_numpy(float), list(matrix.columns)
-    centres = np.zeros(len(names))
-    if names[0] == "Intercept":
-        centres[1:] = np.average(X, axis=0, weights=weights)[1:]
-    scales = np.sqrt(np.average((X - centres) ** 2, axis=0, weights=weights))
-    to_original = np.diag(1 / scales)
-    to_original[0] -= centres / scales
-    return Columns(names, np.ascontiguousarray(((X - centres) / scales).T), to_original)
+    parts = [{part.split("[")[0] for part in name.split(":")} - {"Intercept"} for name in names]
+    roots = np.sqrt(np.ones(len(X)) if weights is None else weights)[:, None]
+    to_original = np.eye(len(names))
+    for j, own in enumerate(parts):
+        if margins := [k for k, other in enumerate(parts) if other < own]:
+            slopes = np.linalg.lstsq(roots * X[:, margins], roots[:, 0] * X[:, j])[0]
+            to_original[margins, j] = -slopes
+    to_original /= np.sqrt(np.average((X @ to_original) ** 2, axis=0, weights=weights))
+    return Columns(names, np.ascontiguousarray((X @ to_original).T), to_original)

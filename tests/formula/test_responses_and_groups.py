@@ -67,7 +67,7 @@ def test_weights_and_trials_equal_repeated_rows(frame, left, terms):
     assert_allclose(design.to_original, expanded.to_original, atol=1e-12)
     assert_allclose(design.term_sds, expanded.term_sds, atol=1e-12)
     for ours, theirs in zip(design.groups, expanded.groups, strict=True):
-        assert_allclose(ours.scaling.to_original, theirs.scaling.to_original)
+        assert_allclose(ours.standard.to_original, theirs.standard.to_original)
 
 
 def test_weights_follow_their_rows(frame):

@@ -47,7 +47,17 @@ def build_formula_model(
     """The keywords are those of ``fit_formula``."""
     likelihood = find_likelihood(family, link)
     response: Any = "successes" if likelihood.has_trials else "number"
-    design = build_design(formula, frame, success, standardize, response=response, weights=weights)
+    given = {"prior_mean": prior_mean, "prior_variance": prior_variance}
+    each_term = any(as_floats(values, name).ndim for name, values in given.items())
+    design = build_design(
+        formula,
+        frame,
+        success,
+        standardize,
+        response=response,
+        weights=weights,
+        each_term=each_term,
+    )
     correlated = any(len(group.terms) > 1 for group in design.groups)
     record = Record(
         formula=formula,

@@ -17,7 +17,8 @@ from fisher.formula.learning import learn_coding
 from fisher.formula.missing import any_in_row
 from fisher.formula.parsing import Bar, ParsedFormula, parse_formula
 from fisher.formula.response import are_proportions, code_labels, code_proportions
-from fisher.formula.scaling import Scaling, Spread, measure_spread
+from fisher.formula.scaling import Spread, measure_spread
+from fisher.formula.standardising import Standardised, standardise, standardise_each
 from fisher.formula.suspect_columns import screen_collinear, screen_swept_numbers, screen_text
 from fisher.formula.tidy import Tidy
 from fisher.support.arrays import Array
@@ -26,6 +27,9 @@ from fisher.tables.cells import quote, quote_some
 
 # A coefficient's variance goes as the inverse square of its column, and must stay a float.
 _LARGEST, _SMALLEST = 1e100, 1e-100
+# A prediction sums terms in the data's units. If they are this many times its size, rounding shows.
+# Group effects are summed as variances, which takes twice the digits.
+_MOST_CANCELLED, _MOST_CANCELLED_IN_GROUPS = 1e11, 1e7
 
 
 @dataclass(frozen=True)
@@ -34,7 +38,8 @@ class Design:
 
     A row stands for ``repeats`` rows: its weight times its trials. ``tidy`` has the rows' own
     columns. Of the rest, ``rows_dropped`` lack a value, which ``missing`` counts by column, and
-    ``rows_empty`` have no weight or no trials. ``term_sds`` are in the data's units.
+    ``rows_empty`` have no weight or no trials. ``term_sds`` are in the data's units, and so
+    are ``to_original`` times the coefficients of ``X``.
     """
 
     X: Array
@@ -45,7 +50,7 @@ class Design:
     rows_dropped: int
     missing: dict[str, int]
     coding: Coding
-    scaling: Scaling
+    to_original: Array
     trials: Array | None
     weights: Array | None
     repeats: Array | None
@@ -63,11 +68,6 @@ class Design:
     def rows_used(self) -> int:
         return len(self.y)
 
-    @property
-    def to_original(self) -> Array:
-        """Coefficients in the data's units are this matrix times those fitted to ``X``."""
-        return self.scaling.to_original
-
 
 def build_design(
     formula: str,
@@ -77,10 +77,12 @@ def build_design(
     *,
     response: Literal["successes", "number"] = "successes",
     weights: Any = None,
+    each_term: bool = False,
 ) -> Design:
     """Code ``frame``, leaving out the rows that lack a value which the formula uses.
 
     ``weights`` are frequencies, or the trials of proportions: a column's name, or one a row.
+    With ``each_term`` a product keeps its margins, as a prior stated for each coefficient needs.
     """
     header, counts = Header(frame), response == "successes"
     if isinstance(weights, str):
@@ -109,11 +111,14 @@ def build_design(
     X, terms = coding.matrix(rows.table), coding.terms
     spread = measure_spread(X, rows.repeats)
     _check_columns(spread, terms, coding.has_intercept)
-    screen_collinear(spread, terms, coding.has_intercept)
-    scaling = _scaling(spread, coding.has_intercept, standardize)
+    if standardize and not each_term:
+        standard = standardise(X, spread, coding, rows.table, rows.repeats)
+    else:
+        standard = _term_by_term(X, spread, coding.has_intercept, standardize)
+    _screen_standardised(standard, spread, coding, rows.repeats)
     dropped = int(any_in_row(rows.absent, len(frame)).sum())
     return Design(
-        X=scaling.apply(X) if standardize else X,
+        X=standard.X,
         y=y,
         terms=terms,
         response=parsed.response.label,
@@ -121,7 +126,7 @@ def build_design(
         rows_dropped=dropped,
         missing=rows.missing,
         coding=coding,
-        scaling=scaling,
+        to_original=standard.to_original,
         trials=trials,
         weights=None if trials is not None and parsed.trials is None else rows.weights,
         repeats=rows.repeats,
@@ -177,8 +182,12 @@ def _code_bar(bar: Bar, rows: Rows, standardize: bool) -> list[tuple[Grouping, G
         Z, terms, has_intercept = group.matrix(rows.table), group.terms, group.has_intercept
         spread = measure_spread(Z, rows.repeats)
         _check_columns(spread, terms, has_intercept)
-        scaling = _scaling(spread, has_intercept, standardize)
-        columns = GroupColumns(group.name, group.levels, codes, terms, Z, has_intercept, scaling)
+        if standardize and bar.correlated:
+            standard = standardise(Z.copy(), spread, effects, rows.table, rows.repeats)
+        else:
+            standard = _term_by_term(Z.copy(), spread, has_intercept, standardize)
+        _screen_digits(standard, spread, terms, _MOST_CANCELLED_IN_GROUPS)
+        columns = GroupColumns(group.name, group.levels, codes, terms, Z, has_intercept, standard)
         blocks.append((group, columns))
     return blocks
 
@@ -195,10 +204,35 @@ def _check_groups(groups: list[GroupColumns]) -> None:
             seen.add(key)
 
 
-def _scaling(spread: Spread, has_intercept: bool, standardize: bool) -> Scaling:
+def _term_by_term(X: Array, spread: Spread, has_intercept: bool, standardize: bool) -> Standardised:
     if standardize:
-        return spread.scaling(has_intercept)
-    return Scaling(np.zeros_like(spread.mean), np.ones_like(spread.mean))
+        return standardise_each(X, spread, has_intercept)
+    return Standardised(X, np.eye(X.shape[1]), [])
+
+
+def _screen_standardised(
+    standard: Standardised, spread: Spread, coding: Coding, repeats: Array | None
+) -> None:
+    """``spread`` is of the original columns. Being near its margins does not harm a product."""
+    fitted = measure_spread(standard.X, repeats) if standard.residuals else spread
+    spanned = [at for at in standard.residuals if spread.sds[at] and not standard.X[:, at].any()]
+    screen_collinear(fitted, coding.terms, coding.has_intercept, spanned)
+    _screen_digits(standard, spread, coding.terms, _MOST_CANCELLED)
+
+
+def _screen_digits(standard: Standardised, spread: Spread, terms: list[str], limit: float) -> None:
+    sizes = np.maximum(-spread.low, spread.high) @ np.abs(
+        standard.to_original[:, standard.residuals]
+    )
+    if names := [
+        terms[at] for at, size in zip(standard.residuals, sizes, strict=True) if size > limit
+    ]:
+        warnings.warn(
+            f"the inputs of {quote_some(names)} are so far from zero, for their range, that "
+            "rounding may spoil predictions, effects and leave-one-out. The summary is not harmed. "
+            "Subtract a typical value from each input, or use poly().",
+            stacklevel=2,
+        )
 
 
 def _screen(parsed: ParsedFormula, table: Tidy) -> None:

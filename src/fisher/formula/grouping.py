@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from fisher.formula.columns import as_labels
 from fisher.formula.factors import combinations
-from fisher.formula.scaling import Scaling
+from fisher.formula.standardising import Standardised
 from fisher.formula.suspect_columns import screen_spellings
 from fisher.formula.tidy import Column
 from fisher.support.arrays import Array
@@ -20,6 +20,7 @@ class GroupColumns:
     """Effects that vary together by level. Row i has the effects of ``levels[codes[i]]``.
 
     They multiply ``Z``, which is in the data's units, with a column for each of ``terms``.
+    Their prior is for the columns of ``standard``.
     """
 
     name: str
@@ -28,7 +29,7 @@ class GroupColumns:
     terms: list[str]
     Z: Array
     has_intercept: bool
-    scaling: Scaling
+    standard: Standardised
 
 
 def learn_groups(columns: list[Column]) -> tuple[list[list[str]], NDArray[np.intp]]:

@@ -132,8 +132,10 @@ def screen_swept_numbers(column: Column) -> None:
         )
 
 
-def screen_collinear(spread: Spread, terms: list[str], has_intercept: bool) -> None:
-    """Warn of terms that earlier ones determine, where R would report no coefficient."""
+def screen_collinear(
+    spread: Spread, terms: list[str], has_intercept: bool, known: list[int]
+) -> None:
+    """Warn of terms that others determine, where R would report no coefficient, and the known."""
     if spread.rows < len(terms):
         warnings.warn(
             f"there are more terms ({len(terms):,}) than rows ({spread.rows:,}), so the result "
@@ -150,7 +152,7 @@ def screen_collinear(spread: Spread, terms: list[str], has_intercept: bool) -> N
     cosines = products[np.ix_(varying, varying)] / np.outer(lengths, lengths)
     # A squared pivot is the share of a column that the columns before it leave unexplained.
     pivots = np.diag(np.linalg.cholesky(cosines + _RIDGE * np.eye(len(varying)))) ** 2
-    if names := [terms[at] for at in varying[pivots < 1000 * _RIDGE]]:
+    if names := [terms[at] for at in sorted([*known, *varying[pivots < 1000 * _RIDGE]])]:
         warnings.warn(
             "only the prior tells a term from the earlier ones that it is a combination of: "
             + quote_some(names),

@@ -220,7 +220,7 @@ class FormulaPosterior(Posterior):
 
     def _observed(self) -> Observed:
         design = self._fitted_design()
-        X = design.X * design.scaling.scale + design.scaling.center
+        X = design.coding.matrix(design.tidy)
         groups = [Membership(group.codes, group.Z) for group in design.groups]
         weights = np.ones(len(X)) if design.weights is None else design.weights
         cases = Cases(X, design.offset, groups)

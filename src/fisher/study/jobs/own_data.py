@@ -11,7 +11,6 @@ import numpy as np
 import pandas as pd
 
 from fisher.api.formula_model import FormulaModel, build_formula_model, build_target
-from fisher.formula.scaling import Scaling
 from fisher.study import store
 from fisher.study.digests import file_digest
 from fisher.study.jobs.loading import ChangedError
@@ -63,7 +62,7 @@ def builder(entry: dict[str, Any], step: int) -> Callable[[], Target]:
         frame = _read(dataset).iloc[::step]
         model = build_formula_model(dataset.formula, frame, **dataset.modelling)
     width, record = len(model.design.terms), model.record
-    design = replace(model.design, scaling=Scaling(np.zeros(width), np.ones(width)))
+    design = replace(model.design, to_original=np.eye(width))
     return lambda: build_target(design, record)
 
 

@@ -19,7 +19,7 @@ from fisher.targets.regression import Regression
 
 
 class Group(Protocol):
-    """Row i has the effects of level ``codes[i]``. The priors are for Z under its ``scaling``."""
+    """Row i has the effects of level ``codes[i]``. The priors are for ``standard.X``."""
 
     @property
     def name(self) -> str: ...
@@ -28,9 +28,7 @@ class Group(Protocol):
     @property
     def codes(self) -> Any: ...
     @property
-    def Z(self) -> Array: ...
-    @property
-    def scaling(self) -> Any: ...
+    def standard(self) -> Any: ...
 
 
 def build_mixed(
@@ -47,7 +45,7 @@ def build_mixed(
 ) -> MixedModel:
     """``group_sd_prior`` is the prior mean of each sd. Other keywords are ``build_model``'s."""
     regression = build_model(X, y, prior_variance, prior_mean, basis, **keywords)
-    scaled = [group.scaling.apply(group.Z.copy()) for group in groups]
+    scaled = [group.standard.X for group in groups]
     members = [
         [at for at, group in enumerate(groups) if group.name == name]
         for name in dict.fromkeys(group.name for group in groups)
@@ -60,7 +58,7 @@ def build_mixed(
     for place, f in enumerate(order):
         for at in members[f]:
             own = range(column, column + scaled[at].shape[1])
-            terms[at], column = Term(place, own, groups[at].scaling.to_original), own.stop
+            terms[at], column = Term(place, own, groups[at].standard.to_original), own.stop
     scale_prior = getattr(regression, "scale_prior", None)
     spreads = Spreads(
         [term.columns for term in terms.values()], scale_prior, group_sd_prior, lkj_shape

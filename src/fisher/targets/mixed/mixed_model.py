@@ -22,6 +22,7 @@ if TYPE_CHECKING:
 _FEWEST_DRAWS, _AMPLE_DRAWS = 512, 4096
 # Draws that take this much work are quicker made than judged.
 _CHEAP_WORK = 2**28
+_MOST_CANCELLED = 1e3
 
 
 class Term(NamedTuple):
@@ -174,5 +175,7 @@ class MixedModel(Target):
             span = self.design.spans[factor]
             own = effects[:, span.unknowns].reshape(len(effects), span.levels, span.q)
             own = own[:, :, columns.start - span.column : columns.stop - span.column]
-            found.append(own @ to_original.T.astype(np.float32))
+            # The effects of columns far from zero cancel in a prediction, and need every digit.
+            cancel = np.abs(to_original / np.diag(to_original)[:, None]).max() > _MOST_CANCELLED
+            found.append(own @ to_original.T.astype(float if cancel else np.float32))
         return found
