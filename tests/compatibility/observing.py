@@ -90,8 +90,10 @@ def numbers():
     X, y = arrays()
     fits = {name: fisher.fit(X, y, name, [4.0, 1.0, 2.0, 9.0], prior_mean=0.1) for name in METHODS}
     fits["default"] = fisher.fit(X, y)
-    fits["formula"] = fisher.fit_formula(FORMULA, EXAMPLE)
-    fits["formula with an option"] = fisher.fit_formula(FORMULA, EXAMPLE, rho=0.5)
+    # Corrected since: the default prior shrank products. Given for each term, it is as released.
+    each = {"prior_variance": [5.0] * 7}
+    fits["formula"] = fisher.fit_formula(FORMULA, EXAMPLE, **each)
+    fits["formula with an option"] = fisher.fit_formula(FORMULA, EXAMPLE, rho=0.5, **each)
     found = {name: [*post.mean, *post.cov.ravel()] for name, post in fits.items()}
     found["predict_proba"] = list(fits["default"].predict_proba(X[:5]))
     found["sample"] = list(fits["default"].sample(2, seed=3).ravel())
