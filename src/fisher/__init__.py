@@ -10,15 +10,15 @@ _HOMES = {
     "Approximation": "fisher.api.approximation",
     "ConvergenceWarning": "fisher.errors",
     "Diagnosis": "fisher.algorithms.verdict.diagnosis",
-    "FormulaPosterior": "fisher.results.formula_posterior",
+    "FormulaPosterior": "fisher.api.formula_posterior",
     "Model": "fisher.api.own_model",
-    "Posterior": "fisher.results.posterior",
+    "Posterior": "fisher.api.posterior",
     "approximate": "fisher.api.approximation",
     "divergence": "fisher.api.approximation",
     "fit": "fisher.api.fitting",
     "fit_formula": "fisher.api.formula_fitting",
     "fit_model": "fisher.api.model_fitting",
-    "load": "fisher.results.formula_posterior",
+    "load": "fisher.api.formula_posterior",
 }
 
 __all__ = sorted([*_HOMES, "__version__", "families"])

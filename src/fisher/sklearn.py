@@ -17,7 +17,8 @@ except ImportError as error:
         "fisher.sklearn needs scikit-learn 1.6 or later: install fisher-vi's extra 'sklearn'"
     ) from error
 
-from fisher.api.fitting import check_dispersion, run_method
+from fisher.api.fitting import run_method
+from fisher.api.posterior import Posterior
 from fisher.errors import ExactFitError
 from fisher.formula.scaling import learn_scaling
 from fisher.model.likelihoods.likelihood import Likelihood
@@ -25,7 +26,7 @@ from fisher.model.likelihoods.observations import Rows
 from fisher.model.likelihoods.registry import find_likelihood
 from fisher.model.priors import Units, checked_setting, response_units
 from fisher.results.cases import Cases
-from fisher.results.posterior import Posterior
+from fisher.results.fit import Fit
 from fisher.support.arrays import Array, as_floats, check_aligned
 from fisher.targets.building import build_model, checked_rows
 from fisher.targets.regression import Regression
@@ -90,21 +91,22 @@ class _Estimator(BaseEstimator):
     def _fit(self, model: Regression) -> tuple[Array, float]:
         """Set ``posterior_``, and return the means of the coefficients and the intercept."""
         estimate = run_method(model, self.method, self._seed(), self.options or {})
-        check_dispersion(model, estimate)
         count = self.n_features_in_
         names = list(getattr(self, "feature_names_in_", (f"x{j}" for j in range(count))))
         terms = ["Intercept", *names] if self.fit_intercept else names
-        self.posterior_ = Posterior(model, estimate, self.method, terms)
+        fitted = Fit.of_matrix(model, estimate, self.method, terms)
+        fitted.check_dispersion()
+        self.posterior_ = Posterior(fitted)
         mean = self.posterior_.mean[: model.p]
         return mean[-count:].copy(), float(mean[0]) if self.fit_intercept else 0.0
 
     def _new_rows(self, X: Any) -> Array:
         check_is_fitted(self)
         X = validate_data(self, X, dtype=np.float64, accept_sparse="csr", reset=False)
-        return _design(X, self.posterior_._p > self.n_features_in_)
+        return _design(X, self.posterior_.parts.rows.p > self.n_features_in_)
 
     def _expected(self, design: Array) -> Array:
-        return self.posterior_._predict(Cases(design), None)[0]
+        return self.posterior_.parts.expected(Cases(design))[0]
 
     def _seed(self) -> int:
         if isinstance(self.random_state, Integral):

@@ -49,8 +49,8 @@ def test_diagnostics_equal_arvizs(correlation, length):
 def test_moments_and_diagnostics_come_from_the_whole_chain():
     X, y = logistic_data(100, 3)
     whole, thinned = (fisher.fit(X, y, "mcmc", iterations=5003, thin=thin) for thin in (1, 50))
-    draws = whole._estimate.draws().points
-    assert len(thinned._estimate.draws().points) == 101
+    draws = whole.parts.answer.estimate.draws().points
+    assert len(thinned.parts.answer.estimate.draws().points) == 101
     assert_allclose(thinned.mean, draws.mean(axis=0), 1e-12)
     assert_allclose(thinned.cov, np.cov(draws.T), 1e-10)
     errors = [arviz.mcse(values[None], method="mean") for values in draws.T]

@@ -110,7 +110,7 @@ def hard_normal_cases():
 def test_samplers_agree_with_heavy_tailed_weighing(bars, frame):
     """The density, which is tested on its own, under far more and far wider draws."""
     post = fitted("gaussian", f"y ~ x + {bars}", frame)
-    target, rng = post._target, np.random.default_rng(0)
+    target, rng = post.parts.answer.target, np.random.default_rng(0)
     centre, root = target.proposal(*target.start())
     z = stats.multivariate_t(np.zeros(target.d), df=5).rvs(200_000, rng)
     logs = target.log_density(centre + z @ root.T)

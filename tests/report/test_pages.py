@@ -8,6 +8,7 @@ from xml.etree import ElementTree
 import pytest
 from table_oracles import fit, table
 
+import fisher
 from fisher.cli import main
 from fisher.report.page import report
 from fisher.results.quantities.checking import predictive_check
@@ -57,7 +58,9 @@ def test_the_report_stands_alone_and_users_text_stays_text(tmp_path, capsys):
 
 
 def test_an_unreliable_fit_says_so_first():
-    page = Page(report(fit("probit", "y ~ x + I(y > 0)", table("probit", 30), "laplace"), 0.9))
+    page = Page(
+        report(fit("probit", "y ~ x + I(y > 0)", table("probit", 30), "laplace").parts, 0.9)
+    )
     assert "Do not rely on these numbers." in page.texts
     assert not any(" ratio" in text for text in page.texts + page.pictures)
 
@@ -68,7 +71,7 @@ def test_the_predictive_check_tells_a_wrong_family(family, suits):
         post = fit(
             family, "y ~ x + g", table("negative_binomial", 500), "fisher", weights=[1] * 500
         )
-    check = predictive_check(post._observed(), post._ensemble(800), 0.95)
+    check = predictive_check(post.parts.rows.observed(), post.parts.supply.ensemble(800), 0.95)
     assert check.distribution.observed.sum() == pytest.approx(1)
     assert (check.distribution.outside.mean() < 0.2) == suits
 
@@ -77,7 +80,7 @@ def test_the_predictive_check_tells_a_wrong_family(family, suits):
 def test_the_predictive_check_tells_a_missing_bend(formula, suits):
     frame = table("gaussian", 500).assign(y=lambda rows: rows.y + 60 * rows.t**2)
     post = fit("gaussian", formula, frame, "fisher")
-    check = predictive_check(post._observed(), post._ensemble(800), 0.95)
+    check = predictive_check(post.parts.rows.observed(), post.parts.supply.ensemble(800), 0.95)
     assert (check.calibration.outside.sum() <= 1) == suits
 
 
@@ -89,4 +92,21 @@ def test_a_notebook_shows_a_table_and_starts_no_check():
     assert "script" not in page.tags
     assert {MARKUP, "sigma", f"{post.mean[1]:.4g}"} <= set(page.texts)
     assert "Not checked" in page.texts[-1]
-    assert post.diagnose().advice in Page(post._repr_html_()).texts[-1]
+    assert post.diagnose().advice in Page(post._repr_html_()).texts
+
+
+def test_print_shows_what_the_command_does(tmp_path, capsys):
+    table("poisson").to_csv(file := tmp_path / "data.csv", index=False)
+    assert main(["fit", str(file), "--formula", "y ~ x * g", "--family", "poisson"]) == 0
+    post = fisher.fit_formula("y ~ x * g", file, family="poisson")
+    assert capsys.readouterr().out == f"{post}\n"
+    assert "97.5%" in str(post)
+    assert "Reliable" in str(post)
+
+
+def test_the_report_sends_nobody_to_a_coefficient_of_an_interaction():
+    frame = table("gaussian").assign(site=lambda rows: rows.index % 8)
+    post = fit("gaussian", "y ~ x * g + t + ns(w, 2) + (1 | site)", frame, "fisher")
+    text = " ".join(Page(report(post.parts, 0.95)).texts)
+    assert "read the coefficients of t." in text
+    assert "A column in an interaction (x, g)" in text

@@ -26,7 +26,7 @@ def test_a_chain_keeps_its_order():
 
 def test_chains_stay_apart():
     post = fit("poisson", "y ~ x + g", table("poisson"), "hmc")
-    theta, kept = post.to_arviz(draws=10**6).posterior["theta"], post._kept
+    theta, kept = post.to_arviz(draws=10**6).posterior["theta"], post.parts.answer.kept
     assert theta.sizes["chain"] == kept.chains > 1
     assert_array_equal(theta[1], kept.points[theta.sizes["draw"] :][: theta.sizes["draw"]])
     thinned = post.to_arviz(draws=1000).posterior["theta"]

@@ -1,5 +1,7 @@
 """``predict`` and ``effects``, against plain sums over draws."""
 
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -10,6 +12,7 @@ from table_oracles import INVERSE_LINKS, fit, table
 import fisher
 from fisher.results.quantities import effects
 
+FIELD = Path(__file__).parents[1] / "fixtures" / "field"
 each_family = pytest.mark.parametrize("name", LIKELIHOODS)
 
 
@@ -122,3 +125,32 @@ def test_a_column_that_cannot_change_alone_has_no_effect():
         found = post.effects()
     assert list(found["mean"].isna()) == [False, True, True]
     assert fit("gaussian", "y ~ 1", frame, "fisher").effects().empty
+
+
+@pytest.mark.parametrize(
+    ("file", "formula", "column", "slope"),
+    [
+        ("year_trend", "y ~ year + (1 | year)", "year", 0.498),
+        ("dose_within", "y ~ dose + (1 | subject/dose)", "dose", 0.096),
+    ],
+)
+def test_a_column_that_is_also_a_group_keeps_its_groups(file, formula, column, slope):
+    post = fisher.fit_formula(formula, FIELD / f"{file}.csv", family="gaussian")
+    found, coefficient = post.effects().loc[column], post.summary().loc[column]
+    assert found["mean"] == pytest.approx(slope, abs=0.1 * coefficient.sd)
+    assert found.sd == pytest.approx(coefficient.sd, rel=0.06)
+
+
+def test_a_column_that_is_also_an_offset_keeps_the_offset():
+    frame = pd.read_csv(FIELD / "exposure.csv")
+    post = fisher.fit_formula("cp ~ x + log(t) + offset(log(t)) + (1 | s)", frame, family="poisson")
+    found = post.effects().loc["t"]
+    by_hand = post.summary()["mean"]["log(t)"] * (post.predict(frame)["mean"] / frame.t).mean()
+    assert_allclose(found["mean"], [0.050, by_hand], atol=0.1 * found.sd)
+
+
+def test_the_population_needs_no_column_of_a_group_term():
+    post = fisher.fit_formula("y ~ x + (z | s)", FIELD / "slopes.csv", family="gaussian")
+    bare = post.predict({"x": [0.0, 1.0]}, population=True)
+    assert_allclose(post.predict({"x": [0.0, 1.0], "z": [np.nan, 9]}, population=True), bare)
+    assert_allclose(bare["mean"], np.cumsum(post.mean[:2]), atol=0.1 * post.sd[0])

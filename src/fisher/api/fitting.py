@@ -7,16 +7,15 @@ from typing import Any
 import numpy as np
 
 from fisher.algorithms.estimate import Estimate
+from fisher.api.posterior import Posterior
 from fisher.errors import ConvergenceWarning
 from fisher.methods import registry
 from fisher.model.likelihoods.registry import find_likelihood
 from fisher.model.priors import checked_setting
-from fisher.results.posterior import Posterior
-from fisher.results.quantities.checking import warn_if_dispersed
+from fisher.results.fit import Fit
 from fisher.support import progress
 from fisher.support.arrays import check_aligned, check_order, column_names
 from fisher.targets.building import build_model
-from fisher.targets.regression import Regression
 from fisher.targets.target import Target
 
 
@@ -66,9 +65,9 @@ def fit(
     model.names = terms or ()
     if likelihood.scale_name:
         model.names = [*map(model.term, range(model.p)), likelihood.scale_name]
-    estimate = run_method(model, method, seed, options)
-    check_dispersion(model, estimate)
-    return Posterior(model, estimate, method, terms)
+    fitted = Fit.of_matrix(model, run_method(model, method, seed, options), method, terms)
+    fitted.check_dispersion()
+    return Posterior(fitted)
 
 
 def run_method(target: Target, method: str, seed: Any, options: Mapping[str, Any]) -> Estimate:
@@ -83,11 +82,3 @@ def run_method(target: Target, method: str, seed: Any, options: Mapping[str, Any
         message = f"{method} did not converge: {estimate.failure}"
         warnings.warn(message, ConvergenceWarning, stacklevel=3)
     return estimate
-
-
-def check_dispersion(model: Regression, estimate: Estimate) -> None:
-    if model.likelihood.family == "poisson" and not estimate.failure:
-        y, _, weights, offset = model.rows
-        predictors = model.X @ estimate.mean
-        rates = np.exp(np.minimum(predictors if offset is None else predictors + offset, 100.0))
-        warn_if_dispersed(y, rates, weights, model.p)

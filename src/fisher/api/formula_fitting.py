@@ -3,13 +3,15 @@
 from collections.abc import Mapping
 from typing import Any
 
-from fisher.api.fitting import check_dispersion, run_method
+from fisher.api.fitting import run_method
 from fisher.api.formula_model import build_formula_model
+from fisher.api.formula_posterior import FormulaPosterior
 from fisher.formula.columns import Table, as_frame
 from fisher.methods.registry import check_options, default_options, find_method
 from fisher.model.likelihoods.registry import find_likelihood
-from fisher.results.formula_posterior import FormulaPosterior
-from fisher.targets.regression import Regression
+from fisher.results.answer import Answer
+from fisher.results.fit import Fit
+from fisher.results.table_rows import TableRows
 
 # Keywords of other programs, and of ``fit``, that a formula says in its own way.
 _IN_THE_FORMULA = {
@@ -63,13 +65,11 @@ def fit_formula(
         prior_group_sd=prior_group_sd,
         prior_lkj=prior_lkj,
     )
-    estimate = run_method(model.target, method, seed, options)
-    post = FormulaPosterior(model.target, estimate, method, model.record, model.design)
-    if isinstance(model.target, Regression):
-        check_dispersion(model.target, estimate)
-    else:
-        post._check_dispersion_within_groups()
-    return post
+    answer = Answer(model.target, run_method(model.target, method, seed, options), method)
+    rows = TableRows(model.record, model.target, model.design)
+    fitted = Fit(answer, model.terms, rows, model.record)
+    fitted.check_dispersion()
+    return FormulaPosterior(fitted)
 
 
 def chosen_method(method: str | None, options: Mapping[str, Any]) -> str:

@@ -14,11 +14,11 @@ from fisher.algorithms.variational.on_points.survey import Survey
 from fisher.algorithms.verdict import modes
 from fisher.api import model_checks
 from fisher.api.fitting import run_method
+from fisher.api.model_posterior import ModelPosterior, about_modes
 from fisher.api.own_model import as_model
 from fisher.errors import ConvergenceWarning
 from fisher.methods import registry
 from fisher.methods.options import at_least, checked_seed
-from fisher.results.model_posterior import ModelPosterior
 from fisher.support import progress
 from fisher.targets.own_model import OwnModel
 
@@ -71,7 +71,7 @@ def fit_model(
     info = estimate.info | {"evaluations": target.evaluations, "modes": modes.shares(found)}
     post = ModelPosterior(target, replace(estimate, info=info), method, left_out)
     if left_out and left_out.matters:
-        warnings.warn(post._about_modes(), ConvergenceWarning, stacklevel=2)
+        warnings.warn(about_modes(left_out, post.terms), ConvergenceWarning, stacklevel=2)
     return post
 
 

@@ -7,12 +7,12 @@ from pathlib import Path
 from typing import Any
 
 from fisher.api.formula_fitting import chosen_method, fit_formula
+from fisher.api.formula_posterior import FormulaPosterior
 from fisher.cli.flags import reading_options
-from fisher.cli.formats import as_csv, as_json, as_records, as_table
+from fisher.cli.formats import as_csv, as_json, as_records
 from fisher.cli.terminal import say, stage, warnings_as_messages
 from fisher.model.likelihoods.registry import find_likelihood
 from fisher.results import describing
-from fisher.results.formula_posterior import FormulaPosterior
 from fisher.tables import read_table
 
 _PASSED_ON = ("weights", "success", "standardize", "prior_scale", "prior_group_sd", "prior_lkj")
@@ -59,14 +59,13 @@ def _one_or_all(values: list[float]) -> float | list[float]:
 
 
 def _print(post: FormulaPosterior, form: str, level: float) -> None:
-    heading = "\n".join(f"{name + ':':9}{text}" for name, text in post._heading().items())
+    heading, verdict = post.parts.heading(), post.parts.answer.verdict()
     if form == "table":
-        table = post.summary(level).rename(columns=describing.interval_names(level))
-        sys.stdout.write(f"{heading}\n\n{as_table(table, absent='')}\n{post._verdict()}\n")
+        sys.stdout.write(describing.as_text(heading, post.summary(level), level, verdict) + "\n")
     elif form == "json":
         sys.stdout.write(as_json(_as_data(post, level)))
     else:
-        say(f"{heading}\n{post._verdict()}")
+        say(f"{describing.as_lines(heading)}\n{verdict}")
         sys.stdout.write(as_csv(post.summary(level)))
     sys.stdout.flush()
 
@@ -83,7 +82,7 @@ def _as_data(post: FormulaPosterior, level: float) -> dict[str, Any]:
         "iterations": post.iterations,
         "level": level,
         "coefficients": as_records(post.summary(level)),
-        "diagnosis": asdict(post._verdict()),
+        "diagnosis": asdict(post.parts.answer.verdict()),
         **recorded("family", "link", "weights", "rows_empty"),
         **recorded("prior_scale", "prior_group_sd", "prior_lkj"),
         "groups": describing.group_sizes(post.record),

@@ -4,27 +4,12 @@ import csv
 import io
 import json
 import math
-import unicodedata
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from fisher.results.describing import as_cell
 from fisher.support.escaping import for_spreadsheet, printable
-
-
-def as_table(frame: pd.DataFrame, absent: str = "NA") -> str:
-    rows = [_names(frame), *([as_cell(cell, absent) for cell in row] for row in frame.itertuples())]
-    widths = [max(map(_width, column)) for column in zip(*rows, strict=True)]
-
-    def padded(row: list[str]) -> Iterator[str]:
-        for position, (cell, width) in enumerate(zip(row, widths, strict=True)):
-            gap = " " * (width - _width(cell))
-            yield gap + cell if position else cell + gap
-
-    return "".join("  ".join(padded(row)).rstrip() + "\n" for row in rows)
 
 
 def as_csv(frame: pd.DataFrame) -> str:
@@ -47,14 +32,6 @@ def as_json(content: Any) -> str:
 
 def _names(frame: pd.DataFrame) -> list[str]:
     return [str(frame.index.name), *frame.columns]
-
-
-def _width(text: str) -> int:
-    """The columns that ``text`` takes on a terminal."""
-    if text.isascii():
-        return len(text)
-    spacing = (letter for letter in text if not unicodedata.combining(letter))
-    return sum(1 + (unicodedata.east_asian_width(letter) in "WF") for letter in spacing)
 
 
 def _csv_field(cell: Any) -> Any:

@@ -3,9 +3,9 @@
 import warnings
 from pathlib import Path
 
+from fisher.api.formula_posterior import FormulaPosterior
 from fisher.cli.formats import as_csv
 from fisher.results import describing
-from fisher.results.formula_posterior import FormulaPosterior
 from fisher.results.saving import FILE_NAME, is_saved_fit
 from fisher.support.storage import write_atomically
 
@@ -49,5 +49,5 @@ def save(post: FormulaPosterior, folder: Path, level: float, warned: list[str]) 
             stacklevel=1,
         )
         return list(_OUTPUTS)
-    write_atomically(page, report(post, level, warned))
+    write_atomically(page, report(post.parts, level, warned))
     return [*_OUTPUTS, _REPORT]

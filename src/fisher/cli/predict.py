@@ -3,11 +3,12 @@
 import sys
 from argparse import Namespace
 
+from fisher.api.formula_posterior import load
 from fisher.cli.flags import reading_options
-from fisher.cli.formats import as_csv, as_json, as_records, as_table
+from fisher.cli.formats import as_csv, as_json, as_records
 from fisher.cli.terminal import say, stage, warnings_as_messages
 from fisher.results import describing
-from fisher.results.formula_posterior import load
+from fisher.results.layout import as_table
 from fisher.tables import read_table
 
 

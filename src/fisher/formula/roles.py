@@ -1,5 +1,6 @@
 """How each column enters a model, which decides what a change in it can mean."""
 
+from collections import Counter
 from collections.abc import Iterator
 from typing import Any, Literal
 
@@ -7,7 +8,7 @@ import numpy as np
 
 from fisher.formula.coding import CodedVariable, Coding
 from fisher.formula.columns import match_levels
-from fisher.formula.expressions import COMPARISONS, FUNCTIONS, LEAVES, Expression
+from fisher.formula.expressions import COMPARISONS, FUNCTIONS, LEAVES, Expression, columns_in
 from fisher.formula.tidy import Tidy
 
 # As labels, or as a number: through some term with jumps, or through none.
@@ -28,6 +29,32 @@ def column_roles(coding: Coding) -> dict[str, Role]:
                 role = "labels"
             roles[name] = max(roles[name], role, key=_ORDER.index)
     return roles
+
+
+def interactions(coding: Coding) -> list[tuple[str, ...]]:
+    """Each set of two columns or more that meet in a coefficient's term."""
+    return list(dict.fromkeys(names for names in _columns_by_term(coding) if len(names) > 1))
+
+
+def interacting_columns(coding: Coding) -> list[str]:
+    return list(dict.fromkeys(name for names in interactions(coding) for name in names))
+
+
+def plain_columns(coding: Coding) -> list[str]:
+    """Those in one term, which is theirs alone and no spline: a coefficient is their effect."""
+    terms = _columns_by_term(coding)
+    bent = {name for each in coding.variables if each.state for name in columns_in(each.expression)}
+    uses = Counter(name for names in terms for name in names)
+    return [
+        name for name, count in uses.items() if count == 1 and (name,) in terms and name not in bent
+    ]
+
+
+def _columns_by_term(coding: Coding) -> list[tuple[str, ...]]:
+    own = [columns_in(variable.expression) for variable in coding.variables]
+    return [
+        tuple(dict.fromkeys(name for at, _ in block for name in own[at])) for block in coding.blocks
+    ]
 
 
 def reference_levels(coding: Coding, table: Tidy) -> dict[str, Any]:

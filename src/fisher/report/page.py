@@ -11,11 +11,13 @@ import matplotlib
 import pandas as pd
 from matplotlib.figure import Figure
 
+from fisher.formula.roles import interacting_columns, plain_columns
 from fisher.report import fit_figures
 from fisher.report.forest import forest
 from fisher.report.style import journal_style, without_glyph_warnings
 from fisher.results import describing
-from fisher.results.formula_posterior import FormulaPosterior
+from fisher.results.fit import Fit
+from fisher.results.layout import as_cell
 from fisher.results.quantities.checking import REPLICATES, predictive_check
 from fisher.results.quantities.effects import response_curves
 from fisher.support.escaping import printable
@@ -37,7 +39,7 @@ def is_report(path: Path) -> bool:
         return _MARK in stream.read(512)
 
 
-def report(post: FormulaPosterior, level: float, warned: Sequence[str] = ()) -> str:
+def report(post: Fit, level: float, warned: Sequence[str] = ()) -> str:
     record, table, effects = post.record, post.summary(level), post.effects(level)
     likelihood, names = record.likelihood, describing.interval_names(level)
     # The browser sets the letters, so any script shows. The salt makes equal fits equal pages.
@@ -54,12 +56,12 @@ def report(post: FormulaPosterior, level: float, warned: Sequence[str] = ()) -> 
     environment = jinja2.Environment(
         autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
     )
-    environment.filters["cell"] = describing.as_cell
+    environment.filters["cell"] = as_cell
     template = Path(__file__).with_suffix(".html").read_text(encoding="utf-8")
     return environment.from_string(template).render(
         **pictures,
-        heading=post._heading(),
-        verdict=post._verdict(),
+        heading=post.heading(),
+        verdict=post.answer.verdict(),
         warned=[printable(text[:1].upper() + text[1:]) for text in warned],
         likelihood=likelihood,
         percent=f"{100 * level:g}%",
@@ -67,6 +69,8 @@ def report(post: FormulaPosterior, level: float, warned: Sequence[str] = ()) -> 
         coefficients=table.rename(columns=names),
         effects=effects.rename(columns=names),
         columns=effects.index.nunique(),
+        plain=plain_columns(record.coding),
+        interacting=interacting_columns(record.coding),
         replicates=REPLICATES,
         version=__version__,
     )
@@ -79,10 +83,12 @@ def _picture(figure: Figure, caption: str) -> Picture:
     return Picture(source, printable(caption))
 
 
-def _curves(post: FormulaPosterior, effects: pd.DataFrame, level: float) -> list[Picture]:
+def _curves(post: Fit, effects: pd.DataFrame, level: float) -> list[Picture]:
     clarity = (effects["mean"] / effects["sd"]).abs().groupby(level=0, sort=False).max().fillna(0)
     names = clarity.index[clarity.rank(method="first", ascending=False) <= MOST_CURVES]
-    curves = response_curves(post._inputs(), post._ensemble(_CURVE_DRAWS), level, list(names))
+    curves = response_curves(
+        post.rows.inputs(), post.supply.ensemble(_CURVE_DRAWS), level, list(names)
+    )
     record = post.record
     quantity = "Probability" if record.likelihood.has_trials else f"Expected {record.response}"
     return [
@@ -91,7 +97,7 @@ def _curves(post: FormulaPosterior, effects: pd.DataFrame, level: float) -> list
     ]
 
 
-def _groups(post: FormulaPosterior, level: float) -> list[Picture]:
+def _groups(post: Fit, level: float) -> list[Picture]:
     if not post.record.coding.groups:
         return []
     return [
@@ -105,9 +111,9 @@ def _groups(post: FormulaPosterior, level: float) -> list[Picture]:
     ]
 
 
-def _checks(post: FormulaPosterior, level: float) -> dict[str, Any]:
+def _checks(post: Fit, level: float) -> dict[str, Any]:
     record = post.record
-    check = predictive_check(post._observed(), post._ensemble(2 * REPLICATES), level)
+    check = predictive_check(post.rows.observed(), post.supply.ensemble(2 * REPLICATES), level)
     quantity = "share of successes" if record.likelihood.has_trials else f"mean {record.response}"
 
     def picture(figure: Figure, outside: Any, places: str) -> Picture:

@@ -1,16 +1,22 @@
 """What was fitted, and to what, in words."""
 
-import math
-from typing import Any
+import pandas as pd
 
+from fisher.algorithms.verdict.diagnosis import Diagnosis
+from fisher.results.layout import as_table
 from fisher.results.record import Record
 from fisher.support.arrays import Array
 from fisher.support.escaping import printable
 from fisher.tables.cells import quote
 
+UNCHECKED = "Not checked: call diagnose()."
 
-def heading(record: Record, method: str, converged: bool, iterations: int) -> dict[str, str]:
+
+def heading(record: Record | None, method: str, converged: bool, iterations: int) -> dict[str, str]:
     outcome = "converged" if converged else "DID NOT CONVERGE"
+    method = f"{method}, {outcome} after {iterations:,} iteration(s)"
+    if record is None:
+        return {"Method": method}
     lines = {
         "Formula": " ".join(record.formula.split()),
         "Family": f"{record.family}, {record.link} link",
@@ -19,9 +25,21 @@ def heading(record: Record, method: str, converged: bool, iterations: int) -> di
         "Rows": _rows(record),
         "Groups": _groups(record),
         "Prior": _prior(record),
-        "Method": f"{method}, {outcome} after {iterations:,} iteration(s)",
+        "Method": method,
     }
     return {name: printable(text) for name, text in lines.items() if text}
+
+
+def as_lines(heading: dict[str, str]) -> str:
+    return "\n".join(f"{name + ':':9}{text}" for name, text in heading.items())
+
+
+def as_text(
+    heading: dict[str, str], summary: pd.DataFrame, level: float, verdict: Diagnosis | None
+) -> str:
+    """A fit as the command prints it."""
+    table = as_table(summary.rename(columns=interval_names(level)), absent="")
+    return f"{as_lines(heading)}\n\n{table}\n{verdict or UNCHECKED}"
 
 
 def title(record: Record) -> str:
@@ -32,13 +50,6 @@ def title(record: Record) -> str:
 
 def group_sizes(record: Record) -> dict[str, int]:
     return {group.name: len(group.levels) for group in record.coding.groups}
-
-
-def as_cell(value: Any, absent: str) -> str:
-    """A name, or a number to four digits."""
-    if not isinstance(value, float):
-        return printable(str(value))
-    return absent if math.isnan(value) else f"{value:#.4g}".removesuffix(".")
 
 
 def _success(record: Record) -> str:

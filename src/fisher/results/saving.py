@@ -14,6 +14,7 @@ from fisher.errors import StorageError
 from fisher.formula.coding import Coding
 from fisher.model.likelihoods.observations import Rows
 from fisher.results.ensemble import Ensemble
+from fisher.results.fit import Fit
 from fisher.results.record import Record
 from fisher.support.arrays import Array, require_finite
 from fisher.support.escaping import printable
@@ -74,6 +75,26 @@ class _Reported(Target):
     def joint_draws(self, *_: Any) -> tuple[Array, Any, int]:
         assert self._joint is not None
         return self._joint.draws.points, self._joint.effects, self._joint.draws.chains
+
+
+def as_saved(fit: Fit) -> SavedFit:
+    answer, p = fit.answer, fit.rows.p
+    target, estimate = answer.target, answer.estimate
+    draws, normal, joint = answer.kept, None, None
+    if fit.rows.latent_size:
+        joint = fit.supply.joint
+        draws = answer.draws or Draws(*target.transformed_points(estimate.mean, estimate.root))
+    elif fit.rows.likelihood.scale_name and not answer.draws:
+        # The scale is log-normal, which its mean and sd alone would not say.
+        change = np.eye(p + 1)
+        if target.basis is not None:
+            change[:-1, :-1] = target.basis
+        normal = change @ estimate.mean, change @ estimate.root
+    reported = Estimate(
+        *(answer.mean, answer.root, estimate.iterations, estimate.failure, draws, estimate.info),
+        diagnosis=answer.verdict(),
+    )
+    return SavedFit(answer.method, fit.record, reported, normal, joint)
 
 
 def is_saved_fit(path: Path) -> bool:

@@ -1,35 +1,58 @@
 """Whether the data look like data from the fitted model."""
 
-import warnings
 from typing import NamedTuple
 
 import numpy as np
 
+from fisher.model.likelihoods.likelihood import Likelihood
 from fisher.results.cases import Observed
 from fisher.results.draws import interval
 from fisher.results.ensemble import Ensemble
 from fisher.support.arrays import Array
 
-# Counts must vary this many times more than Poisson's, and by this many standard errors.
+# Counts must vary this many times more than their family allows, and by this many standard errors.
 _DISPERSED_RATIO, _DISPERSED_SCORE = 1.5, 4.0
 REPLICATES = 400
 _MOST_ROWS, _GROUPS, _BINS = 20_000, 10, 30
 
 
-def warn_if_dispersed(y: Array, rates: Array, weights: Array | None, fitted: int) -> None:
-    """For Poisson counts with these expected values, from ``fitted`` coefficients."""
+def may_be_dispersed(likelihood: Likelihood) -> bool:
+    """Whether the mean alone fixes the variance, so that the data can have more."""
+    return likelihood.family in ("poisson", "binomial")
+
+
+def overdispersion(
+    y: Array, trials: Array | None, weights: Array | None, expected: Array, fitted: int
+) -> str | None:
+    """A warning for Poisson counts, or successes out of ``trials``, that vary too much.
+
+    ``expected`` is the fitted rate or probability, from so many ``fitted`` coefficients. Pearson's
+    statistic alone would be thrown by one event in a row that expects next to none, so a score test
+    must agree (Dean, 1992).
+    """
     weights = np.ones(len(y)) if weights is None else weights
-    squares, free = (y - rates) ** 2, weights.sum() - fitted
-    pearson = weights @ (squares / np.maximum(rates, 1e-300))
+    if trials is None:
+        squares, variances = (y - expected) ** 2, expected
+        excess, spread = squares - y, expected
+    else:
+        # A single trial cannot vary too much, and would only dilute the others.
+        weights, gaps = weights * (trials > 1), y - trials * expected
+        squares, variances = gaps**2, trials * expected * (1 - expected)
+        excess = squares - (1 - 2 * expected) * gaps - variances
+        spread = variances * np.sqrt(1 - 1 / np.maximum(trials, 1))
+    pearson, free = weights @ (squares / np.maximum(variances, 1e-300)), weights.sum() - fitted
     if free < 1 or not pearson > _DISPERSED_RATIO * free:
-        return
-    # Pearson's statistic alone would be thrown by one event in a row that expects next to none.
-    if weights @ (squares - y) > _DISPERSED_SCORE * np.sqrt(2 * weights @ rates**2):
-        warnings.warn(
-            f"the counts vary {pearson / free:,.1f} times as much as the family 'poisson' allows, "
-            "so its intervals are too narrow. Use the family 'negative_binomial'.",
-            stacklevel=4,
-        )
+        return None
+    if not weights @ excess > _DISPERSED_SCORE * np.sqrt(2 * weights @ spread**2):
+        return None
+    family, cure = "poisson", "Use the family 'negative_binomial'."
+    if trials is not None:
+        family = "binomial"
+        cure = "Give each row an effect of its own: number the rows in a column, and add (1 | row)."
+    return (
+        f"the counts vary {pearson / free:,.1f} times as much as the family {family!r} allows "
+        f"(they are overdispersed), so its intervals are too narrow. {cure}"
+    )
 
 
 class Comparison(NamedTuple):

@@ -11,8 +11,11 @@ from fisher.algorithms.estimate import Draws, Estimate
 from fisher.algorithms.importance import quasi_random
 from fisher.algorithms.verdict.diagnosis import Diagnosis
 from fisher.algorithms.verdict.modes import LeftOut
+from fisher.api.posterior import Posterior, check_count
+from fisher.methods.options import checked_seed
 from fisher.results import exporting
-from fisher.results.posterior import Posterior
+from fisher.results.answer import Answer, term_names
+from fisher.results.fit import Fit
 from fisher.support import progress
 from fisher.targets.own_model import OwnModel
 
@@ -27,37 +30,16 @@ class ModelPosterior(Posterior):
     ) -> None:
         if estimate.ends:
             estimate = replace(estimate, draws=partial(_more_draws, target, estimate))
-        super().__init__(target, estimate, method, target.definition.terms)
-        self._definition, self._left_out = target.definition, left_out
-        if self._diagnosis:
-            self.diagnose()
-
-    def diagnose(self, seed: int | None = 0) -> Diagnosis:
-        verdict, left_out = super().diagnose(seed), self._left_out
-        if left_out and left_out.matters:
-            mean_error, sd_error = np.maximum(
-                left_out.errors, [verdict.mean_error, verdict.sd_error]
-            )
-            verdict = replace(
-                verdict,
-                mean_error=float(mean_error),
-                sd_error=float(sd_error),
-                interval_error=math.nan,
-                log_evidence=math.nan,
-                log_evidence_error=math.nan,
-                reliable=False,
-                unreliable=tuple(self.terms),
-                advice=f"Not reliable: {self._about_modes()}."
-                + ("" if verdict.reliable else f" Within its own mode: {verdict.advice}"),
-            )
-        elif left_out:
-            verdict = replace(verdict, advice=f"{verdict.advice} But {self._about_modes()}.")
-        self._diagnosis = verdict
-        return verdict
+        self._definition = target.definition
+        terms = term_names(target.definition.terms, len(target.reported(estimate.mean)))
+        amend = partial(_with_modes, left_out, terms) if left_out else None
+        super().__init__(Fit(Answer(target, estimate, method, amend), terms))
 
     def to_arviz(self, draws: int = 4000, seed: int | None = 0) -> Any:
         """Up to so many draws for ArviZ, with the model's variables, coordinates and data."""
-        chains, definition = self._chains(draws, seed), self._definition
+        check_count(draws, "draws")
+        values, _, count = self.parts.answer.in_order(draws, checked_seed(seed))
+        chains, definition = exporting.by_chain(values, count), self._definition
         posterior = {name: chains[..., columns] for name, columns in definition.variables}
         groups = {"posterior": posterior} | {k: v for k, v in definition.data.items() if v}
         exported = exporting.as_arviz(groups, definition.coords, definition.dims)
@@ -68,19 +50,36 @@ class ModelPosterior(Posterior):
                 exported[group][name] = exported[group][name].squeeze(drop=True)
         return exported
 
-    def _about_modes(self) -> str:
-        assert self._left_out
-        others, share, _, column, matters = self._left_out
-        if not matters:
-            return (
-                f"there are {others + 1} modes or more; the others would not change these figures"
-            )
-        return (
-            f"the posterior has {others + 1} separate modes or more, which differ most in "
-            f"{self.terms[column]}. This fit is of one alone, and leaves out about "
-            f"{100 * share:.2g}% of the mass. If they are mirror images, keep one by a constraint "
-            "such as an ordering; otherwise fit each under a prior that excludes the others"
-        )
+
+def about_modes(left_out: LeftOut, terms: list[str]) -> str:
+    others, share, _, column, matters = left_out
+    if not matters:
+        return f"there are {others + 1} modes or more; the others would not change these figures"
+    return (
+        f"the posterior has {others + 1} separate modes or more, which differ most in "
+        f"{terms[column]}. This fit is of one alone, and leaves out about "
+        f"{100 * share:.2g}% of the mass. If they are mirror images, keep one by a constraint "
+        "such as an ordering; otherwise fit each under a prior that excludes the others"
+    )
+
+
+def _with_modes(left_out: LeftOut, terms: list[str], verdict: Diagnosis) -> Diagnosis:
+    about = about_modes(left_out, terms)
+    if not left_out.matters:
+        return replace(verdict, advice=f"{verdict.advice} But {about}.")
+    mean_error, sd_error = np.maximum(left_out.errors, [verdict.mean_error, verdict.sd_error])
+    return replace(
+        verdict,
+        mean_error=float(mean_error),
+        sd_error=float(sd_error),
+        interval_error=math.nan,
+        log_evidence=math.nan,
+        log_evidence_error=math.nan,
+        reliable=False,
+        unreliable=tuple(terms),
+        advice=f"Not reliable: {about}."
+        + ("" if verdict.reliable else f" Within its own mode: {verdict.advice}"),
+    )
 
 
 def _more_draws(target: OwnModel, estimate: Estimate) -> Draws:

@@ -1,0 +1,139 @@
+"""What a fit returns."""
+
+import html
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from fisher.methods.options import checked_seed
+from fisher.results.draws import tails
+from fisher.results.fit import Fit
+from fisher.support import progress
+from fisher.support.arrays import Array
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from fisher.algorithms.verdict.diagnosis import Diagnosis
+    from fisher.results.quantities.leaving_out import LeaveOneOut
+
+
+class Posterior:
+    """An approximate posterior.
+
+    It is a normal in unconstrained coordinates, unless the method keeps draws. Then samples,
+    intervals and predictions come from those, and show the posterior's skew.
+    """
+
+    def __init__(self, parts: Fit) -> None:
+        # For the rest of the package. It is no part of the public interface.
+        self.parts = parts
+        answer = parts.answer
+        self.method, self.mean = answer.method, answer.mean.copy()
+        self.converged = answer.estimate.failure is None
+        self.iterations, self.info = answer.estimate.iterations, answer.estimate.info
+
+    def __repr__(self) -> str:
+        mean, sd = (np.array2string(values, precision=4) for values in (self.mean, self.sd))
+        return (
+            f"{type(self).__name__}(method={self.method!r}, converged={self.converged}, "
+            f"mean={mean}, sd={sd})"
+        )
+
+    def __str__(self) -> str:
+        """What the command prints. It shows a verdict that has been made, and makes none."""
+        from fisher.results.describing import as_text
+
+        return as_text(self.parts.heading(), self.summary(), 0.95, self.parts.answer.diagnosis)
+
+    def _repr_html_(self) -> str:
+        """The same for a notebook."""
+        from fisher.results.describing import UNCHECKED, interval_names
+        from fisher.results.layout import as_cell
+
+        table = self.summary().rename(columns=interval_names(0.95))
+        cells = table.to_html(float_format=lambda x: as_cell(float(x), ""), na_rep="", max_rows=100)
+        heading = [": ".join(line) for line in self.parts.heading().items()]
+        verdict = str(self.parts.answer.diagnosis or UNCHECKED).splitlines()
+        above, below = ("<br>".join(map(html.escape, lines)) for lines in (heading, verdict))
+        # The classes keep MathJax from reading a name with dollar signs as mathematics.
+        return (
+            f'<div class="tex2jax_ignore mathjax_ignore"><p>{above}</p>{cells}<p>{below}</p></div>'
+        )
+
+    @cached_property
+    def cov(self) -> Array:
+        return self.parts.answer.root @ self.parts.answer.root.T
+
+    @property
+    def sd(self) -> Array:
+        return self.parts.answer.sd
+
+    @property
+    def terms(self) -> list[str]:
+        """The rows' names: a data frame's columns, or x0, x1, …; then any sigma or dispersion."""
+        return list(self.parts.terms)
+
+    def sample(self, size: int = 1000, seed: int | None = 0) -> Array:
+        """Independent draws, one a row."""
+        check_count(size, "size")
+        return self.parts.answer.sample(size, np.random.default_rng(checked_seed(seed)))
+
+    def summary(self, level: float = 0.95) -> "pd.DataFrame":
+        """A row per term: mean, sd, and the ends of the central credible interval.
+
+        If a formula's coefficients are log odds or log rates, exp of their means and ends follow.
+        """
+        return self.parts.summary(level)
+
+    def diagnose(self, seed: int | None = 0) -> "Diagnosis":
+        """Check the fit against the exact posterior, unless the method has done so already."""
+        return self.parts.answer.diagnose(seed)
+
+    def predict(
+        self, data: Any, level: float = 0.95, *, offset: Any = None, population: bool = False
+    ) -> "pd.DataFrame":
+        """For each row, the posterior mean of the expected response and its central interval.
+
+        For ``binomial`` that is the probability of a success. A fit on arrays with an offset needs
+        one here. The figures are NaN where a needed value is missing. A row of a new or unknown
+        group gets the spread between groups too. With ``population`` every group's effect is zero.
+        """
+        import pandas as pd
+
+        tails(level)
+        with progress.showing("Predicting"):
+            columns, index = self.parts.predicted(data, level, offset, population)
+        return pd.DataFrame(columns.T, index, ["mean", "lower", "upper"])
+
+    def predict_proba(self, X: Any, *, offset: Any = None) -> Array:
+        """P(success) for each row, averaged over the posterior; NaN where a value is missing."""
+        if not (likelihood := self.parts.rows.likelihood).has_trials:
+            raise ValueError(
+                f"the family {likelihood.family!r} has no probability of success: use predict"
+            )
+        return self.parts.predicted(X, None, offset, False)[0][0]
+
+    def effects(self, level: float = 0.95) -> "pd.DataFrame":
+        """How the expected response changes with each column, on average over the fitted rows.
+
+        For a number that is its slope; for labels or two values, the change from the first.
+        """
+        with progress.showing("Effects"):
+            return self.parts.effects(level)
+
+    def loo(self) -> "LeaveOneOut":
+        """The model's leave-one-out predictive accuracy: ``elpd``, ``se`` and ``pointwise``."""
+        with progress.showing("Leaving out"):
+            return self.parts.loo()
+
+    def to_arviz(self, draws: int = 4000, seed: int | None = 0) -> Any:
+        """Up to so many draws for ArviZ: ``theta`` along ``term``, and ``y`` along ``row``."""
+        check_count(draws, "draws")
+        return self.parts.to_arviz(draws, checked_seed(seed))
+
+
+def check_count(count: Any, name: str) -> None:
+    if not isinstance(count, int | np.integer) or count < 0:
+        raise ValueError(f"{name} must be a whole number of at least 0, not {count!r}")

@@ -1,0 +1,114 @@
+"""A method's answer on the scale that users see: its moments, intervals, draws and verdict."""
+
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from fisher.algorithms.accuracy import FEWEST_DRAWS
+from fisher.algorithms.estimate import Draws, Estimate
+from fisher.methods.options import checked_seed
+from fisher.results.draws import interval, tails, thinned
+from fisher.support.arrays import Array
+from fisher.targets.target import Target
+
+if TYPE_CHECKING:
+    from fisher.algorithms.verdict.diagnosis import Diagnosis
+
+
+class Answer:
+    """It is a normal in unconstrained coordinates, unless the method keeps enough draws.
+
+    ``amend`` adds to each verdict what a check around the estimate cannot see.
+    """
+
+    def __init__(
+        self,
+        target: Target,
+        estimate: Estimate,
+        method: str,
+        amend: "Callable[[Diagnosis], Diagnosis] | None" = None,
+    ) -> None:
+        self.target, self.estimate, self._amend = target, estimate, amend
+        self.method = estimate.rung or method
+        moments = estimate.moments or target.reported_moments(estimate.mean, estimate.root)
+        self.mean, self.root = moments
+        self.diagnosis: Diagnosis | None = None
+        if estimate.diagnosis:
+            self.diagnose()
+
+    @property
+    def sd(self) -> Array:
+        return np.linalg.norm(self.root, axis=1)
+
+    @cached_property
+    def kept(self) -> Draws | None:
+        """All of the method's draws, however few."""
+        if self.estimate.draws is None:
+            return None
+        draws = self.estimate.draws()
+        values = self.target.reported(draws.points)
+        if self.target.linear:
+            # They are a part of those behind the mean, so they are centred on the better figure.
+            values = values - np.average(values, 0, draws.weights) + self.mean
+        elif draws.weights is not None:
+            # Where the density is zero, what is reported need not be a number.
+            return Draws(values[draws.weights > 0], draws.weights[draws.weights > 0])
+        return draws._replace(points=values)
+
+    @property
+    def draws(self) -> Draws | None:
+        """None if the normal stands for the posterior."""
+        return self.kept if self.kept and len(self.kept.points) >= FEWEST_DRAWS else None
+
+    def from_normals(self, normals: Array) -> Array:
+        """Points of the fitted normal, in working coordinates."""
+        return self.estimate.mean + normals @ self.estimate.root.T
+
+    def ends(self, level: float) -> Array:
+        """Of the central intervals: 2 × terms."""
+        estimate = self.estimate
+        if estimate.ends:
+            return estimate.ends(tails(level))
+        if self.draws is None:
+            return self.target.reported_ends(estimate.mean, estimate.root, tails(level))
+        return interval(self.draws.points, level, _shares(self.draws))
+
+    def sample(self, size: int, rng: np.random.Generator) -> Array:
+        """Independent draws × terms."""
+        if self.draws is None:
+            normals = rng.standard_normal((size, len(self.estimate.mean)))
+            return self.target.reported(self.from_normals(normals))
+        return self.draws.points[rng.choice(len(self.draws.points), size, p=_shares(self.draws))]
+
+    def in_order(self, size: int, seed: int | None) -> Draws:
+        """Equally weighted draws that look no more informative than they are."""
+        rng = np.random.default_rng(seed)
+        if self.kept is None:
+            return Draws(self.sample(size, rng))
+        chosen, chains = thinned(self.kept, size, rng)
+        return Draws(self.kept.points[chosen], None, chains)
+
+    def diagnose(self, seed: int | None = 0) -> "Diagnosis":
+        from fisher.algorithms.verdict.diagnosis import diagnose
+
+        seed = checked_seed(seed)
+        found = self.estimate.diagnosis or diagnose(self.target, self.estimate, seed)
+        self.diagnosis = self._amend(found) if self._amend else found
+        return self.diagnosis
+
+    def verdict(self) -> "Diagnosis":
+        """The latest that was made, or a new one."""
+        return self.diagnosis or self.diagnose()
+
+
+def term_names(given: Sequence[str] | None, count: int, last: Sequence[str] = ()) -> list[str]:
+    """``count`` names that end with ``last``. Columns without names are x0, x1, …"""
+    first = count - len(last)
+    return [*(given[:first] if given else (f"x{j}" for j in range(first))), *last]
+
+
+def _shares(draws: Draws) -> Array:
+    count = len(draws.points)
+    return np.full(count, 1.0 / count) if draws.weights is None else draws.weights

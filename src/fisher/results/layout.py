@@ -1,0 +1,38 @@
+"""A data frame as aligned text, with its index as the first column."""
+
+import math
+import unicodedata
+from collections.abc import Iterator
+from typing import Any
+
+import pandas as pd
+
+from fisher.support.escaping import printable
+
+
+def as_cell(value: Any, absent: str) -> str:
+    """A name, or a number to four digits."""
+    if not isinstance(value, float):
+        return printable(str(value))
+    return absent if math.isnan(value) else f"{value:#.4g}".removesuffix(".")
+
+
+def as_table(frame: pd.DataFrame, absent: str = "NA") -> str:
+    rows = [[str(frame.index.name), *frame.columns]]
+    rows += [[as_cell(cell, absent) for cell in row] for row in frame.itertuples()]
+    widths = [max(map(_width, column)) for column in zip(*rows, strict=True)]
+
+    def padded(row: list[str]) -> Iterator[str]:
+        for position, (cell, width) in enumerate(zip(row, widths, strict=True)):
+            gap = " " * (width - _width(cell))
+            yield gap + cell if position else cell + gap
+
+    return "".join("  ".join(padded(row)).rstrip() + "\n" for row in rows)
+
+
+def _width(text: str) -> int:
+    """The columns that ``text`` takes on a terminal."""
+    if text.isascii():
+        return len(text)
+    spacing = (letter for letter in text if not unicodedata.combining(letter))
+    return sum(1 + (unicodedata.east_asian_width(letter) in "WF") for letter in spacing)

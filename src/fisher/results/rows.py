@@ -1,0 +1,125 @@
+"""A regression's rows: how new ones are coded, and those that were fitted, if they are at hand."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from fisher.algorithms.estimate import Draws
+from fisher.model.likelihoods.likelihood import Likelihood
+from fisher.results.cases import Cases, Observed
+from fisher.results.ensemble import Ensemble
+from fisher.support.arrays import (
+    Array,
+    as_floats,
+    as_rows,
+    check_aligned,
+    column_names,
+    require_finite,
+)
+from fisher.targets.building import build_model
+from fisher.targets.regression import Regression
+from fisher.targets.target import Target
+
+if TYPE_CHECKING:
+    from fisher.results.inputs import Inputs
+
+
+class NewRows(NamedTuple):
+    """``cases`` are those of the rows that are ``complete``. ``index`` labels all, or is None."""
+
+    cases: Cases
+    complete: np.ndarray
+    index: Any
+
+
+class Rows(ABC):
+    """Of a model with ``p`` coefficients, and ``latent_size`` effects that no summary lists."""
+
+    likelihood: Likelihood
+    p: int
+    latent_size = 0
+    has_data = True
+
+    def ensemble(
+        self, draws: Draws, effects: Sequence[np.ndarray] = (), normals: Array | None = None
+    ) -> Ensemble:
+        return Ensemble(self.likelihood, self.p, draws, effects, normals)
+
+    @abstractmethod
+    def new(self, data: Any, offset: Any, population: bool) -> NewRows: ...
+
+    @abstractmethod
+    def observed(self) -> Observed:
+        """The fitted rows, without those that count for nothing."""
+
+    @abstractmethod
+    def inputs(self) -> "Inputs":
+        """The same rows before coding."""
+
+    @abstractmethod
+    def reweighted(self, weights: Array) -> Target:
+        """The posterior under the same prior, with these weights on the observed rows."""
+
+
+class MatrixRows(Rows):
+    """The rows of ``fisher.fit``. New ones must have the columns' ``names``, if they are named."""
+
+    def __init__(self, model: Regression, names: Sequence[str] | None) -> None:
+        self._model, self._names = model, names
+        self.likelihood, self.p = model.likelihood, model.p
+
+    def new(self, data: Any, offset: Any, population: bool) -> NewRows:
+        X = as_rows(data)
+        if self._names and column_names(X) not in (None, list(self._names)):
+            raise ValueError(f"X must have the columns of the fit, in order: {list(self._names)}")
+        check_aligned(X=X, offset=offset)
+        index = X.index if hasattr(X, "iloc") else None
+        X = as_floats(X, "X")
+        if X.ndim != 2 or X.shape[1] != self.p:
+            raise ValueError(f"X must be a matrix of {self.p} columns, not {X.shape}")
+        require_finite(X, "X")
+        return NewRows(Cases(X, self._offset(offset, len(X))), np.ones(len(X), bool), index)
+
+    def _offset(self, offset: Any, count: int) -> Array | None:
+        if offset is None:
+            if self._model.rows.offset is not None:
+                raise ValueError("the fit has an offset, so give one here too; offset=0 is none")
+            return None
+        offset = as_floats(offset, "offset")
+        if offset.shape not in ((), (count,), (count, 1)):
+            raise ValueError(f"offset must be a number or {count} of them, not {offset.shape}")
+        require_finite(offset, "offset")
+        return np.broadcast_to(offset.ravel(), count)
+
+    def observed(self) -> Observed:
+        model = self._model
+        y, trials, weights, offset = model.rows
+        X = model.X if model.basis is None else np.linalg.solve(model.basis.T, model.X.T).T
+        weights = np.ones(len(y)) if weights is None else weights
+        data = Observed(Cases(X, offset), y, trials, weights, np.arange(len(y)))
+        return data if data.repeats.all() else data[data.repeats > 0]
+
+    def inputs(self) -> "Inputs":
+        from fisher.results.inputs import inputs_of_matrix  # with pandas
+
+        names = list(self._names or (f"x{j}" for j in range(self.p)))
+        return inputs_of_matrix(self.observed(), names)
+
+    def reweighted(self, weights: Array) -> Target:
+        return reweighted_regression(self._model, weights)
+
+
+def reweighted_regression(model: Regression, weights: Array) -> Target:
+    y, trials, _, offset = model.rows
+    every = np.zeros(len(y))
+    every[model.rows.repeats > 0] = weights
+    return build_model(
+        *(model.X, y, model.prior_variance, model.prior_mean, model.basis),
+        likelihood=model.likelihood,
+        offset=offset,
+        weights=every,
+        trials=trials,
+        scale_prior=getattr(model, "scale_prior", 1.0),
+    )
