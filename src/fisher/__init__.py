@@ -9,7 +9,7 @@ from fisher.version import __version__ as __version__
 _HOMES = {
     "Approximation": "fisher.api.approximation",
     "ConvergenceWarning": "fisher.errors",
-    "Diagnosis": "fisher.algorithms.verdict.diagnosis",
+    "Diagnosis": "fisher.algorithms.diagnosis",
     "FormulaPosterior": "fisher.api.formula_posterior",
     "Model": "fisher.api.own_model",
     "Posterior": "fisher.api.posterior",

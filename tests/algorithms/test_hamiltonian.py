@@ -9,6 +9,7 @@ from scipy import special, stats
 
 import fisher
 from fisher.algorithms import accuracy
+from fisher.algorithms.verdict.ladder import claims
 from fisher.methods import registry
 from fisher.targets.building import build_model
 from fisher.targets.target import Target, Whitened
@@ -27,7 +28,7 @@ def test_its_errors_on_a_one_sided_posterior_are_as_large_as_reported():
     exact, _ = exact_figures("logit", target)
     for seed in range(20):
         result = registry.run("hmc", target, seed, {})
-        gaps = accuracy.claims(target, result) - exact
+        gaps = claims(target, result) - exact
         assert (np.abs(gaps) / exact[1] < 1.2 * accuracy.LIMITS[[0, 1, 2, 2], None]).all()
         scores.append(gaps[:2] / [result.info["mean_se"], result.info["sd_se"]])
     assert np.abs(np.mean(scores, axis=0)).max() < 0.8
@@ -39,7 +40,7 @@ def test_it_meets_a_tolerance():
     exact, _ = exact_figures("logit", target)
     result = registry.run("hmc", target, 0, {"tolerance": 0.004})
     assert 0.002 < (result.info["mean_se"] / exact[1]).max() < 0.0041
-    assert np.abs((accuracy.claims(target, result) - exact)[:2] / exact[1]).max() < 0.012
+    assert np.abs((claims(target, result) - exact)[:2] / exact[1]).max() < 0.012
 
 
 def test_its_diagnostics_are_arvizs():

@@ -1,10 +1,15 @@
-"""The verdict names the terms that fail."""
+"""The verdict names the terms that fail, and serves any kind of target."""
 
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 
 import fisher
+from fisher.algorithms.accuracy import LIMITS
+from fisher.algorithms.verdict.ladder import claims, diagnose
+from fisher.methods import registry
+from fisher.targets.target import Target, Whitened
 
 
 def one_rare_level():
@@ -36,3 +41,45 @@ def test_a_fit_that_did_not_converge_vouches_for_no_term():
     with pytest.warns(fisher.ConvergenceWarning):
         post = fisher.fit_formula("y ~ x + rare", one_rare_level(), "fisher", max_iterations=1)
     assert list(post.diagnose().unreliable) == post.terms
+
+
+class Latent(Target):
+    """A normal, and the log of a gamma with a latent normal about it. Its first normal is poor."""
+
+    d, has_score, names = 2, False, ("normal", "skewed")
+
+    def __init__(self, has_density):
+        self.has_density = has_density
+
+    def start(self):
+        return np.array([0.0, np.log(3.0)]), np.diag([1.0, 3.0**-0.5])
+
+    def density_and_score(self, points):
+        raise AssertionError("it has no score")
+
+    def log_density(self, points):
+        assert self.has_density
+        return -0.5 * points[:, 0] ** 2 + 3.0 * points[:, 1] - np.exp(points[:, 1])
+
+    def for_chains(self, centre, root):
+        frame = WithLatent(self, centre, root)
+        frame.d += 1
+        return frame
+
+
+class WithLatent(Whitened):
+    def __call__(self, z, density=True):
+        a, b = self.points(z).T
+        gap = z[2] - b
+        scores = self.root.T @ [-a, 3.0 - np.exp(b) + gap]
+        return -0.5 * (a**2 + gap**2) + 3.0 * b - np.exp(b), np.vstack([scores, -gap])
+
+
+@pytest.mark.parametrize(("has_density", "method"), [(True, "fisher_refined"), (False, "hmc")])
+def test_a_new_kind_of_target_gets_the_whole_ladder(has_density, method):
+    target, both = Latent(has_density), (stats.norm(), stats.loggamma(3.0))
+    exact = np.array([[x.mean(), x.std(), *x.ppf([0.025, 0.975])] for x in both]).T
+    assert diagnose(target, registry.run("fisher", target, 0, {}), 0).unreliable == ("skewed",)
+    result = registry.run("auto", target, 0, {})
+    assert (result.method, result.diagnosis.reliable) == (method, True)
+    assert (np.abs(claims(target, result) - exact) / exact[1] < LIMITS[[0, 1, 2, 2], None]).all()

@@ -9,7 +9,7 @@ from fisher.kernels.draws import chain_sums, sobol
 from fisher.kernels.logistic import expectations
 from fisher.kernels.simd import tiles
 from fisher.targets.building import build_model
-from fisher.targets.logistic_screen import Screen, screen_for
+from fisher.targets.logistic_screen import LogisticScreen, screen_for
 
 
 @pytest.mark.parametrize(("n", "d"), [(1, 1), (17, 3), (200, 5), (1500, 45), (100_000, 5)])
@@ -55,7 +55,7 @@ def test_single_precision_stays_within_its_bound(seed):
     units = 10.0 ** rng.uniform(-2, 1, d)
     model = build_model(X * units, y, 5.0, 0.5)
     points = rng.normal(size=(4, d, 16)) / units[:, None] * 10.0 ** rng.uniform(-3, 2)
-    rough, bounds = Screen(model, np.abs(model.X).sum(axis=0))(points)
+    rough, bounds = LogisticScreen(model, np.abs(model.X).sum(axis=0))(points)
     exact = log_joint(X * units, y, tiles.as_rows(points), prior_mean=0.5)
     assert np.all(np.abs(rough + model.log_density_constant - exact) <= bounds)
 

@@ -1,4 +1,4 @@
-"""The ladder stops at the first rung that is good enough, and its advice can be followed."""
+"""The ladder stops at the first method that is good enough, and its advice can be followed."""
 
 import re
 
@@ -30,14 +30,14 @@ def test_where_fisher_is_good_enough_the_result_is_fishers():
 
 
 @pytest.mark.parametrize(
-    ("data", "rung"),
+    ("data", "method"),
     [(logistic_data(45, 2, seed=4, scale=2), "fisher_refined"), (separated(8.0), "hmc")],
 )
-def test_it_climbs_to_a_right_answer(data, rung, monkeypatch):
+def test_it_climbs_to_a_right_answer(data, method, monkeypatch):
     exact, _ = exact_figures("logit", build_model(*data, 5.0))
     for seed in range(5):
         post = fisher.fit(*data, "auto", seed=seed)
-        assert post.method == rung
+        assert post.method == method
         gaps = np.abs(post.summary().to_numpy().T - exact) / exact[1]
         assert (gaps < accuracy.LIMITS[[0, 1, 2, 2], None]).all()
     monkeypatch.delattr(quasi_random, "integrate")

@@ -7,8 +7,8 @@ import pytest
 from numpy.testing import assert_allclose
 from regression_oracles import LIKELIHOODS, exact_figures, regression
 
-from fisher.algorithms import accuracy
 from fisher.algorithms.verdict import diagnosis
+from fisher.algorithms.verdict.ladder import claims
 from fisher.methods import registry
 
 # The errors of a mean and of an sd, in sds. A new method gets the last.
@@ -42,7 +42,7 @@ def test_it_is_near_the_posterior_and_the_check_says_how_near(name, method):
         return
     estimate = registry.run(method, target, 0, OPTIONS.get(method, {}))
     assert estimate.failure is None
-    gaps = np.abs(accuracy.claims(target, estimate) - exact) / exact[1]
+    gaps = np.abs(claims(target, estimate) - exact) / exact[1]
     errors = [gaps[0].max(), gaps[1].max(), gaps[2:].max()]
     # Where a scale is skewed, a normal in its logarithm gets its sd roughly at best.
     rough = 4 if not (target.linear or estimate.draws) else 1
@@ -50,7 +50,7 @@ def test_it_is_near_the_posterior_and_the_check_says_how_near(name, method):
 
     check = estimate.diagnosis or diagnosis.diagnose(target, estimate, 0)
     said = np.array([check.mean_error, check.sd_error, check.interval_error])
-    if estimate.errors is not None or estimate.rung == "fisher_refined":
+    if estimate.errors is not None or estimate.method == "fisher_refined":
         assert (errors < said + np.array([0.002, 0.002, 0.03])).all()
     else:
         assert_allclose(said[:2], errors[:2], atol=0.012, rtol=0.15)

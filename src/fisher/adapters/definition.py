@@ -15,7 +15,7 @@ _INDEXED = re.compile(r"(.+)\[(\d+(?:, ?\d+)*)\]")
 _BLOCK = 64
 
 
-class Variable(NamedTuple):
+class ModelVariable(NamedTuple):
     """``columns`` has the variable's shape, and gives each element's place among the terms."""
 
     name: str
@@ -34,7 +34,7 @@ class Definition:
     origin: Array
     density_and_score: Callable[[Array], tuple[Array, Array]]
     terms: list[str]
-    variables: list[Variable]
+    variables: list[ModelVariable]
     natural: Callable[[Array], Array] | None = None
     log_density: Callable[[Array], Array] | None = None
     dims: dict[str, list[str]] = field(default_factory=dict)
@@ -55,16 +55,18 @@ class Definition:
         return replace(
             self,
             terms=[self.terms[column] for column in kept],
-            variables=[Variable(name, kept.searchsorted(columns)) for name, columns in variables],
+            variables=[
+                ModelVariable(name, kept.searchsorted(columns)) for name, columns in variables
+            ],
             natural=rest,
         )
 
 
-def lay_out(shapes: Mapping[str, tuple[int, ...]]) -> list[Variable]:
+def lay_out(shapes: Mapping[str, tuple[int, ...]]) -> list[ModelVariable]:
     """Variables that are flattened row by row, and set side by side."""
     variables, first = [], 0
     for name, shape in shapes.items():
-        variables.append(Variable(name, first + np.arange(math.prod(shape)).reshape(shape)))
+        variables.append(ModelVariable(name, first + np.arange(math.prod(shape)).reshape(shape)))
         first += math.prod(shape)
     return variables
 
@@ -79,7 +81,7 @@ def element_names(name: str, labels: Sequence[Sequence[Any]], comma: str) -> lis
     ]
 
 
-def gather(terms: Sequence[str]) -> list[Variable]:
+def gather(terms: Sequence[str]) -> list[ModelVariable]:
     """Terms such as ``a[1,2]`` that fill an array become one variable. The rest are scalars."""
     members: dict[str, dict[tuple[int, ...], int]] = {}
     for column, term in enumerate(terms):
@@ -91,9 +93,9 @@ def gather(terms: Sequence[str]) -> list[Variable]:
         shape = [len(set(axis)) for axis in zip(*places, strict=False)]
         columns = [places[index] for index in sorted(places)]
         if len({*map(len, places)}) == 1 and math.prod(shape) == len(places):
-            variables.append(Variable(name, np.reshape(columns, shape)))
+            variables.append(ModelVariable(name, np.reshape(columns, shape)))
         else:
-            variables += [Variable(terms[column], np.array(column)) for column in columns]
+            variables += [ModelVariable(terms[column], np.array(column)) for column in columns]
     return variables
 
 

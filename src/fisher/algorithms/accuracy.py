@@ -7,12 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fisher.algorithms.estimate import Estimate
 from fisher.algorithms.pareto import pareto_k
 from fisher.kernels.draws import tally
-from fisher.kernels.draws.tally import LOWER, MEAN, SD, TAIL
+from fisher.kernels.draws.tally import LOWER, MEAN, SD
 from fisher.support.arrays import Array, Indices
-from fisher.targets.target import Target, normal_ends
 
 # In posterior sds: for every mean, every sd, and every end of a 95% interval.
 MEAN_LIMIT, SD_LIMIT, INTERVAL_LIMIT = 0.1, 0.05, 0.2
@@ -27,7 +25,7 @@ _KINDS = slice(MEAN, SD), slice(SD, LOWER), slice(LOWER, None)
 
 
 class Figures(NamedTuple):
-    """A row each for the means, sds, lower and upper ends; and the same for their errors."""
+    """Both of shape (4, terms): the means, sds, lower and upper ends, and their errors."""
 
     values: Array
     standard_errors: Array
@@ -77,7 +75,7 @@ class Figures(NamedTuple):
 
 
 class Control(NamedTuple):
-    """Draws that under these weights are normal, with these means and sds."""
+    """A control variate: (draws, terms) values, normal under the weights with these moments."""
 
     values: Array
     weights: Array
@@ -88,7 +86,7 @@ class Control(NamedTuple):
 def summarise(
     values: Array, weights: Array | None = None, control: Control | None = None
 ) -> Figures:
-    """``values`` has a draw in each row. Draws beyond a multiple of 32 are left out."""
+    """``values`` is (draws, terms). Draws beyond a multiple of 32 are left out."""
     count, p = len(values) // tally.GROUPS * tally.GROUPS, values.shape[1]
     both = np.ones((2, count))
     if weights is not None:
@@ -160,15 +158,6 @@ def with_unseen_tails(
     return Figures(figures.values, errors, heaviest)
 
 
-def claims(target: Target, estimate: Estimate) -> Array:
-    """The figures that users are shown, in the rows of ``Figures``."""
-    mean, root = estimate.moments or target.reported_moments(estimate.mean, estimate.root)
-    draws, tails = estimate.draws() if estimate.draws else None, (TAIL, 1.0 - TAIL)
-    if draws is not None and len(draws.points) >= FEWEST_DRAWS:
-        own = summarise(target.reported(draws.points), draws.weights).values
-        ends = own[LOWER:] + (mean - own[MEAN] if target.linear else 0.0)
-    elif target.linear:
-        ends = normal_ends(mean, root, tails)
-    else:
-        ends = target.reported_ends(estimate.mean, estimate.root, tails)
-    return np.vstack([mean, np.linalg.norm(root, axis=1), ends])
+def standard_error(replicates: Array) -> Array:
+    """Of their mean. They stand along the first axis."""
+    return replicates.std(axis=0, ddof=1) / math.sqrt(len(replicates))

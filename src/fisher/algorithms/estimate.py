@@ -4,15 +4,16 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+from fisher.algorithms.diagnosis import Diagnosis
 from fisher.support.arrays import Array, Indices
 
-if TYPE_CHECKING:
-    from fisher.algorithms.verdict.diagnosis import Diagnosis
+if TYPE_CHECKING:  # The command lists the methods, and must not wait for numba.
+    from fisher.algorithms.accuracy import Figures
     from fisher.targets.target import Whitened
 
 
 class Draws(NamedTuple):
-    """Points, one a row, with weights that sum to 1 unless all are equal.
+    """Points (draws, d), with weights (draws,) that sum to 1 unless all are equal.
 
     If they come from ``chains`` they stand chain after chain, each in its order.
     """
@@ -29,31 +30,34 @@ class Draws(NamedTuple):
 # Not frozen, which would cost a small fit some microseconds.
 @dataclass(eq=False)
 class Estimate:
-    """An approximate posterior in a model's working coordinates.
+    """An approximate posterior in a target's d working coordinates."""
 
-    The covariance is ``root @ root.T``. A method that knows more than two moments adds ``draws``,
-    which are gathered only when asked for. ``failure`` says why a fit did not
-    converge, and is None if it did. ``info`` holds the method's own numbers.
-
-    Where the reported values are not linear in the working coordinates, a method that knows
-    better than its normal gives their ``moments``: the mean and a root of the covariance.
-    A sampler bounds the ``errors`` of its worst mean, sd and interval's end, and if it fails for
-    some reported values alone it gives their columns as ``failing``. If its frame has
-    latent variables it keeps some whole ``states``, as draws × variables × chains.
-    ``auto`` adds the ``rung`` that answered, and its ``diagnosis``.
-    """
-
-    mean: Array
+    mean: Array  # (d,)
+    # (d, d). The covariance is ``root @ root.T``.
     root: Array
     iterations: int
+    # Why the fit did not converge, or None if it did.
     failure: str | None = None
+    # From a method that knows more than two moments. They are gathered only when asked for.
     draws: Draws | Callable[[], Draws] | None = None
+    # The method's own numbers.
     info: dict[str, Any] = field(default_factory=dict)
+    # The reported values' mean (terms,) and a root of their covariance (terms, any), where they are
+    # not linear in the coordinates and the method knows better than its normal.
     moments: tuple[Array, Array] | None = None
-    errors: Array | None = None
+    # A sampler's summary of its draws, with their standard errors.
+    figures: "Figures | None" = None
+    # If the ``failure`` concerns some reported values alone, their columns.
     failing: Indices | None = None
+    # If the chains' frame has latent variables, some whole states: (draws, variables, chains).
     states: "tuple[Whitened, Array] | None" = None
-    rung: str | None = None
-    diagnosis: "Diagnosis | None" = None
-    # The reported values' quantiles, a row for each tail, if known better than the draws show.
+    # The method that answered, where one hands over to another.
+    method: str | None = None
+    diagnosis: Diagnosis | None = None
+    # The reported values' quantiles (tails, terms), if known better than the draws show.
     ends: Callable[[Sequence[float]], Array] | None = None
+
+    @property
+    def errors(self) -> Array | None:
+        """A sampler's bounds on the errors of its worst mean, sd and interval's end."""
+        return self.figures.bounds() if self.figures else None

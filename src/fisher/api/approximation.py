@@ -12,10 +12,10 @@ from fisher.algorithms.variational.on_points.score import Score, ScoreFunction
 from fisher.algorithms.variational.on_points.start import has_closed_form, read_normal
 from fisher.errors import ConvergenceWarning
 from fisher.families import Family, Normal
-from fisher.methods.options import Check, Fraction, Positive, at_least, generator, one_of
+from fisher.methods.options import Fraction, Positive, Requirement, at_least, generator, one_of
 from fisher.support.arrays import Array
 
-_CHECKS: dict[str, Check] = {
+_CHECKS: dict[str, Requirement] = {
     "expectation": one_of("quadrature", "qmc", "taylor"),
     "points": at_least(2),
     "rho": get_args(Fraction)[1],
@@ -82,7 +82,7 @@ def approximate(
     counted = Score(score)
     _check_family(family)
     one_of("irls", "direct", "stochastic", "score_based").require("method", method)
-    options = solving.Options(expectation, points, rho, tolerance, max_iterations)
+    options = solving.FitOptions(expectation, points, rho, tolerance, max_iterations)
     _check_options(**options._asdict(), seed=seed)
     if expectation == "taylor" and not (method == "irls" and has_closed_form(family)):
         raise ValueError("expectation='taylor' needs method='irls' and a normal family")

@@ -54,7 +54,7 @@ def fit_model(
         model_checks.check_reported(target, found[0].mean)
     if cut_short:
         failure = out_of_budget(target, int(budget), target.evaluations)
-        estimate = Estimate(found[0].mean, found[0].root, 0, failure, rung="fisher")
+        estimate = Estimate(found[0].mean, found[0].root, 0, failure, method="fisher")
         warnings.warn(f"{method} did not converge: {failure}", ConvergenceWarning, stacklevel=2)
     else:
         # The method's own points may come upon a mode that the search missed.

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from fisher.algorithms.diagnosis import Diagnosis
 from fisher.algorithms.estimate import Draws, Estimate
 from fisher.algorithms.importance import quasi_random
-from fisher.algorithms.verdict.diagnosis import Diagnosis
 from fisher.algorithms.verdict.modes import LeftOut
 from fisher.api.posterior import Posterior, check_count
 from fisher.methods.options import checked_seed

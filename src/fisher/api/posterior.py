@@ -15,7 +15,7 @@ from fisher.support.arrays import Array
 if TYPE_CHECKING:
     import pandas as pd
 
-    from fisher.algorithms.verdict.diagnosis import Diagnosis
+    from fisher.algorithms.diagnosis import Diagnosis
     from fisher.results.quantities.leaving_out import LeaveOneOut
 
 

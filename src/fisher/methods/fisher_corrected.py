@@ -17,12 +17,12 @@ _FOR_THE_MEAN, _FOR_THE_COVARIANCE = 0.24, 0.6
 
 def fit(model: PlainRegression, seed: Seed, *, max_work: Positive = 1e11) -> Estimate:
     """``max_work`` is in floating-point operations."""
+    if (work := correction.work(model)) > max_work:
+        return _uncorrected(model, f"the correction needs max_work={1.1 * work:.2g}", {})
     # The step that meets this tolerance is taken too, and leaves far less than the series does.
     start = irls.solve(model, EXACT, tolerance=1e-4)
     if start.failure:
         return start
-    if (work := correction.work(model)) > max_work:
-        return _uncorrected(model, f"the correction needs max_work={1.1 * work:.2g}", {})
     response, shift = correction.expand(model, start)
     eigenvalues, axes, _ = lapack.dsyev(response)
     largest = float(max(eigenvalues[-1], -eigenvalues[0]))
@@ -37,5 +37,6 @@ def fit(model: PlainRegression, seed: Seed, *, max_work: Positive = 1e11) -> Est
 
 
 def _uncorrected(model: PlainRegression, cause: str, info: dict[str, float]) -> Estimate:
+    # At the usual tolerance, so that it is that result to the last digit.
     plain = irls.solve(model, EXACT)
     return replace(plain, failure=f"{cause}, so this is the result of 'fisher'", info=info)

@@ -34,34 +34,34 @@ def fit(
     keep = 2**14 if model.linear else max_draws
     limits = {"tolerance": tolerance, "min_draws": 4096, "max_draws": max_draws, "keep": keep}
     centre, root = model.proposal(start.mean, start.root)
-    integral = adaptation.integrate_adaptively(model, centre, root, generator(seed), **limits)
-    info = integral.info()
+    sample = adaptation.integrate_adaptively(model, centre, root, generator(seed), **limits)
+    info = sample.info()
 
     # Shrinking towards the start keeps noise from making the result worse than it.
-    inverse = np.linalg.inv(integral.axes)
+    inverse = np.linalg.inv(sample.axes)
     start_root = inverse @ start.root
-    start_shift = integral.moments.mean + inverse @ (start.mean - integral.mean)
-    shift, cov = adaptation.shrunk(integral.moments, start_shift, start_root @ start_root.T)
+    start_shift = sample.moments.mean + inverse @ (start.mean - sample.mean)
+    shift, cov = adaptation.shrunk(sample.moments, start_shift, start_root @ start_root.T)
     factor = quasi_random.cholesky_or_none(cov)
-    if not integral.usable or factor is None:
+    if not sample.usable or factor is None:
         failure = (
-            f"importance sampling broke down (Pareto k = {integral.pareto_k:.2g}, effective "
-            f"sample size {integral.ess:.0f}), so this is the result of 'fisher', unrefined"
+            f"importance sampling broke down (Pareto k = {sample.pareto_k:.2g}, effective "
+            f"sample size {sample.ess:.0f}), so this is the result of 'fisher', unrefined"
         )
         return replace(start, failure=failure, info=info)
 
     shortfall = None
     if info["error"] > required:
         shortfall = (
-            f"its Monte Carlo error is {info['error']:.2g} sds after {integral.count} draws, "
+            f"its Monte Carlo error is {info['error']:.2g} sds after {sample.count} draws, "
             f"above the tolerance of {required:.2g}"
         )
     return Estimate(
-        integral.mean + integral.axes @ (shift - integral.moments.mean),
-        integral.axes @ factor,
-        integral.count,
+        sample.mean + sample.axes @ (shift - sample.moments.mean),
+        sample.axes @ factor,
+        sample.count,
         shortfall,
-        integral.draws,
+        sample.draws,
         info,
-        integral.reported_moments(),
+        sample.reported_moments(),
     )

@@ -27,4 +27,4 @@ def fit(
         max_evaluations or sampling.usual_budget(model),
     )
     found = sampling.sample(model, start, generator(seed), budget, tolerance, threads=threads)
-    return found or replace(start, failure=sampling.out_of_budget(model, budget), rung="fisher")
+    return found or replace(start, failure=sampling.out_of_budget(model, budget), method="fisher")

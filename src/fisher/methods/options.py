@@ -8,7 +8,7 @@ from typing import Annotated, Any, NamedTuple
 import numpy as np
 
 
-class Check(NamedTuple):
+class Requirement(NamedTuple):
     wanted: str
     accepts: Callable[[Any], bool]
 
@@ -21,19 +21,21 @@ def _is_number(value: Any, kind: type = Real) -> bool:
     return isinstance(value, kind) and not isinstance(value, bool)
 
 
-def at_least(smallest: int) -> Check:
-    return Check(
+def at_least(smallest: int) -> Requirement:
+    return Requirement(
         f"a whole number of at least {smallest}",
         lambda value: _is_number(value, Integral) and value >= smallest,
     )
 
 
-def one_of(*words: str) -> Check:
-    return Check(" or ".join(map(repr, words)), lambda value: value in words)
+def one_of(*words: str) -> Requirement:
+    return Requirement(" or ".join(map(repr, words)), lambda value: value in words)
 
 
-_POSITIVE = Check("a positive number", lambda value: _is_number(value) and 0 < value < math.inf)
-_FRACTION = Check("a number in (0, 1]", lambda value: _is_number(value) and 0 < value <= 1)
+_POSITIVE = Requirement(
+    "a positive number", lambda value: _is_number(value) and 0 < value < math.inf
+)
+_FRACTION = Requirement("a number in (0, 1]", lambda value: _is_number(value) and 0 < value <= 1)
 
 Seed = int | np.random.SeedSequence | np.random.Generator | None
 Count = Annotated[int, at_least(1)]

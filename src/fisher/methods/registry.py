@@ -55,7 +55,7 @@ def _load(name: str) -> Method:
 def suits(name: str, target: "Target") -> bool:
     """A method says what kind of target it needs by the annotation of its first argument."""
     kind, *flags = _needs(name)
-    return isinstance(target, kind) and (not flags or getattr(target, flags[0]))
+    return isinstance(target, kind) and all(getattr(target, flag) for flag in flags)
 
 
 @cache

@@ -14,7 +14,7 @@ from fisher.support.arrays import Array
 from fisher.targets.target import Target
 
 if TYPE_CHECKING:
-    from fisher.algorithms.verdict.diagnosis import Diagnosis
+    from fisher.algorithms.diagnosis import Diagnosis
 
 
 class Answer:
@@ -31,7 +31,7 @@ class Answer:
         amend: "Callable[[Diagnosis], Diagnosis] | None" = None,
     ) -> None:
         self.target, self.estimate, self._amend = target, estimate, amend
-        self.method = estimate.rung or method
+        self.method = estimate.method or method
         moments = estimate.moments or target.reported_moments(estimate.mean, estimate.root)
         self.mean, self.root = moments
         self.diagnosis: Diagnosis | None = None
@@ -91,7 +91,7 @@ class Answer:
         return Draws(self.kept.points[chosen], None, chains)
 
     def diagnose(self, seed: int | None = 0) -> "Diagnosis":
-        from fisher.algorithms.verdict.diagnosis import diagnose
+        from fisher.algorithms.verdict.ladder import diagnose
 
         seed = checked_seed(seed)
         found = self.estimate.diagnosis or diagnose(self.target, self.estimate, seed)

@@ -2,7 +2,7 @@
 
 import pandas as pd
 
-from fisher.algorithms.verdict.diagnosis import Diagnosis
+from fisher.algorithms.diagnosis import Diagnosis
 from fisher.results.layout import as_table
 from fisher.results.record import Record
 from fisher.support.arrays import Array

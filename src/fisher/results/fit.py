@@ -174,7 +174,7 @@ class Fit:
             return fitted(Answer(target, registry.run("auto", target, 0, {}), "auto"))
 
         full = fitted(self.answer)
-        if not full.diagnosis.reliable and not self.answer.estimate.rung:
+        if not full.diagnosis.reliable and not self.answer.estimate.method:
             full = refitted(data.weights)
         return leave_one_out(data, full, refitted)
 

@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import h5py
 import numpy as np
 
+from fisher.algorithms.diagnosis import Diagnosis
 from fisher.algorithms.estimate import Draws, Estimate
-from fisher.algorithms.verdict.diagnosis import Diagnosis
 from fisher.errors import StorageError
 from fisher.formula.coding import Coding
 from fisher.model.likelihoods.observations import Rows

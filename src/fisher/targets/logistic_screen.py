@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 LARGEST_BOUND = 0.05
 
 
-class Screen:
+class LogisticScreen:
     """Its log densities lack the ``constant``, as the exact kernels' do."""
 
     def __init__(self, model: "Logistic", scales: Array) -> None:
@@ -43,11 +43,11 @@ class Screen:
         return results
 
 
-def screen_for(model: "Logistic", centre: Array, root: Array) -> Screen | None:
+def screen_for(model: "Logistic", centre: Array, root: Array) -> LogisticScreen | None:
     """None unless single precision is accurate around N(centre, root rootᵀ)."""
     if rough_density.error_bound.py_func(0.0, model.n, model.d) > LARGEST_BOUND:
         return None
     scales = np.abs(model.X).sum(axis=0)
     size = scales @ (np.abs(centre) + 2.0 * np.sqrt((root * root).sum(axis=1)))
     accurate = rough_density.error_bound.py_func(size, model.n, model.d) <= LARGEST_BOUND
-    return Screen(model, scales) if accurate else None
+    return LogisticScreen(model, scales) if accurate else None

@@ -6,6 +6,7 @@ import numpy as np
 
 from fisher.adapters.definition import Definition
 from fisher.support.arrays import Array
+from fisher.targets.effort import SPARING
 from fisher.targets.far_tails import FarTails
 from fisher.targets.target import Target
 
@@ -20,7 +21,8 @@ class OwnModel(Target):
     seen, the one that this normal explains worst. That may be a glimpse of another mode.
     """
 
-    frugal = True
+    effort, fewest_draws = SPARING, 512
+    full_support, starts_at_mode = False, True
     cure_for_funnels = "Give the model a non-centred form, or tighter priors"
 
     def __init__(self, definition: Definition) -> None:
@@ -33,6 +35,10 @@ class OwnModel(Target):
         self._root: Array = np.eye(self.d)
         self._inverse: Array = np.eye(self.d)
         self._floor, self._surprise = math.inf, -math.inf
+
+    @property
+    def may_have_long_tails(self) -> bool:
+        return True
 
     @property
     def cost(self) -> float:

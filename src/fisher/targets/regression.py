@@ -9,8 +9,10 @@ from typing import Any
 import numpy as np
 
 from fisher.kernels.logistic import expectations
+from fisher.kernels.rows import series
 from fisher.kernels.rows.templates import OFFSET
 from fisher.kernels.simd import LANES, tiles
+from fisher.kernels.simd.tiles import padded
 from fisher.model.likelihoods.likelihood import Likelihood, Normaliser
 from fisher.model.likelihoods.observations import Rows
 from fisher.support.arrays import Array
@@ -135,6 +137,12 @@ class PlainRegression(Regression):
     def kernel(self, template: Callable[..., Any]) -> tuple[Any, Array]:
         """A template over tiles, compiled for these rows, and the columns that it reads."""
         return self.likelihood.kernel(template), self.columns
+
+    def row_derivatives(self, mean: Array, root: Array) -> Array:
+        differentiate, columns = self.kernel(series.differentiate)
+        rows = np.empty((self.d + 2, padded(self.n)))
+        differentiate(self.tiles, columns, mean, root.T.copy(), rows)
+        return rows
 
     def expect(self, rule: int, m: Array, v: Array, first: int = 0) -> tuple[float, Array, Array]:
         """For rows from ``first`` with xᵀu ~ N(m, v): their value, each one's slope and weight."""

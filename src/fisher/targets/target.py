@@ -9,6 +9,7 @@ import numpy as np
 
 from fisher.kernels.draws import sobol
 from fisher.support.arrays import Array, Indices
+from fisher.targets.effort import Effort
 
 # Given a rule and an iterate, adds the expected gradient and curvature and returns the value.
 Sweep = Callable[[int, Array], float]
@@ -42,7 +43,10 @@ class OwnFit(NamedTuple):
 
 
 class Target(ABC):
-    """A density over ``d`` unconstrained working coordinates. Points are rows.
+    """A density over ``d`` unconstrained working coordinates. Points are (count, d).
+
+    The ladder of checks needs a first normal (``start`` or ``own_fit``) and a frame for the chains
+    (``for_chains``, which by default uses the score). With a density it can also do without chains.
 
     Users see ``reported`` values. If the target is ``linear`` those are ``basis @ u``, or u if
     there is no basis. A Fisher divergence takes its norm in ``metric @ u``.
@@ -56,12 +60,11 @@ class Target(ABC):
     linear = True
     # Whether a chain's divergences are mere rejections, and no sign of a region that it misses.
     log_concave = False
-    # Whether each evaluation counts, as in a user's model, so that checks begin with few.
-    frugal = False
+    # Whether every point is possible, and whether ``start`` is a fit at the best mode already.
+    full_support, starts_at_mode = True, False
+    effort = Effort()
     # Whether these can be had at a point of the working coordinates alone.
     has_density = has_score = True
-    # The share of the verdict's limits that a plain fit may use, if the draws at hand do better.
-    slack = 1.0
     # A check begins with at least so many draws.
     fewest_draws = 128
     # So many pairs of points stand for a normal where what is reported is not linear.
@@ -70,7 +73,7 @@ class Target(ABC):
 
     @property
     def may_have_long_tails(self) -> bool:
-        return self.frugal or not self.linear
+        return not self.linear
 
     @property
     def cost(self) -> float:
@@ -109,6 +112,13 @@ class Target(ABC):
     def proposal(self, mean: Array, root: Array) -> tuple[Array, Array]:
         """Where to begin sampling: at this fit, unless the target knows a better normal."""
         return mean, root
+
+    def row_derivatives(self, mean: Array, root: Array) -> Array | None:
+        """For a regression with one predictor and no other unknown, what its correction needs.
+
+        Shape (d + 2, rows): (X root)ᵀ, then each row's expected third and fourth derivative.
+        """
+        return None
 
     def screen(self, centre: Array, root: Array) -> Screen | None:
         """A faster log density with bounded errors around this normal, if there is one."""
@@ -164,7 +174,7 @@ WithScore = Annotated[Target, "has_score"]
 class Whitened:
     """A target in the standard coordinates z of a normal, where it is nearly N(0, I).
 
-    Points are columns here. A subclass may be faster, in single precision if that is accurate.
+    Points are (d, count) here. A subclass may be faster, in single precision if that is accurate.
     Any latent variables stand after the target's own coordinates.
     """
 

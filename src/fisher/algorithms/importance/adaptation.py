@@ -5,7 +5,12 @@ from typing import Any
 import numpy as np
 
 from fisher.algorithms.importance import quasi_random
-from fisher.algorithms.importance.quasi_random import POOR_EFFICIENCY, Batch, Integral, Moments
+from fisher.algorithms.importance.quasi_random import (
+    POOR_EFFICIENCY,
+    Batch,
+    ImportanceSample,
+    Moments,
+)
 from fisher.algorithms.pareto import effective_size
 from fisher.support import progress
 from fisher.support.arrays import Array
@@ -13,8 +18,8 @@ from fisher.targets.target import Target
 
 
 def round_size(model: Target) -> int:
-    draws = quasi_random.power_of_two(min(8192, max(1024, 256 * model.d)))
-    return draws // 4 if model.frugal else draws
+    most = model.effort.adaptation_draws
+    return quasi_random.power_of_two(most * min(max(model.d, 4), 32) // 32)
 
 
 def adapt(
@@ -43,11 +48,11 @@ def adapt(
 
 def integrate_adaptively(
     model: Target, centre: Array, root: Array, rng: np.random.Generator, **limits: Any
-) -> Integral:
+) -> ImportanceSample:
     """Integrate around the given normal, or around an adapted one if its weights are poor."""
-    integral = quasi_random.integrate(model, centre, root, rng, stop_if_poor=True, **limits)
-    if integral.usable and not integral.poor:
-        return integral
+    sample = quasi_random.integrate(model, centre, root, rng, stop_if_poor=True, **limits)
+    if sample.usable and not sample.poor:
+        return sample
     return quasi_random.integrate(model, *adapt(model, centre, root, rng, 30), rng, **limits)
 
 

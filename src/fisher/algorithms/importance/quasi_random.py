@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fisher.algorithms import accuracy
+from fisher.algorithms.accuracy import standard_error
 from fisher.algorithms.estimate import Draws, Estimate
 from fisher.algorithms.pareto import USABLE_K, pareto_k
 from fisher.kernels.draws import sobol, weighing
@@ -33,7 +34,10 @@ POOR_EFFICIENCY = 0.3 * sobol.EFFICIENCY
 
 
 class Batch(NamedTuple):
-    """Tiles of points, in q's standard coordinates and in the model's, with their log weights."""
+    """Points in q's standard coordinates and in the model's, and their log weights (points,).
+
+    Points are in tiles, of shape (points / LANES, d, LANES).
+    """
 
     points: Array
     thetas: Array
@@ -44,10 +48,10 @@ class Batch(NamedTuple):
 class Moments(NamedTuple):
     """Each replicate's mean and covariance in q's standard coordinates, and the pooled ones."""
 
-    means: Array
-    covs: Array
-    mean: Array
-    cov: Array
+    means: Array  # (REPLICATES, d)
+    covs: Array  # (REPLICATES, d, d)
+    mean: Array  # (d,)
+    cov: Array  # (d, d)
 
     def mean_noise(self) -> float:
         """The expected squared length of the mean's Monte Carlo error."""
@@ -67,12 +71,12 @@ class Moments(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Integral:
+class ImportanceSample:
     """The result, in the model's coordinates. ``kept`` are the first batches."""
 
     sampler: "Sampler"
     moments: Moments
-    # Each replicate's sum of weights under the posterior, over e^peak, and under q.
+    # (2, REPLICATES): the sums of the weights under the posterior, over e^peak, and under q.
     masses: Array
     peak: float
     ess: float
@@ -186,7 +190,7 @@ class Integral:
         """The bound on the ends' errors. They are the draws' own, but where draws must be few."""
         values, weights = self._values, self._draws.weights
         plain = accuracy.summarise(values, weights).bounds()[2]
-        if not self.sampler.model.frugal or weights is None:
+        if not self.sampler.model.effort.controlled_ends or weights is None:
             return plain, None
         controlled = self.figures.bounds()[2]
         control = self._control if controlled < plain else None
@@ -222,10 +226,6 @@ class Integral:
 
 def floored(log_densities: Array) -> Array:
     return np.fmax(log_densities, _IMPOSSIBLE)
-
-
-def standard_error(replicates: Array) -> Array:
-    return replicates.std(axis=0, ddof=1) / math.sqrt(len(replicates))
 
 
 class Sampler:
@@ -322,9 +322,9 @@ def integrate(
     max_draws: int,
     keep: int,
     tolerance: float | None = None,
-    enough: Callable[[Integral], bool] | None = None,
+    enough: Callable[[ImportanceSample], bool] | None = None,
     stop_if_poor: bool = False,
-) -> Integral:
+) -> ImportanceSample:
     """Double the points until they are ``enough``, or within ``tolerance`` sds, or hope is lost."""
     d = model.d
     # Principal axes, the widest first, where the Sobol sequence is at its best.
@@ -352,13 +352,13 @@ def integrate(
             progress.report("importance draws", done * REPLICATES)
         total, masses = done * REPLICATES, sums[:, :, 0, 0].copy()
         ess = float(masses[0].sum()) ** 2 / squares
-        integral = Integral(
+        sample = ImportanceSample(
             sampler, controlled_moments(sums), masses, peak, ess, log_weights[:], kept[:], keep
         )
-        if 2 * total > max_draws or (integral.poor if stop_if_poor else ess < 0.002 * total):
-            return integral
-        if enough(integral) if enough else integral.moments.error() <= (tolerance or 0.0):
-            return integral
+        if 2 * total > max_draws or (sample.poor if stop_if_poor else ess < 0.002 * total):
+            return sample
+        if enough(sample) if enough else sample.moments.error() <= (tolerance or 0.0):
+            return sample
         goal *= 2
 
 

@@ -15,16 +15,17 @@ _DIRECT_LAGS = 512
 
 
 def split_rhat(values: Array, chains: int) -> Array:
-    """For each column of draws that stand chain after chain."""
+    """For each column of (draws, terms) values, which stand chain after chain."""
     by_chain = values.reshape(chains, len(values) // chains, -1)
     half = by_chain.shape[1] // 2
     halves = np.concatenate([by_chain[:, :half], by_chain[:, -half:]])
-    between, within = (
-        halves.mean(axis=1).var(axis=0, ddof=1),
-        halves.var(axis=1, ddof=1).mean(axis=0),
-    )
     with np.errstate(all="ignore"):
-        return np.sqrt((half - 1) / half + between / within)
+        return _rhat(halves.mean(axis=1), halves.var(axis=1).mean(axis=0), half)
+
+
+def _rhat(means: Array, variance: Array | float, length: int) -> Array:
+    """From the half chains' means, along the first axis, and their average variance."""
+    return np.sqrt((1.0 + means.var(axis=0, ddof=1) / variance) * (length - 1) / length)
 
 
 def mixing(values: Array) -> tuple[float, float]:
@@ -53,7 +54,9 @@ def mixing(values: Array) -> tuple[float, float]:
         even = next(correlations)
         pair = even + next(correlations)
     time = 2.0 * total - 1.0 + (even if even > 0 or pair >= 0 else 0.0)
-    return halves.size / max(time, 1.0 / math.log10(halves.size)), math.sqrt(pooled / within)
+    return halves.size / max(time, 1.0 / math.log10(halves.size)), float(
+        _rhat(means, variance, half)
+    )
 
 
 def _autocovariances(halves: Array, means: Array) -> Iterator[float]:

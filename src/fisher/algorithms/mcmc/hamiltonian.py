@@ -22,7 +22,7 @@ _FIRST_WINDOW, _WINDOWS = 12, (20, 30, 40, 60, 80, 120, 160, 200)
 
 
 class Chains:
-    """A column of ``z`` each. ``evaluations`` counts the gradients, up to the ``budget``."""
+    """Their states ``z`` are (frame.d, count). ``evaluations`` counts their gradients."""
 
     def __init__(
         self,
@@ -35,7 +35,7 @@ class Chains:
         spread: Callable[..., Any],
     ) -> None:
         self._target, self._rng, self._spread, self._budget = target, rng, spread, budget
-        self.count, self.evaluations, self.divergences = count, 0, 0
+        self.count, self.evaluations = count, 0
         self.acceptance_goal, self.path = 0.8, _PATH
         self._use(centre, root)
         self.step = min(_LARGEST_STEP, 1.2 * self.frame.d**-0.25)
@@ -73,8 +73,11 @@ class Chains:
         self._densities = np.where(np.isnan(densities), -np.inf, densities)
         self.evaluations += self.count
 
-    def advance(self) -> Array:
-        """Follow a path from each state, and accept its end or not. Returns the chances."""
+    def advance(self) -> tuple[Array, int]:
+        """Follow a path from each state, and accept its end or not.
+
+        Returns the chances of that, shape (count,), and the number of paths that diverged.
+        """
         rng, dtype, count = self._rng, self.frame.dtype, self.steps
         z, gradient = self.z.copy(), self._gradient.copy()
         momentum = rng.standard_normal(z.shape, dtype)
@@ -91,8 +94,7 @@ class Chains:
         np.copyto(self._gradient, gradient, where=accepted)
         np.copyto(self._densities, densities, where=accepted)
         self.evaluations += count * self.count
-        self.divergences += int(np.count_nonzero(rise > _DIVERGENT))
-        return chances
+        return chances, int(np.count_nonzero(rise > _DIVERGENT))
 
     def tune(self) -> None:
         """Settle the step, then the coordinates, then lengthen the path while that pays."""
@@ -115,14 +117,14 @@ class Chains:
             self.path = _PATH * (width or 1.0) * stretch
 
     def _adapt_step(self, length: int) -> Array:
-        """Returns the states on the way, in the target's own coordinates only."""
+        """Returns the states on the way, without latent variables: (length, d, count)."""
         states, logs = np.zeros((length, self._target.d, self.count)), []
         total = np.zeros(self.count)
         for done in range(length):
             if self.spent:
                 return states
             progress.report("tuning the chains", self.evaluations)
-            chances = self.advance()
+            chances, _ = self.advance()
             total += chances
             excess = (chances.mean() - self.acceptance_goal) / math.sqrt(1.0 - self.acceptance_goal)
             self.step *= math.exp(max(-0.7, excess / math.sqrt(1.0 + 0.5 * done)))

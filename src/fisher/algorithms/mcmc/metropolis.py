@@ -99,7 +99,7 @@ def _take_steps(
     thresholds = rows[:, d + metropolis.THRESHOLD].tolist()
     for step, is_t in enumerate(independent.tolist()):
         if not is_t and walked >= ready:
-            ahead = walks[walked : walked + (1 if model.frugal else 8)]
+            ahead = walks[walked : walked + model.effort.proposals_ahead]
             points[ahead] = trials = rows[ahead, :d] + points[current]
             densities[ahead], ready = model.log_density(trials), walked + len(ahead)
         walked += not is_t

@@ -1,13 +1,13 @@
 """Run the Hamiltonian chains until their own standard errors are small enough."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from fisher.algorithms import accuracy
-from fisher.algorithms.accuracy import LIMITS, Figures
+from fisher.algorithms.accuracy import LIMITS, Figures, standard_error
 from fisher.algorithms.estimate import Draws, Estimate
-from fisher.algorithms.importance.quasi_random import standard_error
 from fisher.algorithms.mcmc.chain_diagnostics import LARGEST_RHAT, mixing, split_rhat
 from fisher.algorithms.mcmc.hamiltonian import Chains
 from fisher.support import progress
@@ -56,15 +56,27 @@ class _Thinned:
         self.offered += 1
 
 
+class _Summary(NamedTuple):
+    """The draws so far, chain after chain. It will take ``shortfall`` times as many."""
+
+    points: Array  # (draws, d)
+    values: Array  # (draws, terms)
+    weights: Array | None  # (draws,)
+    figures: Figures
+    shortfall: float
+
+
 class _Run:
     """The draws of chains whose tuning no longer changes."""
 
-    def __init__(self, target: Target, chains: Chains, most_kept: int) -> None:
+    def __init__(self, target: Target, chains: Chains, tolerance: float | None) -> None:
         self.target, self.chains, self.frame = target, chains, chains.frame
-        self.points = _Thinned(most_kept // chains.count)
+        self._tolerance = tolerance
+        self._most_kept = max(_MOST_KEPT, int(4.0 / (tolerance or 1.0) ** 2))
+        self.points = _Thinned(self._most_kept // chains.count)
         states = min(_MOST_STATES, _MOST_STATE_CELLS // self.frame.d)
         self.states = _Thinned(states // chains.count) if self.frame.d > target.d else None
-        self.accepted, self.divergences, chains.divergences = 0.0, 0, 0
+        self.accepted, self.divergences = 0.0, 0
 
     @property
     def length(self) -> int:
@@ -76,23 +88,48 @@ class _Run:
         allowed = _DIVERGENT_SHARE * self.length * self.chains.count
         return not self.target.log_concave and self.divergences > allowed
 
-    def extend(self, length: int) -> None:
+    def finish(self) -> _Summary:
+        """Go on until the draws are enough, or it is plain that they never will be."""
+        length = _FIRST_DRAWS // self.chains.count
+        while True:
+            self._extend(length)
+            summary = self._summarise()
+            if not 1 < summary.shortfall < math.inf or self.chains.spent or self.divergent:
+                return summary
+            patient = length * self.chains.count <= self.target.effort.draws_to_judge_tails
+            if summary.shortfall > 4 and self.has_heavy_tail(summary) and not patient:
+                return summary
+            length = math.ceil(length * min(max(1.05 * summary.shortfall, 1.2), 3.0))
+
+    def has_heavy_tail(self, summary: _Summary) -> bool:
+        """Beyond this many draws the chains are thinned, so no budget would mend it."""
+        full = 2 * len(summary.points) >= self._most_kept
+        return full and summary.figures.heaviest[0] > _HEAVY_K
+
+    def _extend(self, length: int) -> None:
         chains = self.chains
         while self.length < length and not chains.spent:
             progress.report(
                 "draws of the chains", self.length * chains.count, length * chains.count
             )
-            self.accepted += chains.advance().sum()
-            self.divergences = chains.divergences
+            chances, divergences = chains.advance()
+            self.accepted += chances.sum()
+            self.divergences += divergences
             self.points.offer(chains.z[: self.target.d])
             if self.states:
                 self.states.offer(chains.z)
 
-    def gather(self) -> tuple[Array, Array]:
-        """The points and what is reported of them, as rows, chain after chain."""
-        z = np.transpose(self.points.kept, (1, 2, 0)).reshape(self.target.d, -1)
+    def _summarise(self) -> _Summary:
+        target = self.target
+        z = np.transpose(self.points.kept, (1, 2, 0)).reshape(target.d, -1)
         points = self.frame.points(z)
-        return points, self.target.reported(points)
+        values, weights = target.reported(points), self.frame.weights(points)
+        figures = accuracy.summarise(values, weights)
+        if target.may_have_long_tails:
+            beyond = target.variance_beyond(points, proposed=False)
+            figures = accuracy.with_unseen_tails(figures, values, weights, beyond)
+        shortfall = _shortfall(points, values, figures, self.chains.count, self._tolerance)
+        return _Summary(points, values, weights, figures, shortfall)
 
 
 def sample(
@@ -101,7 +138,6 @@ def sample(
     rng: np.random.Generator,
     budget: int,
     tolerance: float | None = None,
-    count: int = CHAINS,
     threads: int = 1,
     spent: int = 0,
 ) -> Estimate | None:
@@ -109,68 +145,54 @@ def sample(
 
     Without a ``tolerance`` it runs until the verdict's limits are surely met.
     """
-    most_kept = max(_MOST_KEPT, int(4.0 / (tolerance or 1.0) ** 2))
+    run = None
     with mapper(threads) as spread:
         chains = Chains(
-            target, *target.proposal(start.mean, start.root), rng, count, budget - spent, spread
+            target, *target.proposal(start.mean, start.root), rng, CHAINS, budget - spent, spread
         )
-        for attempt, goal in enumerate((chains.acceptance_goal, *_CAREFUL_GOALS)):
+        for goal in (chains.acceptance_goal, *_CAREFUL_GOALS):
             chains.acceptance_goal = goal
             chains.tune()
             if not chains.affords(_FEWEST_PATHS):
-                if attempt:
-                    break
-                return None
-            run, length = _Run(target, chains, most_kept), max(64, _FIRST_DRAWS // count)
-            while True:
-                run.extend(length)
-                points, values = run.gather()
-                weights = run.frame.weights(points)
-                figures = accuracy.summarise(values, weights)
-                if target.may_have_long_tails:
-                    beyond = target.variance_beyond(points, proposed=False)
-                    figures = accuracy.with_unseen_tails(figures, values, weights, beyond)
-                shortfall = _shortfall(points, values, figures, count, tolerance)
-                # Beyond this many draws the chains are thinned, so no budget would mend it.
-                heavy = figures.heaviest[0] > _HEAVY_K and 2 * len(points) >= most_kept
-                # A chain that lingers in a funnel's mouth looks like a heavy tail until thinned.
-                if (
-                    heavy
-                    and shortfall > 4
-                    and (not target.frugal or length * count > 2 * most_kept)
-                ):
-                    break
-                if shortfall <= 1 or chains.spent or run.divergent or shortfall == math.inf:
-                    break
-                length = math.ceil(length * min(max(1.05 * shortfall, 1.2), 3.0))
+                break
+            run = _Run(target, chains, tolerance)
+            summary = run.finish()
             if chains.spent or not run.divergent:
                 break
+    if run is None:
+        return None
+    result = _result(run, summary, spent)
+    result.failure = _failure(run, summary, budget, spent)
+    rhat = result.info["rhat"]
+    # Chains that diverge, or that are far from agreeing on anything, vouch for nothing.
+    if result.failure and not run.divergent and rhat.max() < _UNMIXED_RHAT:
+        unmixed = np.flatnonzero(rhat > LARGEST_RHAT)
+        result.failing = np.union1d(summary.figures.failing(LIMITS), unmixed)
+    return result
 
-    failure = None
+
+def _failure(run: _Run, summary: _Summary, budget: int, spent: int) -> str | None:
+    """What kept the chains from finishing, and its cure."""
+    target, chains, shortfall = run.target, run.chains, summary.shortfall
     if shortfall == math.inf:
-        failure = "the chains are stuck, or some of the model's values are not finite numbers"
-    elif run.divergent and attempt:
-        failure = (
+        return "the chains are stuck, or some of the model's values are not finite numbers"
+    if run.divergent and chains.acceptance_goal in _CAREFUL_GOALS:
+        more = f". A max_evaluations above {budget:,} may also help"
+        return (
             f"{run.divergences:,} of the chains' paths diverged, and shorter steps did not mend "
             "that, so they may miss a narrow part of the posterior, such as a funnel's neck. "
             + target.cure_for_funnels
+            + ("" if chains.affords(_FEWEST_PATHS) else more)
         )
-        if not chains.affords(_FEWEST_PATHS):
-            failure += f". A max_evaluations above {budget:,} may also help"
-    elif shortfall > 1 and heavy:
-        failure = (
-            f"{target.term(figures.heaviest[1])} has so heavy a tail that its sd cannot be "
+    if shortfall > 1 and run.has_heavy_tail(summary):
+        return (
+            f"{target.term(summary.figures.heaviest[1])} has so heavy a tail that its sd cannot be "
             "estimated, and may not exist. Give it a lighter prior, or report it on another scale, "
             "such as its logarithm"
         )
-    elif shortfall > 1 or run.divergent:
-        failure = out_of_budget(target, budget, spent + chains.evaluations * min(shortfall, 1e3))
-    result = _result(run, points, values, figures, failure, spent)
-    rhat = result.info["rhat"]
-    # Chains that diverge, or that are far from agreeing on anything, vouch for nothing.
-    if failure and shortfall < math.inf and not run.divergent and rhat.max() < _UNMIXED_RHAT:
-        result.failing = np.union1d(figures.failing(LIMITS), np.flatnonzero(rhat > LARGEST_RHAT))
-    return result
+    if shortfall > 1 or run.divergent:
+        return out_of_budget(target, budget, spent + chains.evaluations * min(shortfall, 1e3))
+    return None
 
 
 def _shortfall(
@@ -185,10 +207,8 @@ def _shortfall(
     return max(excess**2, (rhat - 1.0) / (LARGEST_RHAT - 1.0))
 
 
-def _result(
-    run: _Run, points: Array, values: Array, figures: Figures, failure: str | None, spent: int
-) -> Estimate:
-    chains, weights = run.chains, run.frame.weights(points)
+def _result(run: _Run, summary: _Summary, spent: int) -> Estimate:
+    chains, (points, values, weights, figures, _) = run.chains, summary
     shares = np.full(len(points), 1.0 / len(points)) if weights is None else weights
     values = np.nan_to_num(values, nan=0.0, posinf=0.0, neginf=0.0)
     moments = None if run.target.linear else weighted_moments(values, shares)
@@ -220,10 +240,10 @@ def _result(
         mean,
         root,
         run.length,
-        failure,
+        None,
         Draws(points, chains=chains.count),
         info,
         moments=moments,
-        errors=figures.bounds(),
+        figures=figures,
         states=(run.frame, np.array(run.states.kept)) if run.states else None,
     )

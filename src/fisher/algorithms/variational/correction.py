@@ -41,7 +41,7 @@ def work(model: PlainRegression) -> float:
 
 
 def expand(model: PlainRegression, fit: Estimate) -> Series:
-    rows, d = _differentiated(model, fit), model.d
+    rows, d = model.row_derivatives(fit.mean, fit.root), model.d
     pairs = d * (d + 1) // 2
     if model.n < pairs:
         Z, third, fourth = rows[:d].T, rows[d], rows[d + 1]
@@ -66,20 +66,11 @@ def expand(model: PlainRegression, fit: Estimate) -> Series:
 
 def defeats_weighing(target: Target, fit: Estimate) -> bool:
     """Whether the correction is known to be so large that importance sampling cannot cope."""
-    if not isinstance(target, PlainRegression):
+    if (rows := target.row_derivatives(fit.mean, fit.root)) is None:
         return False
-    rows = _differentiated(target, fit)
     Z, third = rows[:-2].T, rows[-2]
     # The rows that q is least sure of carry nearly all of it.
     chosen = np.argsort(np.abs(third) * np.einsum("ij,ij->i", Z, Z) ** 1.5)[-_MOST_ROWS:]
     Z, skewed = Z[chosen], Z[chosen] * third[chosen, None]
     eigenvalues = np.linalg.eigvalsh(0.5 * skewed.T @ (np.square(Z @ Z.T) @ skewed))
     return bool(eigenvalues.sum() > _HOPELESS_TRACE or eigenvalues[-1] > _HOPELESS_EIGENVALUE)
-
-
-def _differentiated(model: PlainRegression, fit: Estimate) -> Array:
-    """Zᵀ, c₃ and c₄, one above the other."""
-    differentiate, columns = model.kernel(series.differentiate)
-    rows = np.empty((model.d + 2, padded(model.n)))
-    differentiate(model.tiles, columns, fit.mean, fit.root.T.copy(), rows)
-    return rows

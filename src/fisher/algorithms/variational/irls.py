@@ -47,6 +47,9 @@ def solve(
     if own := model.own_fit(rule, rho, tolerance, max_iterations):
         return Estimate(*own)
     known = model.expectations(threads)
+    if known is None and not model.has_score:
+        # Its first normal is all that there is, and the verdict will correct it.
+        return Estimate(*model.start(), 0)
     if known is None:
         from fisher.algorithms.variational.on_points import of_targets
 

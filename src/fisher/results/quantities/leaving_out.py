@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 from scipy.special import log_expit, logsumexp
 
+from fisher.algorithms.diagnosis import Diagnosis
 from fisher.algorithms.pareto import USABLE_K, pareto_k
-from fisher.algorithms.verdict.diagnosis import Diagnosis
 from fisher.results.cases import Observed
 from fisher.results.ensemble import Ensemble
 from fisher.support import progress

@@ -33,7 +33,7 @@ def timed(fit: Callable[[], Estimate]) -> tuple[Estimate, Outcome]:
         "iterations": estimate.iterations,
         "seconds": seconds,
         "applicable": True,
-        "rung": estimate.rung or "",
+        "rung": estimate.method or "",
     }
 
 

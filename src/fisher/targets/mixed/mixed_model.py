@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from fisher.support.arrays import Array
+from fisher.targets.effort import Effort
 from fisher.targets.mixed.conditional import Conditioner
 from fisher.targets.mixed.coordinates import Coordinates
 from fisher.targets.mixed.integrals import Integral, find_integral
@@ -43,7 +44,7 @@ class MixedModel(Target):
     rebuild: Callable[..., "MixedModel"]
 
     linear = has_score = False
-    slack, normal_pairs = 0.5, 1024
+    effort, normal_pairs = Effort(uncorrected_share=0.5), 1024
 
     def __post_init__(self) -> None:
         self.regression, self.design = self.conditioner.regression, self.conditioner.design

@@ -2,12 +2,14 @@
 
 from collections.abc import Iterator
 from contextlib import suppress
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
 
 from fisher.support import progress
 from fisher.support.arrays import Array
+from fisher.support.quasi_newton import Iterate, bfgs
 from fisher.targets.mixed.conditional import Conditional, Conditioner
 
 _ROUNDS = 60
@@ -95,18 +97,17 @@ def _climb(conditioner: Conditioner, start: Array) -> Peak:
         raise ValueError("the model cannot be evaluated: rescale the data, or narrow the priors")
     score, iterations = conditioner.score(fit), 0
     cov, measured = np.diag(1.0 / _guess_curvatures(conditioner, fit)), None
+
+    def search(here: Iterate, step: Array) -> Iterate | None:
+        if (better := _ascend(conditioner, here.state, step)) is None:
+            return None
+        return Iterate(better.spreads, conditioner.score(better), better)
+
     while True:
-        while iterations < _ROUNDS and score @ cov @ score > 0.25 * _NEAR:
-            iterations += 1
+        iterates = bfgs(Iterate(fit.spreads, score, fit), cov, search, 0.25 * _NEAR)
+        for here in islice(iterates, _ROUNDS - iterations):
+            fit, score, iterations = here.state, here.slope, iterations + 1
             progress.report("steps for the group sds", iterations)
-            if (better := _ascend(conditioner, fit, cov @ score)) is None:
-                break
-            following = conditioner.score(better)
-            move, change = better.spreads - fit.spreads, score - following
-            if move @ change > 0:
-                keep = np.eye(len(move)) - np.outer(move, change) / (move @ change)
-                cov = keep @ cov @ keep.T + np.outer(move, move) / (move @ change)
-            fit, score = better, following
         stuck = fit is measured
         (hessian, drifts), measured = _measure(conditioner, fit), fit
         curvatures, axes = np.linalg.eigh(-0.5 * (hessian + hessian.T))

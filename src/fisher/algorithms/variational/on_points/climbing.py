@@ -1,14 +1,13 @@
-"""Climbing a target's log density to a peak, in few evaluations and whatever its units.
-
-SciPy's minimisers give up at a NaN, and stop early where the scales differ by powers of ten.
-"""
+"""Climbing a target's log density to a peak, in few evaluations and whatever its units."""
 
 from collections.abc import Callable
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
 
 from fisher.support.arrays import Array
+from fisher.support.quasi_newton import Iterate, bfgs
 from fisher.targets.target import Target
 
 _ROUNDS = 5
@@ -19,7 +18,7 @@ _STALLED = 1e-5
 
 
 class Ascent(NamedTuple):
-    """Where a climb ended, with a root of the inverse curvature there.
+    """Where a climb ended, (d,), with a root of the inverse curvature there, (d, d).
 
     ``path`` holds the same two at points on the way. In a funnel the mass is among those.
     """
@@ -43,23 +42,22 @@ def climb(
         return None
     path: list[tuple[Array, Array]] = []
     steps, most_steps = 0, 200 + 2 * target.d
+
+    def search(here: Iterate, direction: Array) -> Iterate | None:
+        """Places and slopes are in the standard coordinates of this round's ``root``."""
+        if not steps:
+            direction /= max(1.0, float(np.linalg.norm(direction)))
+        length, reached, there = _line_search(target, point, height, score, root @ direction)
+        state = point + length * root @ direction, reached, there
+        return Iterate(here.place + length * direction, there @ root, state) if length else None
+
     for _ in range(_ROUNDS):
-        inverse, slope = np.eye(target.d), score @ root
-        while steps < most_steps:
-            direction = inverse @ slope
-            if not slope @ direction > _SMALLEST_RISE:
-                break
-            if not steps:
-                direction /= max(1.0, float(np.linalg.norm(direction)))
-            length, reached, score = _line_search(target, point, height, score, root @ direction)
-            if not length:
-                break
-            stalled = reached - height < _STALLED
-            point, height, steps = point + length * root @ direction, reached, steps + 1
+        inverse, first = np.eye(target.d), Iterate(np.zeros(target.d), score @ root)
+        for here in islice(bfgs(first, inverse, search, _SMALLEST_RISE), most_steps - steps):
+            stalled = here.state[1] - height < _STALLED
+            (point, height, score), steps = here.state, steps + 1
             if known(point):
                 return None
-            change, slope = slope - score @ root, score @ root
-            update_inverse(inverse, length * direction, change)
             if steps & (steps - 1) == 0 or steps % 24 == 0:
                 path.append((point, root @ _root(inverse)))
             if stalled:
@@ -88,16 +86,6 @@ def polish(target: Target, point: Array, root: Array) -> tuple[Array, Array, flo
     root = root @ factor
     step = scores[-1] @ root
     return point + root @ step, root, float(np.linalg.norm(step))
-
-
-def update_inverse(inverse: Array, move: Array, change: Array) -> bool:
-    """BFGS's update in place, for a fall of ``change`` in the slope. False if it did not fall."""
-    if not (product := move @ change) > 0.0:
-        return False
-    image = inverse @ change / product
-    inverse += np.outer(move, (1.0 + change @ image) * move / product - image)
-    inverse -= np.outer(image, move)
-    return True
 
 
 def _at(target: Target, point: Array) -> tuple[float, Array]:

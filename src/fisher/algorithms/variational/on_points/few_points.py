@@ -21,7 +21,7 @@ def fewest(d: int) -> int:
 
 def settle(
     q: Member,
-    step_on: Callable[[Member, rules.Rule], Array],
+    step_on: Callable[[Member, rules.Cubature], Array],
     rng: np.random.Generator,
     accuracy: float,
     most_points: int,
@@ -60,8 +60,8 @@ def settle(
 
 
 def _step(
-    step_on: Callable[[Member, rules.Rule], Array],
-    rule: rules.Rule,
+    step_on: Callable[[Member, rules.Cubature], Array],
+    rule: rules.Cubature,
     first: Member,
     first_step: Array,
     q: Member,

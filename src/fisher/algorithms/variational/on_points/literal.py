@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from fisher.algorithms.variational.on_points.rules import Rule
+from fisher.algorithms.variational.on_points.rules import Cubature
 from fisher.algorithms.variational.on_points.score import ScoreAt
 from fisher.families import Family
 from fisher.support.arrays import Array
@@ -19,7 +19,7 @@ class LiteralMember:
 
     family: Family
     parameters: Array
-    rule: Rule
+    rule: Cubature
 
     def moments(self) -> tuple[Array, Array]:
         return self.family.moments(self.parameters)
@@ -30,11 +30,11 @@ class LiteralMember:
     def own_score(self, z: Array) -> Array:
         return self._own_score(self.points(z))
 
-    def irls_step(self, rule: Rule, score: ScoreAt) -> Array:
+    def irls_step(self, rule: Cubature, score: ScoreAt) -> Array:
         theta = self.points(rule.nodes)
         return self._least_squares(rule, theta, score(theta) - self._own_score(theta))
 
-    def direct_step(self, rule: Rule, score: ScoreAt) -> Array:
+    def direct_step(self, rule: Cubature, score: ScoreAt) -> Array:
         theta = self.points(rule.nodes)
         residuals = score(theta) - self._own_score(theta)
         squares = (residuals**2).sum(axis=1)
@@ -50,7 +50,7 @@ class LiteralMember:
         factor = np.linalg.qr(self._design(self.rule, self._nodes)).R
         return self._metric @ _solve(factor, _solve(factor, pull / len(z), "T"))
 
-    def prepared(self, rule: Rule, score: ScoreAt) -> Self:
+    def prepared(self, rule: Cubature, score: ScoreAt) -> Self:
         return replace(self, rule=rule)
 
     def moved(self, step: Array) -> Self | None:
@@ -72,20 +72,20 @@ class LiteralMember:
         factor = np.linalg.qr(np.sqrt(self.rule.weights)[:, None] * centred, mode="r")
         return np.copysign(1.0, np.diag(factor))[:, None] * factor
 
-    def _centred_statistics(self, rule: Rule, theta: Array) -> Array:
+    def _centred_statistics(self, rule: Cubature, theta: Array) -> Array:
         statistics = self.family.statistics(theta)
         return statistics - rule.weights @ statistics
 
     def _own_score(self, theta: Array) -> Array:
         return self.family.derivative(theta) @ self.parameters + self.family.base_score(theta)
 
-    def _design(self, rule: Rule, theta: Array) -> Array:
+    def _design(self, rule: Cubature, theta: Array) -> Array:
         """The matrix A with M = AᵀA. Its QR factors lose half as many digits as M would."""
         weighted = np.sqrt(rule.weights)[:, None, None] * self.family.derivative(theta)
         return weighted.reshape(-1, len(self.parameters))
 
     def _least_squares(
-        self, rule: Rule, theta: Array, residuals: Array, dropped: Array | None = None
+        self, rule: Cubature, theta: Array, residuals: Array, dropped: Array | None = None
     ) -> Array:
         basis, factor = np.linalg.qr(self._design(rule, theta))
         projection = (np.sqrt(rule.weights)[:, None] * residuals).ravel() @ basis

@@ -2,7 +2,7 @@
 
 from typing import NamedTuple, Protocol, Self
 
-from fisher.algorithms.variational.on_points.rules import Rule
+from fisher.algorithms.variational.on_points.rules import Cubature
 from fisher.algorithms.variational.on_points.score import ScoreAt
 from fisher.support.arrays import Array
 
@@ -28,16 +28,16 @@ class Member(Protocol):
     def own_score(self, z: Array) -> Array:
         """∇ log q at ``points(z)``."""
 
-    def irls_step(self, rule: Rule, score: ScoreAt) -> Array:
+    def irls_step(self, rule: Cubature, score: ScoreAt) -> Array:
         """M⁻¹v − ψ."""
 
-    def direct_step(self, rule: Rule, score: ScoreAt) -> Array:
+    def direct_step(self, rule: Cubature, score: ScoreAt) -> Array:
         """−M⁻¹∇F / 2: the IRLS step, and the term that it drops by freezing the weight q."""
 
     def noisy_step(self, z: Array, score: ScoreAt) -> Array:
         """An unbiased estimate of the IRLS step from a few draws. Call ``prepared`` first."""
 
-    def prepared(self, rule: Rule, score: ScoreAt) -> Self:
+    def prepared(self, rule: Cubature, score: ScoreAt) -> Self:
         """The same density, with whatever ``noisy_step`` cannot learn from a few draws."""
 
     def moved(self, step: Array) -> Self | None:

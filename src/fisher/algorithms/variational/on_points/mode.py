@@ -1,17 +1,18 @@
 """Finding a target's mode and scales from its score alone, whatever its units.
 
-SciPy's minimisers need the log density, so the line searches here find a zero of the slope.
+There is no log density, so the line searches here find a zero of the slope.
 """
 
 from collections.abc import Callable
 from functools import cache
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import brentq
 
-from fisher.algorithms.variational.on_points.climbing import update_inverse
 from fisher.support.arrays import Array
+from fisher.support.quasi_newton import Iterate, bfgs
 
 # A score that is NaN or infinite where a search has gone too far.
 Slope = Callable[[Array], Array]
@@ -20,7 +21,7 @@ _ROUNDS = 8
 _FARTHEST = 1e30
 
 
-class Peak(NamedTuple):
+class RoughMode(NamedTuple):
     """``curvature`` is the secant of −∇ log π across ± ``widths``, in units of the widths."""
 
     centre: Array
@@ -28,7 +29,7 @@ class Peak(NamedTuple):
     curvature: Array
 
 
-def find_peak(score: Slope, origin: Array) -> Peak | None:
+def find_peak(score: Slope, origin: Array) -> RoughMode | None:
     """A point within about an sd of a mode, or None if the search finds none."""
     peak = measure(score, origin, np.ones(len(origin)))
     for attempt in range(_ROUNDS):
@@ -49,7 +50,7 @@ def find_peak(score: Slope, origin: Array) -> Peak | None:
     return None
 
 
-def measure(score: Slope, centre: Array, guess: Array) -> Peak:
+def measure(score: Slope, centre: Array, guess: Array) -> RoughMode:
     """On each axis, the distance w at which the slope has fallen by nearly 1 / w: a normal's sd.
 
     A proper tail falls faster than 1 / w, so a w far out in a heavy one is never accepted.
@@ -70,26 +71,24 @@ def measure(score: Slope, centre: Array, guess: Array) -> Peak:
         proposals = widths / np.sqrt(np.clip(ratios / 0.9, 1e-2, 1e4))
         bracketed = (low > 0.0) & (high < np.inf)
         widths[pending] = np.where(bracketed, np.sqrt(low * high), proposals)[pending]
-    return Peak(
+    return RoughMode(
         centre, np.where(np.isfinite(ratios) & (ratios < 1e300), widths, low), falls * widths
     )
 
 
 def _climb(score: Slope, point: Array, widths: Array) -> Array:
     """BFGS in units of the widths."""
-    inverse, slope = np.eye(len(point)), widths * score(point[None])[0]
-    for _ in range(20 + 2 * len(point)):
-        direction = inverse @ slope
-        if not slope @ direction > 1e-3:
-            break
-        move = _line_search(score, point, widths * direction) * direction
-        following = widths * score((point + widths * move)[None])[0]
-        if not np.isfinite(following).all():
-            break
-        point, change, slope = point + widths * move, slope - following, following
-        if not update_inverse(inverse, move, change):
-            break
-    return point
+
+    def search(here: Iterate, direction: Array) -> Iterate | None:
+        move = _line_search(score, here.state, widths * direction) * direction
+        reached = here.state + widths * move
+        slope = widths * score(reached[None])[0]
+        moved = move.any() and np.isfinite(slope).all()
+        return Iterate(here.place + move, slope, reached) if moved else None
+
+    first = Iterate(np.zeros(len(point)), widths * score(point[None])[0], point)
+    iterates = islice(bfgs(first, np.eye(len(point)), search, 1e-3), 20 + 2 * len(point))
+    return np.asarray([first, *iterates][-1].state)
 
 
 def _line_search(score: Slope, point: Array, direction: Array) -> float:

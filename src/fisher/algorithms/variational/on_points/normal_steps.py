@@ -11,7 +11,7 @@ from typing import Self
 
 import numpy as np
 
-from fisher.algorithms.variational.on_points.rules import Rule
+from fisher.algorithms.variational.on_points.rules import Cubature
 from fisher.algorithms.variational.on_points.score import ScoreAt
 from fisher.families import FixedVarianceNormal, Normal
 from fisher.support.arrays import Array
@@ -43,11 +43,11 @@ class NormalMember:
     def own_score(self, z: Array) -> Array:
         return -z @ _inverse(self.root)
 
-    def irls_step(self, rule: Rule, score: ScoreAt) -> Array:
+    def irls_step(self, rule: Cubature, score: ScoreAt) -> Array:
         residuals = self._residuals(rule.nodes, score)
         return self._pack(rule.weights @ residuals, -rule.cross(residuals))
 
-    def direct_step(self, rule: Rule, score: ScoreAt) -> Array:
+    def direct_step(self, rule: Cubature, score: ScoreAt) -> Array:
         residuals = self._residuals(rule.nodes, score)
         by_mean, by_spread = self._dropped(rule, residuals)
         # F's norm is diagonal on q's principal axes, and so is M.
@@ -57,7 +57,7 @@ class NormalMember:
         shift = rule.weights @ residuals - self.root.T @ (self.root @ by_mean)
         return self._pack(shift, change - rule.cross(residuals))
 
-    def score_based_step(self, rule: Rule, score: ScoreAt) -> Array:
+    def score_based_step(self, rule: Cubature, score: ScoreAt) -> Array:
         """Batch and match, undamped: to ḡ = 0 and ΣΓΣ = Σ, for the score's mean and covariance."""
         scores = score(self.points(rule.nodes)) @ self.root
         mean = rule.weights @ scores
@@ -68,9 +68,9 @@ class NormalMember:
         return self._pack(mean, (vectors * (np.sqrt(values.clip(0.0)) - 1.0)) @ vectors.T)
 
     def noisy_step(self, z: Array, score: ScoreAt) -> Array:
-        return self.irls_step(Rule(z, np.full(len(z), 1.0 / len(z))), score)
+        return self.irls_step(Cubature(z, np.full(len(z), 1.0 / len(z))), score)
 
-    def prepared(self, rule: Rule, score: ScoreAt) -> Self:
+    def prepared(self, rule: Cubature, score: ScoreAt) -> Self:
         return self
 
     def moved(self, step: Array) -> Self | None:
@@ -93,7 +93,7 @@ class NormalMember:
     def _residuals(self, z: Array, score: ScoreAt) -> Array:
         return score(self.points(z)) @ self.root + z
 
-    def _dropped(self, rule: Rule, residuals: Array) -> tuple[Array, Array]:
+    def _dropped(self, rule: Cubature, residuals: Array) -> tuple[Array, Array]:
         """Half the covariances of F's integrand with z and with zzᵀ."""
         errors = residuals @ _inverse(self.root)
         # The share of the errors' linear part is known exactly, so the rule integrates the rest.
@@ -118,14 +118,14 @@ class DiagonalMember(NormalMember):
     newton: bool = True
     curvature: Array | None = None
 
-    def irls_step(self, rule: Rule, score: ScoreAt) -> Array:
+    def irls_step(self, rule: Cubature, score: ScoreAt) -> Array:
         residuals = self._residuals(rule.nodes, score)
         shift, change = rule.weights @ residuals, -rule.cross(residuals)
         if self.newton:
             shift = _inverse_curvature(change) @ shift
         return self._pack(shift, change)
 
-    def direct_step(self, rule: Rule, score: ScoreAt) -> Array:
+    def direct_step(self, rule: Cubature, score: ScoreAt) -> Array:
         residuals = self._residuals(rule.nodes, score)
         by_mean, by_spread = self._dropped(rule, residuals)
         variances, change = np.diag(self.root) ** 2, -rule.cross(residuals)
@@ -142,7 +142,7 @@ class DiagonalMember(NormalMember):
         shift = _inverse_curvature(change) @ rest.mean(axis=0)
         return self._pack(shift, change - rest.T @ z / len(z))
 
-    def prepared(self, rule: Rule, score: ScoreAt) -> Self:
+    def prepared(self, rule: Cubature, score: ScoreAt) -> Self:
         curvature = -rule.cross(score(self.points(rule.nodes))) / np.diag(self.root)
         return replace(self, curvature=0.5 * (curvature + curvature.T))
 

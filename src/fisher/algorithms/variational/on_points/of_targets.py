@@ -15,7 +15,6 @@ from fisher.families import Normal
 from fisher.support.arrays import Array
 from fisher.targets.target import Target
 
-_ACCURACY, _FRUGAL_ACCURACY = 0.003, 0.03
 # The work, in floating-point operations, beyond which a step gets no more points.
 _LARGEST_STEP_COST = 2e9
 # A larger share of impossible points means that q has gone too far.
@@ -45,14 +44,15 @@ def fit_normal(
     mean, root = target.start()
     # The searches go too far on purpose, and look for the NaN or infinity that says so.
     with np.errstate(all="ignore"):
-        if not target.frugal:
-            # A frugal target's start has been searched for already.
+        if not target.starts_at_mode:
             if (ascent := climbing.climb(target, mean, root)) is None:
                 return Estimate(mean, root, 0, _NO_START)
             _, mean, root = best_start(target, ascent, rng)
         fewest = few_points.fewest(target.d)
-        accuracy = max(tolerance, _FRUGAL_ACCURACY if target.frugal else _ACCURACY)
-        affordable = 8 * fewest if target.frugal else int(_LARGEST_STEP_COST / target.cost)
+        accuracy = max(tolerance, target.effort.point_fit_accuracy)
+        affordable = max(
+            target.effort.point_fit_growth * fewest, int(_LARGEST_STEP_COST / target.cost)
+        )
         most = max(min(affordable, 8192), 2 * fewest)
         return settle(target, mean, root, rng, accuracy, most, max_iterations, rho)
 
@@ -69,7 +69,7 @@ def settle(
 ) -> Estimate:
     bounds = [-math.inf]
 
-    def step_on(q: Member, rule: rules.Rule) -> Array:
+    def step_on(q: Member, rule: rules.Cubature) -> Array:
         assert isinstance(q, NormalMember)
         densities, score = evaluate(target, q, rule)
         bounds.append(_elbo(densities, q.root, rule))
@@ -84,14 +84,14 @@ def settle(
 
 
 def match_scores(
-    target: Target, start: Estimate, rule: rules.Rule, tolerance: float, max_iterations: int
+    target: Target, start: Estimate, rule: rules.Cubature, tolerance: float, max_iterations: int
 ) -> Estimate:
     """The score-based divergence's fixed point, on one rule."""
 
     def step_at(q: Member) -> Array:
         assert isinstance(q, NormalMember)
-        # Only a frugal target can be impossible anywhere, and densities cost the others time.
-        score = evaluate(target, q, rule)[1] if target.frugal else target.score
+        # Densities cost time, and are needed only to find impossible points.
+        score = target.score if target.full_support else evaluate(target, q, rule)[1]
         return q.score_based_step(rule, score)
 
     try:
@@ -128,7 +128,7 @@ def member(mean: Array, root: Array) -> NormalMember:
     return NormalMember(Normal(len(mean)), mean, root)
 
 
-def evaluate(target: Target, q: NormalMember, rule: rules.Rule) -> tuple[Array, ScoreAt]:
+def evaluate(target: Target, q: NormalMember, rule: rules.Cubature) -> tuple[Array, ScoreAt]:
     """The log densities at q's nodes, and a score that serves those nodes alone.
 
     A few impossible points, as beyond a constraint, get q's own score and so pull no way.
@@ -145,7 +145,7 @@ def evaluate(target: Target, q: NormalMember, rule: rules.Rule) -> tuple[Array, 
 def best_start(target: Target, ascent: climbing.Ascent, rng: np.random.Generator) -> Candidate:
     """Laplace's normal if it is any good. Otherwise the best, by its ELBO, on the climb's path."""
     half = rng.standard_normal((8, target.d))
-    rule = rules.Rule(np.vstack([half, -half]), np.full(16, 1 / 16))
+    rule = rules.Cubature(np.vstack([half, -half]), np.full(16, 1 / 16))
 
     def judged(mean: Array, root: Array) -> Candidate:
         densities = target.log_density(mean + rule.nodes @ root.T)
@@ -176,7 +176,7 @@ def _log_volume(root: Array) -> float:
     return float(np.linalg.slogdet(root)[1]) + 0.5 * len(root) * math.log(2 * math.pi)
 
 
-def _elbo(densities: Array, root: Array, rule: rules.Rule) -> float:
+def _elbo(densities: Array, root: Array, rule: rules.Cubature) -> float:
     """Of the normal cut down to the possible points, if those are most."""
     possible = np.isfinite(densities)
     share = rule.weights @ possible

@@ -14,7 +14,7 @@ _GRID_POINTS = {1: 1024, 2: 80**2, 3: 32**3, 4: 24**4}
 _FEWEST_A_SIDE = 20
 
 
-class Rule(NamedTuple):
+class Cubature(NamedTuple):
     nodes: Array
     weights: Array
 
@@ -29,7 +29,7 @@ def automatic(d: int) -> str:
 
 def make_rule(
     name: str, d: int, points: int | None, rng: np.random.Generator, second: bool = False
-) -> Rule:
+) -> Cubature:
     """With ``second``, a rule of the same kind on other nodes, to check the first against."""
     if name == "taylor":
         return _taylor(d, 0.03 if second else 0.05)
@@ -46,7 +46,7 @@ def make_rule(
     return _grid(d, 2 * (side if d <= 2 else 3 * side // 4), 9.5)
 
 
-def _grid(d: int, side: int, reach: float) -> Rule:
+def _grid(d: int, side: int, reach: float) -> Cubature:
     """The trapezoid rule in a ball. Unlike Gauss–Hermite it spends no nodes on the far tails."""
     axes = np.meshgrid(*[np.linspace(-reach, reach, side)] * d)
     nodes = np.stack(axes, axis=-1).reshape(-1, d)
@@ -55,7 +55,7 @@ def _grid(d: int, side: int, reach: float) -> Rule:
     return _standardised(nodes[inside], np.exp(-0.5 * squares[inside]))
 
 
-def sobol_rule(d: int, points: int, rng: np.random.Generator) -> Rule:
+def sobol_rule(d: int, points: int, rng: np.random.Generator) -> Cubature:
     """Antithetic, widened and weighted Sobol points: ``points``, rounded up to a power of two."""
     # These load numba, which a grid can do without.
     from fisher.kernels.draws import sobol
@@ -66,15 +66,15 @@ def sobol_rule(d: int, points: int, rng: np.random.Generator) -> Rule:
     return _standardised(*sobol.normal_rule(rng, d, count))
 
 
-def _standardised(nodes: Array, weights: Array) -> Rule:
-    rule = Rule(nodes, weights / weights.sum())
+def _standardised(nodes: Array, weights: Array) -> Cubature:
+    rule = Cubature(nodes, weights / weights.sum())
     values, vectors = np.linalg.eigh(rule.cross(nodes))
-    return Rule(nodes @ (vectors / np.sqrt(values)) @ vectors.T, rule.weights)
+    return Cubature(nodes @ (vectors / np.sqrt(values)) @ vectors.T, rule.weights)
 
 
-def _taylor(d: int, spacing: float) -> Rule:
+def _taylor(d: int, spacing: float) -> Cubature:
     """f(0) + tr ∇²f(0) / 2, the appendix's expansion, by five-point differences on each axis."""
     near = spacing * np.vstack([np.eye(d), -np.eye(d)])
     weights = np.repeat([16.0, -1.0], 2 * d) / (24.0 * spacing**2)
     nodes = np.vstack([near, 2.0 * near, np.zeros(d)])
-    return Rule(nodes, np.append(weights, 1.0 - weights.sum()))
+    return Cubature(nodes, np.append(weights, 1.0 - weights.sum()))

@@ -19,7 +19,7 @@ from fisher.support.arrays import Array
 _ACCURACY = 0.01
 
 
-class Options(NamedTuple):
+class FitOptions(NamedTuple):
     """None leaves the choice to the method."""
 
     expectation: str | None
@@ -35,7 +35,7 @@ def solve(
     method: str,
     start: Any,
     rng: np.random.Generator,
-    options: Options,
+    options: FitOptions,
 ) -> Outcome:
     d = len(family.moments(family.start())[0])
     name = options.expectation or rules.automatic(d)
@@ -58,7 +58,7 @@ def solve(
     return outcome
 
 
-def _step(method: str, score: Score, q: Member, rule: rules.Rule) -> Array:
+def _step(method: str, score: Score, q: Member, rule: rules.Cubature) -> Array:
     if method == "score_based":
         assert isinstance(q, NormalMember)
         return q.score_based_step(rule, score)
@@ -66,7 +66,7 @@ def _step(method: str, score: Score, q: Member, rule: rules.Rule) -> Array:
 
 
 def _on_few_points(
-    q: Member, score: Score, method: str, most: int, options: Options, rng: np.random.Generator
+    q: Member, score: Score, method: str, most: int, options: FitOptions, rng: np.random.Generator
 ) -> Outcome:
     d, steps = len(q.moments()[0]), options.max_iterations or 500
     outcome = few_points.settle(q, partial(_step, "irls", score), rng, _ACCURACY, most, steps)
@@ -89,9 +89,9 @@ def _deterministic(
     q: Member,
     score: Score,
     method: str,
-    rule: rules.Rule,
-    second: rules.Rule,
-    options: Options,
+    rule: rules.Cubature,
+    second: rules.Cubature,
+    options: FitOptions,
     rng: np.random.Generator,
 ) -> Outcome:
     limits = options.tolerance or 1e-6, options.max_iterations or 500
@@ -127,7 +127,7 @@ def _with_newton(q: Member, newton: bool) -> Member:
     return replace(q, newton=newton) if isinstance(q, DiagonalMember) else q
 
 
-def _misfit(q: Member, rule: rules.Rule, score: Score) -> float:
+def _misfit(q: Member, rule: rules.Cubature, score: Score) -> float:
     """The worst coordinate's error in the score, as a share of q's own score."""
     own = q.own_score(rule.nodes)
     errors = score(q.points(rule.nodes)) - own

@@ -10,7 +10,7 @@ from fisher.algorithms.variational.on_points.literal import LiteralMember
 from fisher.algorithms.variational.on_points.member import Member
 from fisher.algorithms.variational.on_points.normal_steps import DiagonalMember, NormalMember
 from fisher.algorithms.variational.on_points.propriety import within
-from fisher.algorithms.variational.on_points.rules import Rule
+from fisher.algorithms.variational.on_points.rules import Cubature
 from fisher.algorithms.variational.on_points.score import NonFiniteScoreError, Score
 from fisher.families import DiagonalNormal, Family, FixedVarianceNormal, Normal
 from fisher.support.arrays import Array, as_floats, require_finite
@@ -42,7 +42,7 @@ def read_normal(q: Any, name: str) -> tuple[Array, Array]:
     return mean, root
 
 
-def given_start(family: Family, start: Any, rule: Rule) -> Member:
+def given_start(family: Family, start: Any, rule: Cubature) -> Member:
     """``start`` is ψ or, for a normal family, anything with ``mean`` and ``cov``."""
     if hasattr(start, "cov") and has_closed_form(family):
         mean, root = read_normal(start, "start")
@@ -59,7 +59,7 @@ def given_start(family: Family, start: Any, rule: Rule) -> Member:
     return _normal(family, mean, linalg.cholesky(cov, lower=True))
 
 
-def find_start(family: Family, score: Score, rule: Rule) -> Member:
+def find_start(family: Family, score: Score, rule: Cubature) -> Member:
     """Where there is no mode, as in a funnel or an improper target, the family's own start."""
     psi, d = np.asarray(family.start(), dtype=float), rule.nodes.shape[1]
     # Off centre, because a symmetric target can have a trough or a singularity at the centre.
@@ -96,7 +96,7 @@ def _normal(family: Family, mean: Array, root: Array) -> Member:
     return NormalMember(family, mean, root)
 
 
-def _matched(family: Family, peak: mode.Peak, rule: Rule) -> Array | None:
+def _matched(family: Family, peak: mode.RoughMode, rule: Cubature) -> Array | None:
     """A valid ψ whose score near the peak is that of a normal of its widths, or narrower."""
     for narrowing in 0.5 ** np.arange(10):
         widths, z = narrowing * peak.widths, 0.05 * rule.nodes

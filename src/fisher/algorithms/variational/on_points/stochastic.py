@@ -13,7 +13,7 @@ from scipy import special
 
 from fisher.algorithms.variational.on_points.iteration import MARGIN, advance
 from fisher.algorithms.variational.on_points.member import Member, Outcome
-from fisher.algorithms.variational.on_points.rules import Rule
+from fisher.algorithms.variational.on_points.rules import Cubature
 from fisher.algorithms.variational.on_points.score import NonFiniteScoreError, Score
 from fisher.support import progress
 from fisher.support.arrays import Array
@@ -28,7 +28,7 @@ _GOLDEN = (math.sqrt(5.0) - 1.0) / 2.0
 def solve(
     q: Member,
     score: Score,
-    pilot: Rule,
+    pilot: Cubature,
     rng: np.random.Generator,
     draws: int,
     steps: int,

@@ -1,0 +1,52 @@
+"""The verdict on a fit, as users see it."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+from fisher.algorithms.pareto import USABLE_K
+
+_HARMLESS_K = (
+    "\nThe large Pareto k warns only against reweighting draws from this normal. "
+    "The verdict does not rest on such draws."
+)
+
+
+@dataclass(frozen=True)
+class Diagnosis:
+    """The first three numbers describe the normal with the fit's mean and covariance.
+
+    ``ess`` is out of 4,096 draws, though fewer may have been used to estimate it.
+
+    The errors are those of the worst mean, sd and end of a 95% interval, in posterior sds. For a
+    sampler they are bounds on its Monte Carlo error. What could not be estimated is NaN.
+
+    ``unreliable`` names the terms that fail the limits: all of them, if the check broke down.
+    """
+
+    pareto_k: float
+    ess: float
+    fisher_divergence: float
+    mean_error: float
+    sd_error: float
+    log_evidence: float
+    log_evidence_error: float
+    reliable: bool
+    advice: str
+    interval_error: float = math.nan
+    unreliable: tuple[str, ...] = ()
+
+    def __str__(self) -> str:
+        figures: list[tuple[Any, ...]] = [
+            ("error of the worst mean {:.2g} sd", self.mean_error),
+            ("of the worst sd {:.2g}%", 100 * self.sd_error),
+            ("of the worst end of a 95% interval {:.2g} sd", self.interval_error),
+            ("Pareto k {:.2f}", self.pareto_k),
+            ("effective sample size {:.0f}", self.ess),
+            ("Fisher divergence {:.3g}", self.fisher_divergence),
+            ("log evidence {:.4f} ± {:.2g}", self.log_evidence, self.log_evidence_error),
+        ]
+        line = "; ".join(text.format(*x) for text, *x in figures if math.isfinite(sum(x)))
+        line = line.replace("; of the", ", of the")
+        harmless = _HARMLESS_K if self.reliable and self.pareto_k > USABLE_K else ""
+        return f"{self.advice}\n{line[:1].upper()}{line[1:]}{harmless}".strip()

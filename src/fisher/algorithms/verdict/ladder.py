@@ -1,0 +1,304 @@
+"""The one ladder of checks: importance sampling, then an adapted proposal, then chains.
+
+``diagnose`` climbs it to judge a fit, and ``improve`` to replace one that fails. Either goes only
+as far as it must. All that they know of a target is the interface of ``Target``.
+"""
+
+import math
+from dataclasses import replace
+from functools import cached_property
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+from fisher.algorithms import accuracy
+from fisher.algorithms.accuracy import FEWEST_DRAWS, LIMITS, MEAN_LIMIT, SD_LIMIT, Figures
+from fisher.algorithms.diagnosis import Diagnosis
+from fisher.algorithms.estimate import Estimate
+from fisher.algorithms.importance import adaptation, quasi_random
+from fisher.algorithms.importance.quasi_random import ImportanceSample
+from fisher.algorithms.mcmc import sampling
+from fisher.algorithms.pareto import effective_size, pareto_k
+from fisher.algorithms.variational import correction
+from fisher.algorithms.verdict.advice import advice, concerning_only
+from fisher.kernels.draws.tally import LOWER, MEAN, TAIL
+from fisher.support.arrays import Array, Indices
+from fisher.targets.target import Target, Whitened, normal_ends
+
+# A fit passes only if, allowing for the check's own noise, it is surely within so many limits.
+MARGIN = 1.2
+# In sds. Importance sampling aims for the first error, and gives no verdict above the second.
+_AIM, _NOISIEST = 0.005, 0.025
+# The standard error that chains aim for, where they only judge a fit.
+_CHAIN_TOLERANCE = 0.01
+# Importance sampling starts with these draws, or as many as this work allows, and doubles them.
+_THOROUGH, _QUICK = (4096, 2**32), (512, 2**25)
+# So many importance draws cost about a quarter of what the chains would.
+_MOST_DRAWS = 2**16
+# While the uncorrected fit may yet pass, it gets so many draws to show it.
+_PATIENCE = 2**13
+
+
+class _Errors(NamedTuple):
+    """Of the ``worst`` mean, sd and end, shape (3,). ``failing`` columns of None blames all."""
+
+    worst: Array
+    sure: bool = True
+    failing: Indices | None = None
+
+
+_UNKNOWN = _Errors(np.full(3, math.nan), sure=False)
+
+
+def diagnose(target: Target, fit: Estimate, seed: Any) -> Diagnosis:
+    """Chains run only where latent variables rule out importance sampling."""
+    ladder = _Ladder(target, fit, seed, _THOROUGH)
+    if fit.errors is not None:
+        # A sampler that knows its errors needs no check, and the draws only describe its normal.
+        if target.has_density:
+            ladder.draw(target.proposal(fit.mean, fit.root), 0)
+        return ladder.verdict(fit, _Errors(fit.errors))
+    errors = _UNKNOWN
+    if not target.has_density:
+        sampled = ladder.run_chains(sampling.usual_budget(target), _CHAIN_TOLERANCE)
+        if sampled and sampled.figures and not sampled.failure:
+            errors = ladder.errors_against(sampled.figures)
+    elif _informative(sample := ladder.weigh(_Judging(ladder))):
+        errors = ladder.errors_against(sample.figures)
+    elif fit.draws and fit.draws().chains and not fit.failure:
+        errors = _Errors(accuracy.summarise(target.reported(fit.draws().points)).bounds())
+    return ladder.verdict(fit, errors)
+
+
+def improve(target: Target, fit: Estimate, seed: Any, budget: int, threads: int = 1) -> Estimate:
+    """The first of the fit, its importance correction and the chains that is within the limits.
+
+    It comes with its ``method`` and ``diagnosis``. The ``budget`` is in evaluations of the density.
+    """
+    ladder = _Ladder(target, fit, seed, _QUICK, budget)
+    answer, errors = None, _UNKNOWN
+    if target.has_density:
+        goal = _Correcting(ladder)
+        sample = ladder.weigh(goal)
+        if (method := goal.method(sample)) == "fisher_refined":
+            answer, errors = replace(sample.estimate(), method=method), _Errors(sample.own_errors)
+        elif method:
+            answer, errors = fit, _Errors(sample.figures.gaps(ladder.claimed))
+    if answer is None and (sampled := ladder.run_chains(budget, threads=threads)):
+        assert sampled.errors is not None
+        answer, errors = replace(sampled, method="hmc"), _Errors(sampled.errors)
+    if answer is None:
+        answer = replace(fit, failure=sampling.out_of_budget(target, budget))
+        if ladder.sample and _informative(ladder.sample):
+            errors = ladder.errors_against(ladder.sample.figures)
+            answer.failing = None if fit.failure else errors.failing
+    return replace(answer, diagnosis=ladder.verdict(answer, errors))
+
+
+def claims(target: Target, fit: Estimate) -> Array:
+    """The figures that users are shown of a fit, shape (4, terms), as in ``Figures``."""
+    mean, root = fit.moments or target.reported_moments(fit.mean, fit.root)
+    draws, tails = fit.draws() if fit.draws else None, (TAIL, 1.0 - TAIL)
+    if draws is not None and len(draws.points) >= FEWEST_DRAWS:
+        own = accuracy.summarise(target.reported(draws.points), draws.weights).values
+        ends = own[LOWER:] + (mean - own[MEAN] if target.linear else 0.0)
+    elif target.linear:
+        ends = normal_ends(mean, root, tails)
+    else:
+        ends = target.reported_ends(fit.mean, fit.root, tails)
+    return np.vstack([mean, np.linalg.norm(root, axis=1), ends])
+
+
+class _Goal(Protocol):
+    """What importance sampling is for, and so when it stops."""
+
+    adapting_rounds: int
+    # The most draws before the proposal is adapted, and after.
+    most_draws: tuple[int, int]
+
+    def enough(self, sample: ImportanceSample) -> bool:
+        """Whether more draws from this proposal would be wasted."""
+
+    def needs_better_proposal(self, sample: ImportanceSample) -> bool: ...
+
+
+class _Ladder:
+    """The draws about one ``fit``, and the evaluations that they have ``spent``."""
+
+    def __init__(
+        self,
+        target: Target,
+        fit: Estimate,
+        seed: Any,
+        first: tuple[int, int],
+        budget: float = math.inf,
+    ) -> None:
+        self.target, self.fit, self._budget, self.spent = target, fit, budget, 0
+        # A stream apart from the one that a method makes of the same seed.
+        self._rng = np.random.default_rng(seed).spawn(1)[0]
+        # With very many rows the posterior is close to normal, and each draw is costly.
+        affordable = min(first[0], int(first[1] / target.cost))
+        self.first_draws = quasi_random.power_of_two(
+            min(max(target.fewest_draws, 8 * target.d, affordable), _THOROUGH[0])
+        )
+        self.thorough = first == _THOROUGH and self.first_draws == _THOROUGH[0]
+        described = self.first_draws if self.thorough else min(self.first_draws // 4, 128)
+        self._normals = self._rng.standard_normal((described, target.d))
+        self.sample: ImportanceSample | None = None
+        self.most_draws = 0
+
+    @cached_property
+    def claimed(self) -> Array:
+        return claims(self.target, self.fit)
+
+    def weigh(self, goal: _Goal) -> ImportanceSample:
+        """Importance sampling around the fit, and if need be around an adapted normal."""
+        normal = self.target.proposal(self.fit.mean, self.fit.root)
+        sample = self.draw(normal, goal.most_draws[0], enough=goal.enough, stop_if_poor=True)
+        adapting = goal.adapting_rounds * adaptation.round_size(self.target)
+        affordable = self.spent + adapting + self.first_draws <= self._budget
+        if affordable and goal.needs_better_proposal(sample):
+            self.spent += adapting
+            normal = adaptation.adapt(self.target, *normal, self._rng, goal.adapting_rounds)
+            sample = self.draw(normal, goal.most_draws[1], enough=goal.enough)
+        return sample
+
+    def draw(self, normal: tuple[Array, Array], most: int, **limits: Any) -> ImportanceSample:
+        """All draws are kept. The first ones are made whatever the budget."""
+        most = int(min(most, self._budget - self.spent, 2**24 // self.target.d))
+        self.most_draws = most = max(self.first_draws, most)
+        limits |= {"min_draws": self.first_draws, "max_draws": most, "keep": most}
+        self.sample = quasi_random.integrate(self.target, *normal, self._rng, **limits)
+        self.spent += self.sample.count
+        return self.sample
+
+    def run_chains(
+        self, budget: int, tolerance: float | None = None, threads: int = 1
+    ) -> Estimate | None:
+        around = self.target, self.fit, self._rng
+        return sampling.sample(*around, budget, tolerance, threads, self.spent)
+
+    def surely_within(self, exact: Figures) -> Array:
+        """Whether the fit's means are within the limits, its sds, and its ends. Shape (3,)."""
+        claimed = self.claimed
+        return (exact.gaps(claimed) <= LIMITS) & (exact.bounds(claimed) <= MARGIN * LIMITS)
+
+    def errors_against(self, exact: Figures) -> _Errors:
+        gaps, claimed = exact.gaps(self.claimed), self.claimed
+        if self.surely_within(exact)[:2].all():
+            return _Errors(gaps)
+        limits = np.array([MEAN_LIMIT, SD_LIMIT, math.inf])
+        failing = np.union1d(exact.beyond(limits, claimed), exact.failing(MARGIN * limits, claimed))
+        return _Errors(gaps, False, failing)
+
+    def verdict(self, answer: Estimate, errors: _Errors) -> Diagnosis:
+        worst, sample = np.where(np.isfinite(errors.worst), errors.worst, math.nan), self.sample
+        reliable = bool(errors.sure and not answer.failure and (worst <= LIMITS)[:2].all())
+        evidence = sample.evidence() if sample and _informative(sample) else (math.nan,) * 2
+        described = self._describe(answer, sample.frame) if sample else (math.nan,) * 3
+        mean, sd, interval = worst.tolist()
+        words = advice(answer, reliable, mean, sd, interval)
+        unreliable: tuple[str, ...] = ()
+        if not reliable:
+            count = len(self.target.reported(answer.mean))
+            failing = answer.failing if answer.failure else errors.failing
+            columns = range(count) if failing is None or not len(failing) else failing.tolist()
+            unreliable = tuple(map(self.target.term, columns))
+            if len(unreliable) < count:
+                words = f"{words} {concerning_only(unreliable)}"
+        return Diagnosis(*described, mean, sd, *evidence, reliable, words, interval, unreliable)
+
+    def _describe(self, estimate: Estimate, frame: Whitened | None) -> tuple[float, float, float]:
+        """Pareto k, the effective size and the Fisher divergence of the estimate's normal."""
+        target, normals = self.target, self._normals
+        thetas, quarter = estimate.mean + normals @ estimate.root.T, len(normals) // 4
+        frame = frame or Whitened(target, np.zeros(target.d), np.eye(target.d))
+        whitener = np.linalg.inv(frame.root)
+        z = whitener @ (thetas - frame.centre).T
+        densities, scores = frame.log_density(z), np.full((target.d, quarter), math.nan)
+        if target.has_score:
+            scores = whitener.T @ frame(z[:, :quarter], density=False)[1]
+        log_ratios = quasi_random.floored(densities) + 0.5 * (normals**2).sum(axis=1)
+        gaps = scores + np.linalg.inv(estimate.root).T @ normals[:quarter].T
+        if target.metric is not None:
+            gaps = np.linalg.inv(target.metric).T @ gaps
+        ess = effective_size(log_ratios) * _THOROUGH[0] / len(normals)
+        return pareto_k(log_ratios), ess, float((gaps**2).sum(axis=0).mean())
+
+
+class _Judging:
+    """Stop once the fit has surely passed or surely failed."""
+
+    adapting_rounds, most_draws = 30, (_MOST_DRAWS, _MOST_DRAWS)
+
+    def __init__(self, ladder: _Ladder) -> None:
+        self._ladder = ladder
+
+    def enough(self, sample: ImportanceSample) -> bool:
+        ladder = self._ladder
+        if not (sample.moments.error() <= _AIM if ladder.thorough else _informative(sample)):
+            return False
+        exact = sample.figures
+        failed = (exact.gaps(ladder.claimed) - exact.bounds())[:2] > LIMITS[:2] / MARGIN
+        return bool(failed.any() or ladder.surely_within(exact)[:2].all())
+
+    def needs_better_proposal(self, sample: ImportanceSample) -> bool:
+        return not sample.usable or sample.poor
+
+
+class _Correcting:
+    """Stop once the fit or its correction passes, or neither will. The same draws serve both."""
+
+    adapting_rounds = 4
+
+    def __init__(self, ladder: _Ladder) -> None:
+        self._ladder, self._effort = ladder, ladder.target.effort
+        before, after = (min(_MOST_DRAWS, ladder.first_draws * x) for x in self._effort.draw_growth)
+        self.most_draws = int(before), int(after)
+        self._latest: tuple[ImportanceSample | None, str | None] = None, None
+
+    def method(self, sample: ImportanceSample) -> str | None:
+        """The simplest that these draws show to be good enough."""
+        if self._latest[0] is not sample:
+            self._latest = sample, self._choose(sample) if _informative(sample) else None
+        return self._latest[1]
+
+    def enough(self, sample: ImportanceSample) -> bool:
+        method = self.method(sample)
+        if (method == "fisher" and self._close(sample)) or self._hopeless:
+            return True
+        if method == "fisher_refined":
+            return not self._close(sample) or sample.count >= _PATIENCE
+        if self._in_pilot(sample):
+            return False
+        needed = sample.count * (sample.own_errors / LIMITS).max() ** 2
+        return not needed <= 2 * self._ladder.most_draws
+
+    def needs_better_proposal(self, sample: ImportanceSample) -> bool:
+        return self.method(sample) is None and not self._hopeless
+
+    def _choose(self, sample: ImportanceSample) -> str | None:
+        ladder = self._ladder
+        passes = not ladder.fit.failure and ladder.surely_within(sample.figures).all()
+        if passes and self._close(sample):
+            return "fisher"
+        steady = ladder.target.linear or sample.pareto_k <= self._effort.largest_pareto_k
+        if steady and (sample.own_errors <= LIMITS).all() and not self._hopeless:
+            return "fisher_refined"
+        return "fisher" if passes and not self._in_pilot(sample) else None
+
+    def _close(self, sample: ImportanceSample) -> bool:
+        """Whether the fit seems so close that it should be preferred to its correction."""
+        gaps = sample.figures.gaps(self._ladder.claimed)
+        return bool((gaps <= self._effort.uncorrected_share * LIMITS).all())
+
+    def _in_pilot(self, sample: ImportanceSample) -> bool:
+        return sample.count <= self._effort.pilot_share * self._ladder.most_draws
+
+    @cached_property
+    def _hopeless(self) -> bool:
+        return correction.defeats_weighing(self._ladder.target, self._ladder.fit)
+
+
+def _informative(sample: ImportanceSample) -> bool:
+    return sample.moments.error() <= _NOISIEST and sample.usable

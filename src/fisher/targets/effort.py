@@ -1,0 +1,50 @@
+"""How the algorithms should spend evaluations on a target."""
+
+import math
+from typing import NamedTuple
+
+
+class Effort(NamedTuple):
+    """The defaults suit a compiled density, where some thousands of points cost next to nothing."""
+
+    # In sds: the tolerance of the fit that ``auto`` begins with, and the aim of any fit on points.
+    first_fit_tolerance: float = 1e-6
+    point_fit_accuracy: float = 0.003
+    # A step of a fit on points may use this multiple of the fewest, however costly they are.
+    point_fit_growth: int = 2
+    # ``auto`` returns the uncorrected fit only if its errors are within this share of the limits,
+    # or if the draws at hand can do no better.
+    uncorrected_share: float = 1.0
+    # Importance draws may grow to these multiples of their first number: before the proposal is
+    # adapted, and after.
+    draw_growth: tuple[float, float] = (math.inf, math.inf)
+    # Up to this share of the most draws, they are too few to foretell how many it will take.
+    pilot_share: float = 0.0
+    # The most draws in a round of adapting the proposal. A small target takes fewer.
+    adaptation_draws: int = 8192
+    # Where what is reported is not linear, weights must have a Pareto k below this. A scale that
+    # may be zero has a long, thin tail in its logarithm, which worse weights have barely found.
+    largest_pareto_k: float = 0.6
+    # Whether the ends of intervals use a control variate too, which saves draws but not time.
+    controlled_ends: bool = False
+    # Chains call a tail heavy only after so many draws.
+    draws_to_judge_tails: int = 0
+    # Metropolis–Hastings evaluates so many proposals at once, and may waste all but one.
+    proposals_ahead: int = 8
+
+
+# For a user's model, where each evaluation counts. The fit is rough, so its correction is better.
+SPARING = Effort(
+    first_fit_tolerance=0.1,
+    point_fit_accuracy=0.03,
+    point_fit_growth=8,
+    uncorrected_share=0.0,
+    draw_growth=(16, 64),
+    pilot_share=1 / 8,
+    adaptation_draws=2048,
+    largest_pareto_k=math.inf,
+    controlled_ends=True,
+    # A chain that lingers in a funnel's mouth looks like a heavy tail until it is thinned.
+    draws_to_judge_tails=2**17,
+    proposals_ahead=1,
+)
