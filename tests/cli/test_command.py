@@ -20,6 +20,7 @@ from table_oracles import table
 import fisher
 from fisher.cli import main
 from fisher.support import limits, progress
+from fisher.support.escaping import csv_line
 
 EXAMPLE = Path(__file__).parents[2] / "config/example.csv"
 FORMULA = "recovered ~ ."
@@ -289,7 +290,11 @@ def test_a_plain_fit_loads_only_what_it_needs():
     assert not loaded & {"h5py", "jinja2", "matplotlib", "scipy.stats", "scipy.optimize", "tqdm"}
 
 
-def test_ctrl_c_stops_the_chains_cleanly(fit):
+def test_ctrl_c_stops_the_chains_cleanly(fit, request):
+    # A shell starts a job in the background with SIGINT ignored.
+    inherited = signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, inherited))
+
     def interrupt(*_):
         signal.raise_signal(signal.SIGINT)
 
@@ -298,6 +303,36 @@ def test_ctrl_c_stops_the_chains_cleanly(fit):
         result = fit("--method", "hmc", "--out", "trial")
     assert (result.code, result.out, result.err, os.listdir()) == (130, "", "interrupted\n", [])
     assert threading.active_count() == threads
+
+
+@pytest.mark.parametrize("step", ["os.fsync", "os.mkdir", "os.replace"])
+def test_a_failed_save_leaves_the_earlier_fit_whole(fit, step, monkeypatch):
+    def contents():
+        return {path.name: path.read_bytes() for path in Path("trial").iterdir()}
+
+    def failing(*arguments, **keywords):
+        if step == "os.replace" and not (
+            str(arguments[1]) == "trial/forest.png" and "old" not in str(arguments[0])
+        ):
+            return replace(*arguments, **keywords)
+        raise PermissionError(13, "Permission denied")
+
+    assert fit("--out", "trial").code == 0
+    before, replace = contents(), os.replace
+    monkeypatch.setattr(step, failing)
+    result = fit("--out", "trial", "--prior-variance", "0.1")
+    assert result.code == 2
+    assert "writable folder" in result.err
+    assert "partial" not in result.err
+    assert contents() == before
+    assert (result.out == "") == (step == "os.mkdir")
+
+
+def test_a_label_holds_no_formula_for_any_separator(fit, frame):
+    frame.assign(clinic=frame.clinic.replace("north", "z;=3+3")).to_csv("data.csv", index=False)
+    text = fit("--format", "csv", file="data.csv").out
+    assert '\n"clinic[T.z;=3+3]",' in text
+    assert csv_line(["a", "b;=1", "-2"]) == 'a,"b;\'=1",-2\n'
 
 
 def test_output_in_ascii_escapes_other_letters(fit, frame):

@@ -1,7 +1,5 @@
 """A data frame as aligned text, CSV or JSON, with its index as the first column."""
 
-import csv
-import io
 import json
 import math
 from typing import Any
@@ -9,16 +7,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from fisher.support.escaping import for_spreadsheet, printable
+from fisher.support.escaping import csv_line, for_spreadsheet, printable
 
 
 def as_csv(frame: pd.DataFrame) -> str:
     """Numbers keep every digit, and a missing one is an empty field."""
-    text = io.StringIO()
-    writer = csv.writer(text, lineterminator="\n")
-    writer.writerow(_names(frame))
-    writer.writerows(map(_csv_field, row) for row in frame.itertuples())
-    return text.getvalue()
+    rows = [_names(frame), *frame.itertuples()]
+    return "".join(csv_line(map(_csv_field, row)) for row in rows)
 
 
 def as_records(frame: pd.DataFrame) -> list[dict[str, Any]]:
@@ -34,10 +29,10 @@ def _names(frame: pd.DataFrame) -> list[str]:
     return [str(frame.index.name), *frame.columns]
 
 
-def _csv_field(cell: Any) -> Any:
+def _csv_field(cell: Any) -> str:
     if isinstance(cell, str):
         return for_spreadsheet(printable(cell))
-    return "" if math.isnan(cell) else cell
+    return "" if math.isnan(cell) else str(cell)
 
 
 def _plain(value: Any) -> Any:

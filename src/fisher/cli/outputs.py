@@ -1,10 +1,15 @@
 """The folder of ``fisher-vi fit --out``."""
 
+import os
+import tempfile
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 from fisher.api.formula_posterior import FormulaPosterior
 from fisher.cli.formats import as_csv
+from fisher.errors import StorageError
 from fisher.results import describing
 from fisher.results.saving import FILE_NAME, is_saved_fit
 from fisher.support.storage import write_atomically
@@ -15,17 +20,52 @@ _OUTPUTS = (FILE_NAME, _TABLE, f"{_PLOT}.pdf", f"{_PLOT}.png")
 
 def check_folder(folder: Path, source: Path) -> None:
     """Only the outputs of an earlier fit may be replaced, and never the input."""
-    nearest = next(path for path in (folder, *folder.parents) if path.exists())
+    nearest = next(path for path in (folder, *folder.parents) if os.path.exists(path))
     if not nearest.is_dir():
         raise ValueError(f"--out takes a folder, and {nearest} is a file")
-    for path in filter(Path.exists, (folder / name for name in _OUTPUTS)):
+    for path in filter(os.path.exists, (folder / name for name in _OUTPUTS)):
         if source.exists() and path.samefile(source):
             raise ValueError(f"--out would overwrite the input, {path}. Choose another folder.")
-        if not is_saved_fit(folder / FILE_NAME):
+        if path.is_dir() or not is_saved_fit(folder / FILE_NAME):
             raise ValueError(
                 f"--out would overwrite {path}, which is not part of a saved fit. "
                 "Move it, or choose another folder."
             )
+    with _draft_in(nearest):  # so that no fit is made in vain
+        pass
+
+
+@contextmanager
+def _draft_in(folder: Path) -> Iterator[Path]:
+    """A folder for files that are not yet to replace anything."""
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        with tempfile.TemporaryDirectory(".partial", ".", folder, True) as draft:
+            try:
+                yield Path(draft)
+            except StorageError as error:
+                raise StorageError(str(error).replace(draft, str(folder))) from None
+    except OSError as error:
+        raise StorageError(
+            f"cannot write in {folder}: {error.strerror}. Nothing in it was changed. Free some "
+            "space or choose a writable folder for --out, then run the command again."
+        ) from None
+
+
+def _replace_all(draft: Path, folder: Path, names: list[str]) -> None:
+    """All or none. The old files leave first, so that those of two fits never lie side by side."""
+    moves = [(folder / name, draft / f"old {name}") for name in names[::-1]]
+    moves = [move for move in moves if move[0].exists()]
+    moves += [(draft / name, folder / name) for name in names]
+    done = []
+    try:
+        for source, target in moves:
+            source.replace(target)
+            done.append((source, target))
+    except BaseException:
+        for source, target in reversed(done):
+            target.replace(source)
+        raise
 
 
 def save(post: FormulaPosterior, folder: Path, level: float, warned: list[str]) -> list[str]:
@@ -35,19 +75,20 @@ def save(post: FormulaPosterior, folder: Path, level: float, warned: list[str]) 
     from fisher.report.page import is_report, report
 
     table, record, page = post.summary(level), post.record, folder / _REPORT
-    if is_report(page):
-        page.unlink()  # If this is interrupted, no report of an earlier fit may stay beside it.
-    post.save(folder / FILE_NAME)
-    write_atomically(folder / _TABLE, as_csv(table))
     coefficients, title = table[: record.coding.width], describing.title(record)
-    ratio = record.likelihood.ratio_name
-    save_forest(folder / _PLOT, coefficients, record.term_sds, level, title, ratio)
-    if page.exists():
-        warnings.warn(
-            f"no report is written, as {page} is not that of an earlier fit. Move it, or choose "
-            "another folder.",
-            stacklevel=1,
-        )
-        return list(_OUTPUTS)
-    write_atomically(page, report(post.parts, level, warned))
-    return [*_OUTPUTS, _REPORT]
+    ratio, names = record.likelihood.ratio_name, list(_OUTPUTS)
+    with _draft_in(folder) as draft:
+        post.save(draft / FILE_NAME)
+        write_atomically(draft / _TABLE, as_csv(table))
+        save_forest(draft / _PLOT, coefficients, record.term_sds, level, title, ratio)
+        if is_report(page) or not page.exists():
+            write_atomically(draft / _REPORT, report(post.parts, level, warned))
+            names.append(_REPORT)
+        else:
+            warnings.warn(
+                f"no report is written, as {page} is not that of an earlier fit. Move it, or "
+                "choose another folder.",
+                stacklevel=1,
+            )
+        _replace_all(draft, folder, names)
+    return names

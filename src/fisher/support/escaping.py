@@ -1,6 +1,7 @@
 """Keep users' text as text in each output format."""
 
 import re
+from collections.abc import Iterable
 from typing import Any
 
 _LATEX = {
@@ -40,3 +41,14 @@ def for_spreadsheet(cell: Any) -> Any:
     if isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@")):
         return "'" + cell
     return cell
+
+
+def csv_line(fields: Iterable[str]) -> str:
+    """A row that holds no formula, even for a spreadsheet that splits at semicolons or tabs."""
+
+    def quoted(position: int, field: str) -> str:
+        if position:  # only at the start of a line does such a spreadsheet heed the quotes
+            field = re.sub(r'([;\t][ "]*)(?=[=+\-@])', r"\1'", field)
+        return '"' + field.replace('"', '""') + '"' if re.search('[,;\t"\r\n]', field) else field
+
+    return ",".join(quoted(*each) for each in enumerate(fields)) + "\n"

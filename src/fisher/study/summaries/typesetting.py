@@ -1,12 +1,14 @@
 """A table of text, and its forms as Markdown, LaTeX and CSV."""
 
+import csv
+import io
 import math
 from dataclasses import dataclass
 from itertools import groupby
 
 import pandas as pd
 
-from fisher.support.escaping import for_latex, for_markdown, for_spreadsheet
+from fisher.support.escaping import csv_line, for_latex, for_markdown, for_spreadsheet
 from fisher.support.storage import write_atomically
 
 NOISE_MARK = "†"
@@ -102,4 +104,5 @@ def write_typeset(table: Table, stem: str) -> None:
 def write_csv(frame: pd.DataFrame, path: str) -> None:
     text = frame.select_dtypes(exclude=["number", "bool"])
     safe = frame.assign(**{name: text[name].map(for_spreadsheet) for name in text})
-    write_atomically(path, safe.to_csv(index=False, float_format="%.8g", lineterminator="\n"))
+    rows = csv.reader(io.StringIO(safe.to_csv(index=False, float_format="%.8g"), newline=""))
+    write_atomically(path, "".join(map(csv_line, rows)))
