@@ -91,6 +91,7 @@ def test_offsets_add_up_and_the_dot_leaves_out_what_has_another_role(frame):
     assert_array_equal(coding.offset(coding.select(frame[:4])), design.offset[:4])
 
 
+@pytest.mark.filterwarnings("ignore:.*kept apart")
 def test_labels_that_are_one_as_numbers(frame):
     with pytest.warns(UserWarning, match=r"0\.2 and 0\.20 would be one group"):
         build_design("y ~ (1 | b)", frame.assign(b=frame.b / 10))
@@ -204,3 +205,15 @@ def test_groups_have_no_limit_on_levels(label):
 def test_mistakes_are_explained(frame, formula, options, message):
     with pytest.raises(ValueError, match=message):
         build_design(formula, frame, **options)
+
+
+def test_a_forgotten_family_on_scores():
+    with pytest.raises(ValueError, match=r"'poisson'.*'gaussian'"):
+        build_design("y ~ 1", pd.DataFrame({"y": range(40, 60)}))
+
+
+@pytest.mark.parametrize("bar", ["|", "||"])
+def test_too_many_effects_by_group(bar):
+    frame = pd.DataFrame({"y": [0, 1] * 600, "k": np.arange(1200) // 2, "c": [*"abc"] * 400})
+    with pytest.raises(ValueError, match=r"600 effects vary.*the limit is"):
+        build_design(f"y ~ (C(k) {bar} c)", frame)

@@ -55,7 +55,6 @@ def test_durations(spell, terms):
 
 def test_numbers_with_a_unit():
     frame = read_table(FIELD / "duration.csv")
-    build_design("y ~ wait", frame[frame.wait.isin(["1 days", "5 days", "7 days"])])
     with pytest.warns(UserWarning, match="numbers with a unit"):
         build_design("y ~ .", frame.assign(wait=frame.wait.str.replace("days", "kg")))
 

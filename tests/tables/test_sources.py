@@ -118,7 +118,7 @@ def test_value_labels(tmp_path, write):
     write(frame.assign(region="NA"), str(path := tmp_path / "a"), variable_value_labels=labels)
     with pytest.warns(UserWarning, match="'age' was read as numbers.*99 = Refused"):
         table = read_table(path)
-    assert list(table.g) == ["high", "low", "mid", "Refused", "Refused"]
+    assert list(table.g) == ["high", "low", "mid", "Refused (8)", "Refused (9)"]
     assert (list(table.age), set(table.region)) == (list(frame.age), {"NA"})
     for missing in ["refused"], ["8", "9", "99"]:
         table = read_table(path, missing=missing)
@@ -209,3 +209,9 @@ def test_matrices_of_other_libraries(monkeypatch):
     monkeypatch.setattr(limits, "MAX_CELLS", 5)
     with pytest.raises(ValueError, match="sparse X, made dense, has 6 cells"):
         as_floats(scipy.sparse.coo_array(X), "X")
+
+
+def test_a_portable_file_is_named(tmp_path):
+    pyreadstat.write_por(pd.DataFrame({"y": [1.0, 2]}), str(tmp_path / "a.por"))
+    with pytest.raises(ValueError, match="SPSS portable file"):
+        read_table(tmp_path / "a.por")

@@ -242,3 +242,9 @@ def test_workbook_limits(tmp_path, monkeypatch):
     monkeypatch.setattr(openpyxl, "load_workbook", None)
     with pytest.raises(ValueError, match="unzips to"):
         read_table(path)
+
+
+def test_formulas_with_no_saved_value(tmp_path):
+    path = save_workbook(tmp_path / "a.xlsx", data=[["y", "x"], [1, 2], [2, "=A3*2"], [3, 5]])
+    with pytest.warns(UserWarning, match="'B3' have no saved value"):
+        assert read_table(path).x.isna().sum() == 1

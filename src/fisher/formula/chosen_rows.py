@@ -1,19 +1,22 @@
 """Choose the rows of a table that a formula can use, and say how much each one counts."""
 
+from collections import defaultdict
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from fisher.formula.columns import Header, as_labels, as_numbers, select
-from fisher.formula.expressions import Expression, columns_in, evaluate
+from fisher.formula.columns import Header, Use, as_labels, as_numbers, select
+from fisher.formula.expressions import LEAVES, Expression, columns_in, evaluate
 from fisher.formula.freezing import freeze
 from fisher.formula.missing import Marks, any_in_row, mark_missing, plainly_missing
 from fisher.formula.parsing import ParsedFormula
 from fisher.formula.response import check_counts
 from fisher.formula.syntax import Variable
 from fisher.formula.tidy import Column, Tidy
+from fisher.formula.uses import column_uses
 from fisher.support.arrays import Array, as_floats, check_aligned
 from fisher.tables.cells import quote, quote_some
 
@@ -57,7 +60,9 @@ def choose_rows(parsed: ParsedFormula, header: Header, weights: Any) -> Rows:
     """Leave out the rows that lack a needed value, or have no weight or no trials."""
     numeric = [parsed.response, *parsed.predictors, *parsed.offsets, *filter(None, [parsed.trials])]
     variables = numeric + parsed.grouping_factors
-    whole = select(header, _columns(numeric), _columns(parsed.grouping_factors))
+    asked = [(each, _use(each)) for each in numeric]
+    asked += [(each, "groups") for each in parsed.grouping_factors]
+    whole = select(header, column_uses((each.expression, use) for each, use in asked), True)
     absent = plainly_missing((variable.expression for variable in variables), whole)
     if weights is not None:
         name, weights = _read_weights(weights, header)
@@ -77,18 +82,42 @@ def choose_rows(parsed: ParsedFormula, header: Header, weights: Any) -> Rows:
 
     table = whole.where(used)
     counted = None if repeats is None else np.nan_to_num(repeats[used], nan=1.0)
-    frozen = {each: freeze(each.expression, table, each.label, counted) for each in variables}
+    frozen = {
+        each: freeze(each.expression, table, each.label, counted, _use(each) == "numbers")
+        for each in variables
+    }
     absent = mark_missing(absent, [(frozen[each], each.label) for each in variables], whole, used)
     if (used & (lacking := any_in_row(absent, len(whole)))).any():
         used &= ~lacking
         _require_rows(used, absent)
         table = whole.where(used)
+    table = _with_days(table, frozen.values())
     weights, repeats = (None if values is None else values[used] for values in (weights, repeats))
     return Rows(whole, absent, used, table, weights, repeats, frozen)
 
 
-def _columns(variables: list[Variable]) -> list[str]:
-    return [name for variable in variables for name in columns_in(variable.expression)]
+def _use(variable: Variable) -> Use:
+    if variable.transform is None:
+        return "either"
+    return "labels" if variable.transform == "C" else "numbers"
+
+
+def _with_days(table: Tidy, frozen: Iterable[Expression]) -> Tidy:
+    """Dates that are only ever counted in days become those, so that they have a slope."""
+    readings = defaultdict(set)
+
+    def visit(expression: Expression) -> None:
+        operation, *operands = expression
+        if operation == "column" or (operation == "days" and operands[0][0] == "column"):
+            readings[columns_in(expression)[0]].add(expression)
+        elif operation not in LEAVES:
+            for operand in operands:
+                visit(operand)
+
+    for expression in frozen:
+        visit(expression)
+    days = {name: evaluate(one, table, name) for name, (one, *more) in readings.items() if not more}
+    return Tidy(table.index, table.columns | days)
 
 
 def _count(absent: Marks) -> dict[str, int]:
@@ -97,7 +126,7 @@ def _count(absent: Marks) -> dict[str, int]:
 
 def _read_weights(weights: Any, header: Header) -> tuple[str, Array]:
     if isinstance(weights, str):
-        name, values = weights, as_numbers(select(header, [weights])[weights])
+        name, values = weights, as_numbers(select(header, {weights: {"numbers"}})[weights])
     else:
         check_aligned(data=header, weights=weights)
         if isinstance(weights, pd.Series):

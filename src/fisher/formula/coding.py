@@ -15,11 +15,13 @@ import numpy as np
 import pandas as pd
 
 from fisher.formula.bases import State, apply_basis, basis_size
-from fisher.formula.columns import Header, as_numbers, match_levels, select
+from fisher.formula.columns import Header, Use, as_numbers, select
 from fisher.formula.expressions import Expression, columns_in, evaluate, from_lists
+from fisher.formula.matching import match_levels
 from fisher.formula.missing import mark_missing, plainly_missing
 from fisher.formula.scaling import pieces
 from fisher.formula.tidy import Column, Tidy
+from fisher.formula.uses import column_uses
 from fisher.support.arrays import Array
 from fisher.support.limits import check_size
 from fisher.tables.cells import quote, quote_some
@@ -40,6 +42,25 @@ class CodedVariable:
     kind: str
     levels: list[str] = field(default_factory=list)
     state: State = field(default_factory=dict)
+
+    @classmethod
+    def factor(cls, label: str, expression: Expression, levels: list[str], values: Column) -> Self:
+        """Its ``state`` lists the codes of any value labels.
+
+        The state is empty if it is unknown how the levels were written, as in formats 1 and 2.
+        """
+        if not (values.has_labels or values.written or values.from_text):
+            return cls(label, expression, "factor", levels)
+        codes: list[Any] = [getattr(level, "code", None) for level in levels]
+        has_names = any(getattr(level, "name", "") for level in levels)
+        state = {"codes": codes if has_names and all(type(c) is float for c in codes) else []}
+        return cls(label, expression, "factor", list(map(str, levels)), state)
+
+    def match(self, values: Column) -> np.ndarray:
+        """Each row's position among the different levels, or -1."""
+        codes = dict(zip(self.levels, self.state.get("codes", ()), strict=False))
+        levels = list(dict.fromkeys(self.levels))
+        return match_levels(values, levels, list(codes.values()), as_written="codes" in self.state)
 
     def names(self, reduced: bool) -> list[str]:
         if self.kind == "number":
@@ -66,7 +87,7 @@ class CodedVariable:
         return [x] if self.kind == "number" else apply_basis(self.kind, self.state, x)
 
     def _codes(self, values: Column) -> np.ndarray:
-        codes = match_levels(values, self.levels)
+        codes = self.match(values)
         if (codes < 0).any():
             at = int(codes.argmin())
             raise ValueError(
@@ -112,9 +133,8 @@ class Grouping:
             return np.full(len(table), -1, dtype=np.intp)
         known, found, table = [], [], Tidy.of(table)
         for factor in self.factors:
-            codes, labels = pd.factorize(np.array(factor.levels, dtype=object))
-            known.append(codes)
-            found.append(match_levels(factor.values(table), list(labels)))
+            known.append(pd.factorize(np.array(factor.levels, dtype=object))[0])
+            found.append(factor.match(factor.values(table)))
         if len(found) == 1:
             return found[0]
         return pd.MultiIndex.from_arrays(known).get_indexer(pd.MultiIndex.from_arrays(found))
@@ -201,13 +221,14 @@ class Coding:
     def select(self, frame: pd.DataFrame) -> pd.DataFrame:
         """The source columns of new rows, and those of trials and groups if they are there."""
         header = Header(frame)
-        trials = _columns_of([self.trial_count] if self.trial_count else [])
-        groups = _columns_of([factor for group in self.groups for factor in group.factors])
-        return select(
-            header,
-            self.source_columns + [name for name in trials if name in header],
-            [name for name in groups if name in header],
-        ).to_frame()
+        asked: list[tuple[Expression, Use]] = [
+            (each.expression, "labels" if each.kind == "factor" else "numbers")
+            for each in [*self._predictors, *self.offsets, *filter(None, [self.trial_count])]
+        ]
+        asked += [(each.expression, "groups") for group in self.groups for each in group.factors]
+        needed = self.source_columns
+        uses = {n: use for n, use in column_uses(asked).items() if n in needed or n in header}
+        return select(header, uses).to_frame()
 
     def missing(self, rows: Selected) -> pd.DataFrame:
         """Mark the missing cells for lack of which a row cannot be coded."""

@@ -4,24 +4,30 @@ import difflib
 import os
 import re
 import unicodedata
+import warnings
 from collections import defaultdict
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from decimal import Decimal
 from itertools import compress
 from numbers import Real
-from typing import Any, TypeAlias
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from fisher.formula.tidy import Column, Tidy
+from fisher.formula.times import holds_times
 from fisher.support.arrays import Array
 from fisher.tables import read_table
 from fisher.tables.cells import MAX_EXACT, Notation, as_text, is_numeral, quote, quote_some
 from fisher.tables.frames import from_arrow_column, from_other_library
+from fisher.tables.labels import Label, Numeral, Written, find_note, label_codes
 
 # A pandas, Polars or Arrow table, a mapping of columns, one row as a Series, or a file's path.
 Table: TypeAlias = Any
+# What a formula asks of a column. Standing alone it is "either" numbers or labels, by its type.
+Use: TypeAlias = Literal["numbers", "labels", "groups", "times", "presence", "either"]
 
 _TRUTH = {"false": 0.0, "true": 1.0}
 _ANSWERS = {"no", "yes", *_TRUTH}
@@ -65,6 +71,9 @@ class Header:
         found = from_arrow_column(found)
         return found if found.name == name else found.rename(name)
 
+    def note(self, name: str) -> Written | Mapping[Any, str] | None:
+        return find_note(self._frame, self._labels[self.position(name)])
+
     def find(self, name: str) -> str:
         return self.names[self.position(name)]
 
@@ -97,17 +106,83 @@ def _as_typed(text: str) -> str:
     return " ".join(text.translate(_TYPOGRAPHY).split())
 
 
-def select(header: Header, names: Iterable[str], groups: Iterable[str] = ()) -> Tidy:
-    """The named columns, each as floats or as labels of trimmed text.
+def select(header: Header, uses: Mapping[str, set[Use]], learning: bool = False) -> Tidy:
+    """The columns in ``uses``, each as floats or as labels of trimmed text.
 
-    Those that are only among ``groups`` are labels, so their whole numbers lose no digit.
+    When ``learning`` a model, and not predicting, labels such as 1.0 and 2.0 become 1 and 2.
     """
-    columns = {name: _tidy(header.column(name)) for name in dict.fromkeys(names)}
-    for name in groups:
-        if name not in columns:
-            found = header.column(name)
-            columns[name] = read_labels(found) if _has_long_integers(found) else _tidy(found)
-    return Tidy(header.index, columns)
+    return Tidy(header.index, {name: _read(header, name, uses[name], learning) for name in uses})
+
+
+def _read(header: Header, name: str, uses: set[Use], learning: bool) -> Column:
+    cells = header.column(name)
+    labels = None
+    if uses & {"labels", "groups", "times"}:
+        labels = _numbers_as_labels(cells, header.note(name))
+    if learning and labels and isinstance(header.note(name), Written) and _are_plain(labels.levels):
+        labels = None
+    if labels and (uses & {"labels", "times"} or not uses & {"numbers", "either"}):
+        return labels
+    column = replace(_tidy(cells), from_text=isinstance(header.note(name), Written))
+    if labels:
+        return replace(column, written=labels)
+    if "times" in uses and not column.has_labels:
+        return as_labels(column)
+    # Names that are numbers themselves can be compared with as they stand.
+    is_named = has_codes(column) and any(isinstance(level_key(each), str) for each in column.levels)
+    if is_named and uses - {"groups", "presence"} == {"numbers"}:
+        numbers = column.with_values(as_numbers(column), [])
+        return replace(numbers, written=column if "groups" in uses else None)
+    return column
+
+
+def _are_plain(levels: list[str]) -> bool:
+    return all(map(is_plain, levels)) and len(set(map(level_key, levels))) == len(levels)
+
+
+def _numbers_as_labels(cells: pd.Series, note: Written | Mapping[Any, str] | None) -> Column | None:
+    """The labels of a column of numbers, if they say more than its floats do."""
+    kind = pd.api.types.infer_dtype(cells)
+    if kind not in ("integer", "floating", "decimal", "mixed-integer-float"):
+        return None
+    numbers = cells.to_numpy(dtype=float, na_value=np.nan)
+    if isinstance(note, Written) and (found := _as_written(cells, numbers, note)):
+        return found
+    is_long = kind != "floating" and (np.abs(numbers) >= MAX_EXACT).any()
+    if not (is_long or isinstance(note, Mapping)):
+        return None
+    positions, distinct = pd.factorize(cells, sort=True)
+    named = label_codes(distinct.tolist(), note if isinstance(note, Mapping) else {})
+    # The points of a scale go by their numbers, unless each has a name.
+    by_name = all(label.name for label in named)
+    texts: list[str] = [
+        Numeral(each if by_name else as_text(each.code), each.code, each.name) for each in named
+    ]
+    return Column(cells.name, cells.index, positions, texts)
+
+
+def _as_written(cells: pd.Series, numbers: Array, note: Written) -> Column | None:
+    """None if the column has changed since it was read, so that its labels are lost."""
+    positions, levels = note.labels
+    codes = np.array([*(level.code for level in levels), np.nan])
+    absent, known = np.isnan(numbers), pd.Index(codes[:-1])
+    if known.is_unique:
+        positions = known.get_indexer(pd.Index(numbers))
+    elif cells.index.name == "row":
+        positions = np.append(positions, -1)[note.rows.get_indexer(cells.index)]
+    else:
+        positions = np.full(len(cells), -1)
+    if (absent | (codes[positions] == numbers)).all():
+        kept = _occurring(np.where(absent, -1, positions), levels)
+        return Column(cells.name, cells.index, *kept)
+    if not known.is_unique and cells.dtype != object:
+        twins = [level for level in levels if level.code == known[known.duplicated()][0]]
+        warnings.warn(
+            f"the file had {quote_some(twins)} in column {quote(cells.name)}. They now count as "
+            "one label, since the column or the index of rows was changed after reading.",
+            stacklevel=2,
+        )
+    return None
 
 
 def _tidy(cells: pd.Series) -> Column:
@@ -126,12 +201,6 @@ def _tidy(cells: pd.Series) -> Column:
     return Column(cells.name, cells.index, values, [])
 
 
-def _has_long_integers(column: pd.Series) -> bool:
-    if pd.api.types.infer_dtype(column) != "integer":
-        return False
-    return bool((np.abs(_tidy(column).values) >= MAX_EXACT).any())
-
-
 def _holds_numbers(column: pd.Series) -> bool:
     cells = column.to_numpy()
     return not any(isinstance(cell, str) for cell in cells[:100]) and all(
@@ -146,6 +215,10 @@ def _is_number(cell: object) -> bool:
 def read_labels(cells: pd.Series) -> Column:
     """Code a pandas column by the labels in it: sorted, or in a categorical's own order."""
     codes, distinct, in_order = _factorize(cells)
+    declared = isinstance(cells.dtype, pd.CategoricalDtype)
+    ordered = declared and cells.dtype.ordered
+    if distinct and all(isinstance(level, Label) for level in distinct):
+        return Column(cells.name, cells.index, codes, distinct, declared, ordered)
     texts = list(map(as_text, distinct))
     if {text.lower() for text in texts} - {""} <= _ANSWERS:
         spelling = {text.lower(): text for text in sorted(texts)}
@@ -160,8 +233,6 @@ def read_labels(cells: pd.Series) -> Column:
     if levels != texts:
         position = {level: at for at, level in enumerate(levels)}
         codes = np.array([*(position.get(text, -1) for text in texts), -1])[codes]
-    declared = isinstance(cells.dtype, pd.CategoricalDtype)
-    ordered = declared and cells.dtype.ordered
     return Column(cells.name, cells.index, codes, levels, declared, ordered)
 
 
@@ -193,6 +264,7 @@ def _occurring(codes: np.ndarray, levels: list[Any]) -> tuple[np.ndarray, list[A
 
 def as_labels(column: Column) -> Column:
     """The column with the levels that occur in it, and with numbers as labels in their order."""
+    column = column.written or column
     if column.has_labels:
         return column.with_values(*_occurring(column.values, column.levels))
     codes, numbers = pd.factorize(column.values, sort=True)
@@ -202,38 +274,29 @@ def as_labels(column: Column) -> Column:
 def level_key(label: str) -> str | float:
     """What stays the same when a spreadsheet saves a label again: 01 as 1, true as TRUE."""
     number = _POINT.read(label)
-    if number is not None and not (label.isdigit() and number >= MAX_EXACT):
+    if number is not None and not (label.lstrip("-").isdigit() and abs(number) >= MAX_EXACT):
         return number
     if label.lower() in _ANSWERS:
         return _TRUTH.get(label.lower(), label.lower())
     return _as_typed(label).removesuffix(" 00:00:00")
 
 
-def match_levels(column: Column, levels: list[str]) -> np.ndarray:
-    """Each row's position in ``levels``, or -1 if its label is missing or not among them."""
-    labels = as_labels(column)
-    if not column.has_labels:
-        _refuse_merged(column, labels, levels)
-    exact = {level: code for code, level in enumerate(levels)}
-    known = [exact.get(text, -1) for text in labels.levels]
-    if -1 in known:
-        alike = {level_key(level): code for level, code in exact.items()}
-        known = [exact.get(text, alike.get(level_key(text), -1)) for text in labels.levels]
-    return np.array([*known, -1], dtype=np.intp)[labels.values]
+def is_plain(label: str) -> bool:
+    """Whether a label is a number as programs write it: 2, 2.0 or 2.5, but not 02 or 2.50."""
+    key = level_key(label)
+    return isinstance(key, float) and (label in (as_text(key), str(key)) or label.isalpha())
 
 
-def _refuse_merged(column: Column, labels: Column, levels: list[str]) -> None:
-    spellings = defaultdict(list)
-    for level in levels:
-        spellings[level_key(level)].append(level)
-    if len(spellings) == len(levels):
-        return
-    for text in labels.levels:
-        if len(both := spellings.get(level_key(text), [])) > 1:
-            raise ValueError(
-                f"{quote(column.name)} was read as numbers, and {text} could be any of the levels "
-                f"{quote_some(both)}. Give the column as text, in a data frame."
-            )
+def has_codes(column: Column) -> bool:
+    """Whether each label stands for a number."""
+    return bool(column.levels) and all(
+        isinstance(level, Label) and not isinstance(level.code, str) for level in column.levels
+    )
+
+
+def is_categorical(column: Column) -> bool:
+    """Whether the column, standing alone in a formula, is a factor."""
+    return column.has_labels and not (is_logical(column) or isinstance(column.levels[0], Numeral))
 
 
 def is_logical(column: Column) -> bool:
@@ -247,6 +310,8 @@ def as_numbers(column: Column) -> Array:
     levels, codes = column.levels, column.values
     if is_logical(column):
         return np.array([*(_TRUTH[level.lower()] for level in levels), np.nan])[codes]
+    if has_codes(column):
+        return np.array([*(getattr(level, "code", None) for level in levels), np.nan], float)[codes]
     raise ValueError(describe_text(column))
 
 
@@ -262,6 +327,8 @@ def describe_text(column: Column) -> str:
         return f"{quote(column.cell(found[0]))} in row {column.index[found[0]]}{more}"
 
     start = f"column {quote(column.name)}"
+    if holds_times(column):
+        return f"{start} holds dates or durations. For days, write as.numeric() around it."
     if words := cells_where([not is_numeral(level) for level in levels]):
         return (
             f"{start} should hold numbers, but has {words}. Correct the file, or if that marks "

@@ -11,7 +11,14 @@ import pandas as pd
 
 from fisher.formula.chosen_rows import Rows, choose_rows
 from fisher.formula.coding import CodedVariable, Coding, Grouping
-from fisher.formula.columns import Header, as_labels, as_numbers, is_logical
+from fisher.formula.columns import (
+    Header,
+    as_labels,
+    as_numbers,
+    has_codes,
+    is_categorical,
+    is_logical,
+)
 from fisher.formula.grouping import GroupColumns, learn_groups
 from fisher.formula.learning import learn_coding
 from fisher.formula.missing import any_in_row
@@ -19,10 +26,15 @@ from fisher.formula.parsing import Bar, ParsedFormula, parse_formula
 from fisher.formula.response import are_proportions, code_labels, code_proportions
 from fisher.formula.scaling import Spread, measure_spread
 from fisher.formula.standardising import Standardised, standardise, standardise_each
-from fisher.formula.suspect_columns import screen_collinear, screen_swept_numbers, screen_text
+from fisher.formula.suspect_columns import (
+    screen_collinear,
+    screen_swept_numbers,
+    screen_text,
+    screen_unnamed_codes,
+)
 from fisher.formula.tidy import Tidy
 from fisher.support.arrays import Array
-from fisher.support.limits import check_size
+from fisher.support.limits import MAX_CORRELATED, MAX_UNCORRELATED, check_size
 from fisher.tables.cells import quote, quote_some
 
 # A coefficient's variance goes as the inverse square of its column, and must stay a float.
@@ -156,7 +168,7 @@ def _code_response(
     if counts and rows.weights is not None:
         return code_proportions(outcome, rows.weights), rows.weights, label
     labels = as_labels(outcome).levels if outcome.has_labels else []
-    if len(labels) == 2 and not is_logical(outcome):
+    if len(labels) == 2 and not (is_logical(outcome) or has_codes(outcome)):
         raise ValueError(
             f"the response {quote(label)} has two labels, {quote_some(labels)}, where "
             "numbers are needed. For labels, use the family 'binomial'."
@@ -168,10 +180,16 @@ def _code_bar(bar: Bar, rows: Rows, standardize: bool) -> list[tuple[Grouping, G
     """One block of correlated effects, or for a double bar a block for each column."""
     labels, codes = learn_groups([rows.values(factor) for factor in bar.factors])
     factors = [
-        CodedVariable(factor.label, rows.frozen[factor], "factor", levels)
+        CodedVariable.factor(factor.label, rows.frozen[factor], levels, rows.values(factor))
         for factor, levels in zip(bar.factors, labels, strict=True)
     ]
     effects = learn_coding(list(bar.effects), rows)
+    if effects.width > (limit := MAX_CORRELATED if bar.correlated else MAX_UNCORRELATED):
+        name = ":".join(factor.label for factor in factors)
+        raise ValueError(
+            f"{effects.width:,} effects vary by {quote(name)} in one term; the limit is {limit}. "
+            "For a factor k with many levels, write (1 | g) + (1 | g:k), which has one sd for all."
+        )
     every = list(range(effects.width))
     blocks = []
     for positions in [every] if bar.correlated else [[at] for at in every]:
@@ -240,10 +258,12 @@ def _screen(parsed: ParsedFormula, table: Tidy) -> None:
         operation, name, *_ = variable.expression
         if operation != "column" or variable.transform is not None:
             continue
-        if table[name].has_labels:
-            if not table[name].declared:
+        if is_categorical(table[name]):
+            if has_codes(table[name]):
+                screen_unnamed_codes(table[name])
+            elif not table[name].declared:
                 screen_text(table[name], variable in parsed.swept)
-        elif variable in parsed.swept:
+        elif variable in parsed.swept and not table[name].has_labels:
             screen_swept_numbers(table[name])
 
 

@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from fisher.formula import factors
-from fisher.formula.columns import as_labels, as_numbers, is_logical, level_key, read_labels
+from fisher.formula import factors, times
+from fisher.formula.columns import as_labels, as_numbers, is_categorical, is_logical, read_labels
+from fisher.formula.matching import is_called
 from fisher.formula.tidy import Column, Tidy
 from fisher.support.arrays import Array
 from fisher.tables.cells import as_text, quote
@@ -56,6 +57,8 @@ _ARITHMETIC = (
 _OPERANDS = {name: function.nin for name, function in _ARITHMETIC.items()} | {
     "is.na": 1,
     "ifelse": 3,
+    "days": 3,  # column, how it is read, whether by the local clock
+    "written as": 2,  # column, label
     "rank": 2,  # column, levels
     "relabel": 3,  # column, levels, names
     "intervals": 5,  # column, ends, names, right, include_lowest
@@ -131,6 +134,11 @@ def _compute(expression: Expression, table: Tidy, label: str) -> Array | Column:
             return column(operand).absent.astype(float)
         case ("ifelse", condition, *branches):
             return _choose(as_numbers(column(condition)), branches, table, label)
+        case ("days", operand, ("labels", reading), (_, local)):
+            return times.as_days(column(operand), reading, bool(local))
+        case ("written as", operand, ("labels", text)):
+            labels = as_labels(column(operand))
+            return np.array([*(level == text for level in labels.levels), np.nan])[labels.values]
         case ("rank", operand, ("labels", *levels)):
             codes = factors.relabel(column(operand), levels, levels, label).values
             return np.where(codes < 0, np.nan, codes)
@@ -175,7 +183,7 @@ def _choose(test: Array, branches: list[Expression], table: Tidy, label: str) ->
         else evaluate(branch, table.where(rows), label)
         for branch, rows in zip(branches, taken, strict=True)
     ]
-    are_numbers = all(not part.has_labels or is_logical(part) for part in parts)
+    are_numbers = not any(map(is_categorical, parts))
     values = np.full(len(table), np.nan, dtype=float if are_numbers else object)
     for part, rows in zip(parts, taken, strict=True):
         values[rows] = as_numbers(part) if are_numbers else _texts(part)
@@ -184,11 +192,11 @@ def _choose(test: Array, branches: list[Expression], table: Tidy, label: str) ->
 
 def _texts(column: Column) -> np.ndarray:
     labels = as_labels(column)
-    return np.array([*labels.levels, np.nan], dtype=object)[labels.values]
+    return np.array([*map(str, labels.levels), np.nan], dtype=object)[labels.values]
 
 
 def has_label(column: Column, text: str) -> Array:
     """1 where the label is ``text``, 0 where it is another, and NaN where it is missing."""
     labels = as_labels(column)
-    matches = [level_key(level) == level_key(text) for level in labels.levels]
+    matches = [is_called(level, text) for level in labels.levels]
     return np.array([*matches, np.nan])[labels.values]

@@ -5,7 +5,8 @@ from itertools import pairwise
 import numpy as np
 import pandas as pd
 
-from fisher.formula.columns import as_labels, as_numbers, is_logical, match_levels
+from fisher.formula.columns import as_labels, as_numbers, is_logical
+from fisher.formula.matching import match_levels
 from fisher.formula.tidy import Column
 from fisher.support.arrays import Array
 from fisher.support.limits import MAX_COLUMNS

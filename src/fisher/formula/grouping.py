@@ -9,10 +9,10 @@ from numpy.typing import NDArray
 from fisher.formula.columns import as_labels
 from fisher.formula.factors import combinations
 from fisher.formula.standardising import Standardised
-from fisher.formula.suspect_columns import screen_spellings
+from fisher.formula.suspect_columns import screen_long_numbers, screen_spellings
 from fisher.formula.tidy import Column
 from fisher.support.arrays import Array
-from fisher.tables.cells import MAX_EXACT, quote
+from fisher.tables.cells import quote
 
 
 @dataclass(frozen=True)
@@ -38,18 +38,15 @@ def learn_groups(columns: list[Column]) -> tuple[list[list[str]], NDArray[np.int
 
 
 def _as_groups(column: Column) -> Column:
-    if not column.has_labels and np.abs(column.values).max() >= MAX_EXACT:
-        raise ValueError(
-            f"the labels in {quote(column.name)} are numbers too long to be told apart. "
-            "Make them text, as by a letter before each."
-        )
+    screen_long_numbers(column)
     labels = as_labels(column)
-    if column.has_labels:
+    if column.has_labels or column.written:
         screen_spellings(labels.levels, column.name)
     elif decimal := next((label for label in labels.levels if "." in label), None):
         warnings.warn(
             f"the labels in {quote(column.name)} are decimal numbers, so {decimal} and {decimal}0 "
-            "would be one group. If they differ, make them text, as by a letter before each.",
+            "would be one group if a program saved them as numbers. If they differ, make them "
+            "text, as by a letter before each.",
             stacklevel=2,
         )
     return labels

@@ -7,15 +7,16 @@ from fisher.formula.algebra import full_rank_blocks
 from fisher.formula.bases import learn_basis
 from fisher.formula.chosen_rows import Rows
 from fisher.formula.coding import CodedVariable, Coding
-from fisher.formula.columns import as_labels, as_numbers, is_logical, level_key
+from fisher.formula.columns import as_labels, as_numbers, is_categorical
 from fisher.formula.expressions import is_condition, is_text
 from fisher.formula.freezing import freeze
+from fisher.formula.matching import find_level
 from fisher.formula.parsing import Term, variables_in
-from fisher.formula.suspect_columns import screen_levels
+from fisher.formula.suspect_columns import screen_levels, screen_long_numbers
 from fisher.formula.syntax import KNOT_OPTIONS, Variable
 from fisher.formula.tidy import Column
 from fisher.support.limits import check_size
-from fisher.tables.cells import as_text, quote, quote_some
+from fisher.tables.cells import as_text, quote
 
 
 def learn_coding(terms: list[Term], rows: Rows) -> Coding:
@@ -44,9 +45,9 @@ def learn_coding(terms: list[Term], rows: Rows) -> Coding:
 def _learn(variable: Variable, rows: Rows) -> CodedVariable:
     label, options = variable.label, dict(variable.options)
     expression, values = rows.frozen[variable], rows.values(variable)
-    has_labels = values.has_labels and not is_logical(values)
-    if variable.transform == "C" or (variable.transform is None and has_labels):
-        return CodedVariable(label, expression, "factor", _learn_levels(values, options, label))
+    if variable.transform == "C" or (variable.transform is None and is_categorical(values)):
+        levels = _learn_levels(values, options, label)
+        return CodedVariable.factor(label, expression, levels, values)
     if variable.transform is None:
         return CodedVariable(label, expression, "number")
     x = as_numbers(values)
@@ -64,18 +65,12 @@ def _learn(variable: Variable, rows: Rows) -> CodedVariable:
 
 def _learn_levels(values: Column, options: dict[str, Any], label: str) -> list[str]:
     """The levels in the data, with those that the formula names first."""
+    screen_long_numbers(values)
     levels = as_labels(values).levels
     check_size(1, len(levels), quote(label))
     listed = options.get("levels", ())
     named = [options["ref"]] if "ref" in options else []
     named += listed if isinstance(listed, tuple) else [listed]
-    alike = {level_key(level): level for level in levels}
-    first = []
-    for text in map(as_text, named):
-        if level_key(text) not in alike:
-            raise ValueError(
-                f"{quote(label)}: there is no level {quote(text)} among {quote_some(levels)}"
-            )
-        first.append(text if text in levels else alike[level_key(text)])
+    first = [find_level(text, levels, label) for text in map(as_text, named)]
     screen_levels(levels, label)
     return list(dict.fromkeys(first + levels))

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 import pandas as pd
 
-from fisher.formula.columns import as_labels, as_numbers, level_key
+from fisher.formula.columns import as_labels, as_numbers, has_codes, level_key
 from fisher.formula.tidy import Column
 from fisher.support.arrays import Array
 from fisher.tables.cells import as_text, quote, quote_some
@@ -78,17 +78,19 @@ def code_labels(column: Column, success: object, explain: Callable[[], str]) -> 
 
 def _advise(column: Column, distinct: int) -> str:
     stray = "If that marks a missing value, name it with --missing."
+    if has_codes(column):
+        return f"{stray} To fit its codes as scores, use the family 'gaussian'."
     if column.has_labels:
         return stray
     if are_proportions(column):
         return (
             "For proportions, give the numbers of trials with --weights (weights= in Python), or "
-            "write cbind(successes, failures)."
+            "write cbind(successes, failures). For measurements, use the family 'gaussian'."
         )
     if ((column.values >= 0) & (column.values % 1 == 0)).all():
         other = (
             "For counts, use the family 'poisson' or 'negative_binomial', or write "
-            "cbind(successes, failures)."
+            "cbind(successes, failures). For scores or measurements, use 'gaussian'."
         )
     else:
         other = "For measurements, use the family 'gaussian'."

@@ -7,8 +7,8 @@ from typing import Any, Literal
 import numpy as np
 
 from fisher.formula.coding import CodedVariable, Coding
-from fisher.formula.columns import match_levels
 from fisher.formula.expressions import COMPARISONS, FUNCTIONS, LEAVES, Expression, columns_in
+from fisher.formula.matching import match_levels
 from fisher.formula.tidy import Tidy
 
 # As labels, or as a number: through some term with jumps, or through none.
@@ -16,7 +16,7 @@ Role = Literal["labels", "jumps", "smooth"]
 
 # These take any number, and give one of few values.
 _SORTING = {*COMPARISONS, "intervals", "is.na", "floor", "ceiling", "round", "%/%"}
-_CONTINUOUS = {*FUNCTIONS, "+", "-", "*", "/", "^", "negative"} - _SORTING
+_CONTINUOUS = {*FUNCTIONS, "+", "-", "*", "/", "^", "negative", "days"} - _SORTING
 _ORDER: list[Role] = ["smooth", "jumps", "labels"]
 
 
@@ -43,7 +43,8 @@ def interacting_columns(coding: Coding) -> list[str]:
 def plain_columns(coding: Coding) -> list[str]:
     """Those in one term, which is theirs alone and no spline: a coefficient is their effect."""
     terms = _columns_by_term(coding)
-    bent = {name for each in coding.variables if each.state for name in columns_in(each.expression)}
+    bases = [each for each in coding.variables if each.state and each.kind != "factor"]
+    bent = {name for each in bases for name in columns_in(each.expression)}
     uses = Counter(name for names in terms for name in names)
     return [
         name for name, count in uses.items() if count == 1 and (name,) in terms and name not in bent

@@ -3,16 +3,18 @@
 import re
 import unicodedata
 import warnings
-from collections import Counter
+from collections import Counter, defaultdict
 
 import numpy as np
 import pandas as pd
 
-from fisher.formula.columns import describe_text
+from fisher.formula.columns import describe_text, level_key
+from fisher.formula.matching import could_be_one
 from fisher.formula.scaling import Spread
 from fisher.formula.syntax import spell
 from fisher.formula.tidy import Column
-from fisher.tables.cells import is_numeral, quote, quote_some
+from fisher.formula.times import holds_times
+from fisher.tables.cells import MAX_EXACT, is_numeral, quote, quote_some
 
 MAX_IMPLICIT_LEVELS = 200
 
@@ -26,6 +28,7 @@ _DURATION = re.compile(
     rf"(?i:[-+]?[\d.,]+ ?{_TIME_UNIT}.*)|\d+:\d\d:[\d.]+"
     r"|-?P(?=T?\d)([\d.]+[YMWD])*(T([\d.]+[HMS])+)?"
 )
+_SHORT_DURATION = re.compile(r"(?i:([\d.,]+ ?(ms|h|d|w|wks?|mos?|yrs?)\b ?)+|[\d.,]+ s)")
 _QUANTITY = re.compile(r"-?[\d.,]+ ?([^\W\d_]{1,6})")
 # So few doses or visits may well be meant as categories.
 _FEW_LEVELS = 6
@@ -47,14 +50,18 @@ def screen_text(column: Column, swept: bool) -> None:
 
     if share([bool(_DATE.fullmatch(level)) for level in levels]) > 0.5:
         raise ValueError(
-            f"column {quote(name)} holds dates or times, such as {quote(levels[0])}. Convert "
-            f"them to numbers, or leave the column out with '- {spell(name)}'. {otherwise}"
+            f"column {quote(name)} holds dates or times, such as {quote(levels[0])}. For days, "
+            f"write as.numeric({spell(name)}), or leave the column out with "
+            f"'- {spell(name)}'. {otherwise}"
         )
     is_duration = share([bool(_DURATION.fullmatch(level)) for level in levels]) > 0.9
+    cure = "Convert them to numbers in one unit"
+    if is_duration and holds_times(column):
+        cure = f"For days, write as.numeric({spell(name)})"
     if is_duration and len(levels) > (2 if swept else _FEW_LEVELS):
         raise ValueError(
-            f"column {quote(name)} holds durations, such as {quote(levels[0])}. Convert them to "
-            f"numbers in one unit, or leave the column out with '- {spell(name)}'. {otherwise}"
+            f"column {quote(name)} holds durations, such as {quote(levels[0])}. {cure}, or leave "
+            f"the column out with '- {spell(name)}'. {otherwise}"
         )
     numerals = [is_numeral(level) for level in levels]
     owed = list(filter(_OWED.fullmatch, levels))
@@ -75,6 +82,13 @@ def screen_text(column: Column, swept: bool) -> None:
             f"column {quote(name)} has {len(levels):,} different values in {rows:,} rows, like "
             f"an ID or free text. Leave it out with '- {spell(name)}'. {otherwise}"
         )
+    if is_duration or (len(levels) <= _FEW_LEVELS and all(map(_SHORT_DURATION.fullmatch, levels))):
+        warnings.warn(
+            f"column {quote(name)} holds durations, such as {quote(levels[0])}, and became "
+            f"{len(levels)} categories. {cure}, or if categories are meant, write "
+            f"C({spell(name)}).",
+            stacklevel=2,
+        )
     units = {found and found[1] for found in map(_QUANTITY.fullmatch, levels)}
     if len(levels) > _FEW_LEVELS and len(units) == 1 and None not in units:
         warnings.warn(
@@ -82,6 +96,28 @@ def screen_text(column: Column, swept: bool) -> None:
             f"became {len(levels)} categories. Save them as plain numbers, or if categories are "
             f"meant, write C({spell(name)}).",
             stacklevel=2,
+        )
+
+
+def screen_unnamed_codes(column: Column) -> None:
+    """Value labels make a factor whatever the rows hold, so say when those do not bear it out."""
+    unnamed = [level for level in column.levels if not getattr(level, "name", "")]
+    message = (
+        f"column {quote(column.name)} has value labels, but none for {quote_some(unnamed, 4)}. "
+        f"For its codes as numbers, write as.numeric({spell(column.name)}), and for categories "
+        f"C({spell(column.name)})."
+    )
+    if len(unnamed) > max(_FEW_LEVELS, len(column.levels) / 2):
+        raise ValueError(message)
+    if unnamed:
+        warnings.warn(f"{message} It was taken as categories.", stacklevel=2)
+
+
+def screen_long_numbers(column: Column) -> None:
+    if not (column.has_labels or column.written) and np.abs(column.values).max() >= MAX_EXACT:
+        raise ValueError(
+            f"the labels in {quote(column.name)} are numbers too long to be told apart. "
+            "Make them text, as by a letter before each."
         )
 
 
@@ -101,6 +137,19 @@ def screen_spellings(levels: list[str], label: str) -> None:
             f"full stop, and are kept apart: {quote_some(alike)}",
             stacklevel=2,
         )
+    numbers = defaultdict(list)
+    for level in levels:
+        if is_numeral(level):
+            numbers[level_key(level)].append(level)
+    for first, *others in numbers.values():
+        if any(could_be_one(first, other) for other in others):
+            warnings.warn(
+                f"{quote(label)} has levels that are one number written in different ways, and "
+                f"are kept apart: {quote_some([first, *others])}. To merge them, write "
+                "as.numeric() around the column.",
+                stacklevel=2,
+            )
+            break
 
 
 def screen_swept_numbers(column: Column) -> None:

@@ -84,6 +84,7 @@ _FUNCTIONS: dict[str, tuple[int, tuple[str, ...]]] = (
         "log": (1, ("base",)),
         "scale": (1, ("center", "scale")),
         "ifelse": (3, ()),
+        "as.Date": (1, ("format",)),
         "quantile": (1, ("probs",)),
         "cut": (1, ("breaks", "labels", "include.lowest", "right")),
         "interaction": (0, ()),
@@ -335,6 +336,8 @@ class _Reader:
             case "factor" | "ordered":
                 name = "ordered" if flag("ordered", name == "ordered") else "factor"
                 return (name, x, labels("levels"), labels("labels"))
+            case "as.Date":
+                return (name, x, labels("format"))
             case "as.numeric" if x[0] in ("factor", "ordered", "cut"):
                 raise ValueError("as.numeric() cannot number the levels of a factor")
             case "ifelse":

@@ -9,12 +9,17 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
+# Added to a column's name for its labels, in a frame. No name in a formula can end so.
+_WRITTEN = "`labels`"
+
 
 @dataclass(frozen=True)
 class Column:
     """``values`` are floats, or if there are ``levels`` positions in those. NaN or -1 is missing.
 
     ``index`` names the rows in messages. The levels of a user's categorical are ``declared``.
+    Numbers that are also a group's labels have those as they were ``written``. Those that
+    are ``from_text`` in a file are known to have been written plainly.
     """
 
     name: str
@@ -23,6 +28,8 @@ class Column:
     levels: list[str]
     declared: bool = False
     ordered: bool = False
+    written: "Column | None" = None
+    from_text: bool = False
 
     @property
     def has_labels(self) -> bool:
@@ -38,6 +45,10 @@ class Column:
 
     def with_values(self, values: np.ndarray, levels: list[str]) -> "Column":
         return Column(self.name, self.index, values, levels)
+
+    def where(self, rows: np.ndarray, index: pd.Index) -> "Column":
+        written = self.written and self.written.where(rows, index)
+        return replace(self, index=index, values=self.values[rows], written=written)
 
 
 @dataclass(frozen=True)
@@ -57,6 +68,9 @@ class Tidy:
             else:
                 parts = cells.to_numpy(float), [], False, False
             columns[name] = Column(name, table.index, *parts)
+        for name in [name for name in columns if f"{name}{_WRITTEN}" in columns]:
+            written = replace(columns.pop(f"{name}{_WRITTEN}"), name=name)
+            columns[name] = replace(columns[name], written=written)
         return cls(table.index, columns)
 
     def to_frame(self) -> pd.DataFrame:
@@ -67,6 +81,9 @@ class Tidy:
             return pd.Categorical.from_codes(column.values, dtype=dtype, validate=False)
 
         arrays = {name: convert(column) for name, column in self.columns.items()}
+        for name, column in self.columns.items():
+            if column.written:
+                arrays[name + _WRITTEN] = convert(column.written)
         return pd.DataFrame(arrays, self.index, copy=False)
 
     def __len__(self) -> int:
@@ -80,8 +97,4 @@ class Tidy:
         if rows.all():
             return self
         index = self.index[rows]
-        columns = {
-            name: replace(each, index=index, values=each.values[rows])
-            for name, each in self.columns.items()
-        }
-        return Tidy(index, columns)
+        return Tidy(index, {name: each.where(rows, index) for name, each in self.columns.items()})

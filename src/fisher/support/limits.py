@@ -3,6 +3,9 @@
 MAX_ROWS = 50_000_000
 MAX_COLUMNS = 5_000
 MAX_CELLS = 1_000_000_000
+# Of the effects in one term such as (x | g) or (x || g). 30 have 435 correlations.
+MAX_CORRELATED = 30
+MAX_UNCORRELATED = 200
 
 
 def check_size(rows: int, columns: int, name: str) -> None:

@@ -89,6 +89,22 @@ def _number(text: Any, at: Any, mark: Any) -> tuple[Any, Any]:
 
 
 @inlined
+def _places(text: Any, start: Any, end: Any, mark: Any) -> Any:
+    """A number's decimal places if the last is 0, or -1 for what may be an ID: 007, +1, 1E2."""
+    first = start + uint64(text[start] == _MINUS or text[start] == _PLUS)
+    if text[first] == _ZERO and uint64(text[first + _ONE]) - uint64(_ZERO) < _TEN:
+        return -1
+    _, at = _digits(text, first, uint64(0))
+    if at == end:
+        return -1 if text[start] == _PLUS else 0
+    if text[at] != mark:
+        return -1 if uint64(text[at + _ONE]) - uint64(_ZERO) < _TEN else 0
+    if text[end - _ONE] != _ZERO or _digits(text, at + _ONE, uint64(0))[1] != end:
+        return 0
+    return int64(end - at - _ONE)
+
+
+@inlined
 def _after_spaces(text: Any, at: Any) -> Any:
     while text[at] == _SPACE:
         at += _ONE
@@ -138,6 +154,7 @@ def scan(
     mark: int,
     as_words: Any,
     numbers: Any,
+    places: Any,
     codes: Any,
     empty: Any,
     slots: Any,
@@ -147,8 +164,8 @@ def scan(
 
     A cell goes to ``numbers[column, row]``, or else ``codes[column, row]`` is its word's number:
     from 1, and the row of ``words`` that holds its column, start and end. ``empty`` marks lines
-    with nothing on them. It, ``codes`` and ``slots`` arrive as zeros. A row may be IRREGULAR, and
-    ``words`` may be FULL.
+    with nothing on them, and ``places`` tells 1.10 from 1.1. They, ``codes`` and ``slots`` arrive
+    as zeros. A row may be IRREGULAR, and ``words`` may be FULL.
     """
     at, row, found, width = uint64(start), uint64(0), 0, len(as_words)
     while at < uint64(len(text)):
@@ -161,10 +178,13 @@ def scan(
             quoted = text[at] == _QUOTE
             first = at + uint64(quoted)
             value, at = (np.nan, first) if as_words[column] else _number(text, first, mark)
+            padded = _places(text, first, at, mark) if value == value else -1
             at = _after_spaces(text, at)
             end = _word_end(text, at, delimiter, quoted)
-            if end == at and value == value:
+            if end == at and padded >= 0:
                 numbers[column, row] = value
+                if padded:
+                    places[column, row] = padded
             else:
                 slot = _slot(text, first, end, column, slots, words)
                 if slots[slot] == 0:

@@ -4,6 +4,17 @@ from typing import Any
 
 import pandas as pd
 
+from fisher.tables.cells import MAX_EXACT
+
+
+def from_decimals(cells: pd.Series) -> pd.Series:
+    """Floats, unless they are whole numbers that floats would merge, as a database's IDs are."""
+    values = cells.astype(float)
+    if not (values.abs() >= MAX_EXACT).any() or any(cell != int(cell) for cell in cells.dropna()):
+        return values
+    whole = [None if pd.isna(cell) else int(cell) for cell in cells]
+    return pd.Series(whole, cells.index, dtype=object, name=cells.name)
+
 
 def from_other_library(data: Any) -> pd.DataFrame:
     import narwhals  # slow to import, and seldom needed
@@ -22,10 +33,11 @@ def from_other_library(data: Any) -> pd.DataFrame:
     # Column by column, because Polars' own conversion needs pyarrow.
     def convert(column: Any) -> Any:
         if column.dtype.is_decimal():
-            return column.cast(narwhals.Float64).to_numpy()
+            return from_decimals(pd.Series(column.to_list(), dtype=object))
         if column.dtype.is_integer() and column.null_count():
             return pd.array(column.to_list())
-        if column.dtype.is_numeric() or column.dtype in (narwhals.Duration, narwhals.Datetime):
+        is_naive = column.dtype == narwhals.Datetime and column.dtype.time_zone is None
+        if column.dtype.is_numeric() or column.dtype == narwhals.Duration or is_naive:
             return column.to_numpy()
         cells = pd.Series(column.to_list(), dtype=object)
         if column.dtype == narwhals.Enum:
@@ -45,6 +57,8 @@ def from_arrow_column(column: pd.Series) -> pd.Series:
     if pyarrow.types.is_decimal(kind):
         # By way of text, since Arrow's direct cast does not give the nearest float.
         values = cells.cast(pyarrow.string()).cast(pyarrow.float64()).to_pandas()
+        if (values.abs() >= MAX_EXACT).any():
+            values = from_decimals(cells.to_pandas())
     elif pyarrow.types.is_dictionary(kind):
         if pyarrow.types.is_string_view(kind.value_type):
             cells = cells.cast(pyarrow.dictionary(pyarrow.int64(), pyarrow.string(), kind.ordered))

@@ -3,13 +3,14 @@
 import re
 import warnings
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import zip_longest
 
 import numpy as np
 import pandas as pd
 
 from fisher.tables.cells import Notation, is_numeral, quote
+from fisher.tables.labels import Written, attach_notes
 from fisher.tables.settling import Body, Cells, settle
 
 SAMPLE_ROWS = 300
@@ -80,6 +81,7 @@ def name_columns(
     if len(body.rows) == 0:
         raise ValueError("there are no rows of data below the column names")
     columns: list[pd.Series] = []
+    notes = {}
     for position, (cells, name) in enumerate(zip_longest(body.columns, names), 1):
         cells, name = cells or Cells.of([""] * len(body.rows)), name or ""
         values = settle(cells, notation, options.missing, options.kept(name))
@@ -89,7 +91,9 @@ def name_columns(
         column = pd.Series(values, body.rows, dtype=values.dtype, name=label, copy=False)
         if name or not (column.isna().all() or (not columns and column.is_unique)):
             columns.append(column)
-    return pd.concat(columns, axis=1).rename_axis("row")
+            if values.dtype != object or pd.api.types.infer_dtype(values) == "integer":
+                notes[label] = Written(body.rows, values, replace(cells, numbers=None))
+    return attach_notes(pd.concat(columns, axis=1).rename_axis("row"), notes)
 
 
 def _screen_na(cells: Cells, name: str, options: Options, quotes_na: bool) -> None:

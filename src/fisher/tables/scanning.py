@@ -52,7 +52,8 @@ def _scan(
         # Memory that is never written to costs nothing, and a cell goes to only one of these.
         numbers, codes, blank = np.empty(shape), np.zeros(shape, np.int32), np.zeros(shape[1], bool)
         slots, spans = np.zeros(2 * most, np.int32), np.zeros((most, 3), np.int64)
-        tables = as_words, numbers, codes, blank, slots, spans
+        places = np.zeros(shape, np.int8)
+        tables = as_words, numbers, places, codes, blank, slots, spans
         rows, found = scan(text, start, *map(ord, marks), *tables)
         most *= 32
     if rows == IRREGULAR:
@@ -73,10 +74,11 @@ def _scan(
     owned = np.split(np.argsort(owners, kind="stable"), counts.cumsum()[:-1])
     for at, own in enumerate(owned):
         if len(own) == 0:
-            columns.append(Cells([], None, numbers[at, filled]))
+            columns.append(Cells([], None, numbers[at, filled], places[at, filled]))
             continue
         renumbered[own + 1] = np.arange(len(own))
         positions = renumbered[codes[at, filled]]
         among = numbers[at, filled] if (positions < 0).any() else None
-        columns.append(Cells([words[k] for k in own.tolist()], positions, among))
+        distinct = [words[k] for k in own.tolist()]
+        columns.append(Cells(distinct, positions, among, places[at, filled]))
     return Body(pd.RangeIndex(rows)[filled], columns)

@@ -23,12 +23,14 @@ _INTEGER = re.compile(r"[+-]?[0-9]{1,40}")
 class Cells:
     """A column as it was typed. Row i holds ``distinct[positions[i]]``.
 
-    Where a position is -1, or there are none, a reader has put the row's number in ``numbers``.
+    Where a position is -1, or there are none, a reader has put the row's number in ``numbers``,
+    and if that was written with a final zero, its count of decimal ``places``.
     """
 
     distinct: list[Any]
     positions: np.ndarray | None
     numbers: Array | None = None
+    places: np.ndarray | None = None
 
     @classmethod
     def of(cls, cells: Sequence[Any]) -> Self:

@@ -15,7 +15,8 @@ import pandas as pd
 from fisher.support.limits import check_size
 from fisher.tables import sources
 from fisher.tables.cells import MAX_EXACT, Notation, as_text, quote, quote_some
-from fisher.tables.frames import from_arrow_column
+from fisher.tables.frames import from_arrow_column, from_decimals
+from fisher.tables.labels import attach_notes, label_codes, name_categories
 from fisher.tables.settling import missing_numbers
 
 _Labelled = tuple[pd.DataFrame, Mapping[str, Mapping[Any, str]]]
@@ -45,42 +46,49 @@ def read_typed(content: bytes, kind: str, missing: frozenset[str]) -> pd.DataFra
     if frame.empty:
         raise ValueError("the file has no rows of data")
     frame.index = pd.RangeIndex(1, len(frame) + 1, name="row")
-    columns = [
-        _settle(from_arrow_column(column), labels.get(name, {}), missing).rename(as_text(name))
-        for name, column in frame.items()
-    ]
-    return pd.concat(columns, axis=1)
+    columns, notes = [], {}
+    for name, column in frame.items():
+        names = {
+            code: text for code, each in labels.get(name, {}).items() if (text := as_text(each))
+        }
+        column = _settle(from_arrow_column(column), names, missing).rename(as_text(name))
+        if names and column.dtype.kind == "f" and not name_categories(names):
+            _warn_of_labelled_numbers(column, names)
+            notes[as_text(name)] = names
+        elif names:
+            positions, codes = pd.factorize(column, sort=True)
+            levels = pd.Index(label_codes(codes.tolist(), names), dtype=object)
+            cells = pd.Categorical.from_codes(positions, levels, ordered=True)
+            column = pd.Series(cells, column.index, name=column.name)
+        columns.append(column)
+    return attach_notes(pd.concat(columns, axis=1), notes)
 
 
-def _settle(column: pd.Series, labels: Mapping[Any, str], missing: frozenset[str]) -> pd.Series:
-    if pd.api.types.infer_dtype(column) == "decimal":
+def _settle(column: pd.Series, names: Mapping[Any, str], missing: frozenset[str]) -> pd.Series:
+    # Stata's extended missing values leave a column of objects.
+    if column.dtype == object and names and pd.api.types.infer_dtype(column) != "string":
         column = column.astype(float)
     if column.dtype.kind in "iuf":
         is_code = column.isin(missing_numbers(missing, _POINT))
         has_long_ids = column.dtype.kind != "f" and (column[~is_code].abs() >= MAX_EXACT).any()
-        column = column.astype(object if has_long_ids else float).mask(is_code)
+        absent = is_code | column.isna()
+        column = column.astype(object if has_long_ids else float).mask(absent)
     elif pd.api.types.infer_dtype(column) in ("string", "categorical"):
         absent = [cell for cell in column.unique() if as_text(cell).lower() in {"", *missing}]
         column = column.mask(column.isin(absent))
-    if not labels:
-        return column
-    labels = {code: text for code, label in labels.items() if (text := as_text(label))}
-    column = column.mask(column.isin([k for k, text in labels.items() if text.lower() in missing]))
-    codes = sorted(column.dropna().unique())
-    named = [code for code in codes if code in labels]
-    if len(named) < len(codes) and column.dtype.kind in "iuf":
-        # An age with 99 for "Refused", or a scale with only its ends named.
-        if named:
-            pairs = (f"{as_text(code)} = {labels[code]}" for code in named)
-            warnings.warn(
-                f"column {quote(column.name)} was read as numbers, as only some have labels: "
-                f"{quote_some(pairs, 4)}. If one marks a missing value, name it with --missing.",
-                stacklevel=2,
-            )
-        return column
-    texts = {code: labels.get(code, code) for code in codes}
-    levels = list(dict.fromkeys(texts.values()))
-    return column.map(texts).astype(pd.CategoricalDtype(levels, ordered=True))
+    refused = [code for code, name in names.items() if name.lower() in missing]
+    return column.mask(column.isin(refused)) if refused else column
+
+
+def _warn_of_labelled_numbers(column: pd.Series, names: Mapping[Any, str]) -> None:
+    if named := [code for code in sorted(column.dropna().unique()) if code in names]:
+        pairs = (f"{as_text(code)} = {names[code]}" for code in named)
+        warnings.warn(
+            f"column {quote(column.name)} was read as numbers, as only some have labels: "
+            f"{quote_some(pairs, 4)}. If one marks a missing value, name it with --missing. If "
+            "they are categories, write C() around the column.",
+            stacklevel=2,
+        )
 
 
 def _library(module: str, kind: str) -> Any:
@@ -103,10 +111,31 @@ def _check_shape(rows: int, columns: int, unpacked: int = 0) -> None:
 
 
 def _read_parquet(content: bytes) -> _Labelled:
-    about = _library("pyarrow.parquet", "Parquet").read_metadata(io.BytesIO(content))
+    parquet = _library("pyarrow.parquet", "Parquet")
+    about = parquet.read_metadata(io.BytesIO(content))
     sizes = [about.row_group(at).total_byte_size for at in range(about.num_row_groups)]
     _check_shape(about.num_rows, about.num_columns, sum(sizes))
-    frame = pd.read_parquet(io.BytesIO(content), engine="pyarrow")
+    table = parquet.read_table(io.BytesIO(content))
+    frame = table.to_pandas(integer_object_nulls=True)
+    for field in table.schema:
+        if field.name not in frame or not isinstance(column := frame[field.name], pd.Series):
+            continue
+        if column.dtype == object and str(field.type).startswith(("int", "uint")):
+            frame[field.name] = pd.array(
+                column.tolist(), dtype=str(field.type).title().replace("Ui", "UI")
+            )
+        elif column.dtype == object and str(field.type).startswith("decimal"):
+            frame[field.name] = from_decimals(column)
+        elif isinstance(column.dtype, pd.CategoricalDtype) and not column.cat.ordered:
+            levels, tags = column.cat.categories, b" ".join(field.metadata or ())
+            # pandas and R keep the levels in their user's order, and Polars as they came up.
+            is_chosen = {b"pandas", b"r"} & set(table.schema.metadata or ()) or not (
+                b"_PL_" in tags or list(levels) == list(column.dropna().unique())
+            )
+            if b"_PL_ENUM" in tags:
+                frame[field.name] = column.cat.as_ordered()
+            elif not is_chosen:
+                frame[field.name] = column.cat.reorder_categories(levels.sort_values())
     named = [name for name in frame.index.names if name is not None and name not in frame]
     return frame.reset_index(named) if named else frame, {}
 

@@ -24,6 +24,9 @@ MAX_SHEET_ROWS = 2**20  # Excel's own limit
 MAX_SHEET_CELLS = 50_000_000
 
 _MERGED = re.compile(rb'mergeCell ref="([A-Z]{1,3})([0-9]{1,7}):[A-Z]{1,3}([0-9]{1,7})"')
+_FORMULA = re.compile(
+    rb"<(?:\w+:)?c ([^>]*)>\s*<(?:\w+:)?f\b[^>]*?(?:/>|>[^<]*</[^>]*>)\s*(?:<(?:\w+:)?v>([^<]*))?"
+)
 # What zipfile, the XML parser and openpyxl raise on a damaged workbook.
 _DAMAGE = (
     zipfile.BadZipFile,
@@ -75,8 +78,28 @@ def _load(content: bytes, sheet: str | None) -> list[list[Any]]:
             rows = list(_rows(chosen))
             # openpyxl lists merged cells only if it loads a whole sheet, in far more memory.
             with chosen._get_source() as source:
-                _fill_merged(rows, source.read())
+                xml = source.read()
+            _fill_merged(rows, xml)
+            _screen_formulas(xml)
             return rows
+
+
+def _screen_formulas(xml: bytes) -> None:
+    """A program that writes a workbook computes nothing, and saves no value or else 0."""
+    formulas = _FORMULA.findall(xml)
+    # A formula may well give empty text.
+    unsaved = [tag for tag, value in formulas if not value and b't="str"' not in tag]
+    problem = "have no saved value, and were read as missing"
+    if len(formulas) > 1 and all(value == b"0" for _, value in formulas):
+        unsaved = [tag for tag, _ in formulas]
+        problem = "all have the saved value 0, and may never have been computed"
+    if unsaved:
+        cells = [b"".join(re.findall(rb'\br="(\w+)"', tag)).decode() for tag in unsaved]
+        warnings.warn(
+            f"the formulas in the cell(s) {quote_some(cells, 4)} {problem}. Open the workbook in "
+            "a spreadsheet program, recalculate it and save it again.",
+            stacklevel=2,
+        )
 
 
 def _fill_merged(rows: list[list[Any]], xml: bytes) -> None:
