@@ -131,3 +131,11 @@ def test_fisher_direct_warns_where_units_mislead_it(seed, scales):
 def test_a_chain_thinned_to_a_few_draws_keeps_its_intervals():
     summary = fisher.fit(X, Y, "mcmc", thin=50_000).summary()
     assert_allclose(summary["upper"] - summary["lower"], 3.92 * summary["sd"], 1e-4)
+
+
+def test_a_column_called_sigma():
+    rng = np.random.default_rng(0)
+    X = pd.DataFrame({"one": 1.0, "sigma": rng.normal(size=50)})
+    post = fisher.fit(X, 2 * X.sigma + rng.normal(size=50), family="gaussian")
+    assert list(post.summary().index) == ["one", "b_sigma", "sigma"]
+    assert len(post.predict(X)) == 50

@@ -104,9 +104,18 @@ class Answer:
 
 
 def term_names(given: Sequence[str] | None, count: int, last: Sequence[str] = ()) -> list[str]:
-    """``count`` names that end with ``last``. Columns without names are x0, x1, …"""
+    """``count`` names that end with ``last``. Columns without names are x0, x1, …
+
+    A column with one of the ``last`` names, such as sigma, becomes b_sigma.
+    """
     first = count - len(last)
-    return [*(given[:first] if given else (f"x{j}" for j in range(first))), *last]
+    names = list(given[:first]) if given else [f"x{j}" for j in range(first)]
+    for at, name in enumerate(names):
+        if name in last:
+            while name in last or name in names:
+                name = f"b_{name}"
+            names[at] = name
+    return [*names, *last]
 
 
 def _shares(draws: Draws) -> Array:
