@@ -15,6 +15,7 @@ from fisher.formula.matching import is_called
 from fisher.formula.tidy import Column, Tidy
 from fisher.support.arrays import Array
 from fisher.tables.cells import as_text, quote
+from fisher.tables.labels import Label, plain_text
 
 Expression = tuple[Any, ...]
 
@@ -187,7 +188,15 @@ def _choose(test: Array, branches: list[Expression], table: Tidy, label: str) ->
     values = np.full(len(table), np.nan, dtype=float if are_numbers else object)
     for part, rows in zip(parts, taken, strict=True):
         values[rows] = as_numbers(part) if are_numbers else _texts(part)
-    return values if are_numbers else read_labels(pd.Series(values, dtype=object))
+    if are_numbers:
+        return values
+    chosen = read_labels(pd.Series(values, dtype=object))
+    plain = {level: plain_text(level) for part in parts for level in part.levels}
+    levels = [
+        level if plain.get(level, level) == level else Label(level, level, plain[level])
+        for level in chosen.levels
+    ]
+    return chosen.with_values(chosen.values, levels)
 
 
 def _texts(column: Column) -> np.ndarray:

@@ -11,6 +11,7 @@ from fisher.formula.tidy import Column
 from fisher.support.arrays import Array
 from fisher.support.limits import MAX_COLUMNS
 from fisher.tables.cells import as_text, quote, quote_some
+from fisher.tables.labels import Label, plain_text
 
 
 def even_breaks(x: Array, count: float, label: str) -> tuple[list[float], list[str]]:
@@ -92,7 +93,10 @@ def interact(columns: list[Column], label: str) -> Column:
         list(map(str.upper, part)) if is_logical(column) else part
         for part, column in zip(labels, columns[::-1], strict=True)
     ]
-    names = [".".join(parts[::-1]) for parts in zip(*labels, strict=True)]
+    names: list[str] = []
+    for parts in zip(*labels[::-1], strict=True):
+        name, plain = ".".join(parts), ".".join(map(plain_text, parts))
+        names.append(name if name == plain else Label(name, name, plain))
     if len(set(names)) < len(names):
         raise ValueError(
             f"{quote(label)}: two combinations would have one name. Write a:b instead."

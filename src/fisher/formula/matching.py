@@ -8,7 +8,7 @@ import numpy as np
 
 from fisher.formula.columns import as_labels, is_plain, level_key
 from fisher.formula.tidy import Column
-from fisher.tables.cells import quote, quote_some
+from fisher.tables.cells import as_text, quote, quote_some
 from fisher.tables.labels import Label, Numeral, with_code
 
 
@@ -43,6 +43,8 @@ def match_levels(
             continue
         if isinstance(text, Label) and text.name:
             known[at] = _match_value_label(text, exact, alike, codes)
+        elif not same and isinstance(text, Numeral) and not as_written:
+            known[at] = exact.get(as_text(float(text.code)), -1)  # a long ID, as a float kept it
         elif not same:
             known[at] = by_code.get(key, -1) if are_numbers or isinstance(text, Label) else -1
         elif are_numbers or not isinstance(key, float):

@@ -52,6 +52,11 @@ def with_code(name: str, code: Any) -> str:
     return f"{name} ({as_text(code)})"
 
 
+def plain_text(level: str) -> str:
+    """A level by its name or its number alone, as fits in formats 1 and 2 hold it."""
+    return (level.name or as_text(level.code)) if isinstance(level, Label) else level
+
+
 def label_codes(codes: list[Any], names: Mapping[Any, str]) -> list[Label]:
     uses = Counter(names.values())
     uses.update(as_text(code) for code in codes if code not in names)
@@ -135,7 +140,7 @@ class Notes(dict[str, Any]):
 
     columns: Mapping[str, Written | Mapping[Any, str]]
 
-    def __deepcopy__(self, memo: Any) -> Self:
+    def __deepcopy__(self, _memo: Any) -> Self:
         return self
 
 
