@@ -251,7 +251,7 @@ def test_value_labels_say_the_type(names, are_categories):
     ],
 )
 def test_levels_as_the_releases_saved_them(name, column, levels):
-    design = design_of(f"y ~ (1 | {column})", FIELD / name)
+    design = design_of(f"y ~ (1 | {column})", FIELD / name.replace("new", "fit"))
     stored = json.loads(design.coding.to_json())
     stored["groups"][0]["factors"][0] |= {"levels": levels, "state": {}}
     released = replace(design, coding=Coding.from_json(json.dumps(stored)))
