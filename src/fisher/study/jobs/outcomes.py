@@ -1,5 +1,6 @@
 """What is recorded of one method on one data set: its moments, or why there are none."""
 
+import resource
 import time
 import traceback
 from collections.abc import Callable
@@ -19,10 +20,16 @@ class Unsuited(Exception):
     """The method is not applicable to the model, which is no failure."""
 
 
+def cpu_seconds() -> float:
+    """Unlike wall time, it ignores other jobs. It counts the programs that a method waited for."""
+    children = resource.getrusage(resource.RUSAGE_CHILDREN)
+    return time.process_time() + children.ru_utime + children.ru_stime
+
+
 def timed(fit: Callable[[], Estimate]) -> tuple[Estimate, Outcome]:
-    start = time.perf_counter()
+    start = cpu_seconds()
     estimate = fit()
-    seconds = time.perf_counter() - start
+    seconds = cpu_seconds() - start
     info = {f"info/{name}": value for name, value in estimate.info.items() if name != "objective"}
     return estimate, info | {
         "mean": estimate.mean,
