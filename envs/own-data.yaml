@@ -1,10 +1,9 @@
 # Written by pin.py from uv.lock. The pins are PyPI's, so they are the builds we test.
 channels:
   - conda-forge
-  - nodefaults
 dependencies:
-  - python=3.11.7
-  - pip=24.0
+  - conda-forge::python=3.11.7
+  - conda-forge::pip=24.0
   - pip:
       - et-xmlfile==2.0.0
       - h5py==3.16.0

@@ -22,12 +22,12 @@ def environment(name: str) -> str:
         needed += [each for each in required if each not in needed]
     lines = [
         "# Written by pin.py from uv.lock. The pins are PyPI's, so they are the builds we test.",
+        # No "nodefaults": conda 26.7 asks for it as a channel. See common.smk for what replaces it.
         "channels:",
         "  - conda-forge",
-        "  - nodefaults",
         "dependencies:",
-        f"  - python={PYTHON}",
-        f"  - pip={PIP}",
+        f"  - conda-forge::python={PYTHON}",
+        f"  - conda-forge::pip={PIP}",
         "  - pip:",
         *(f"      - {package}=={locked[package]['version']}" for package in sorted(set(needed))),
     ]

@@ -1,10 +1,9 @@
 # Written by pin.py from uv.lock. The pins are PyPI's, so they are the builds we test.
 channels:
   - conda-forge
-  - nodefaults
 dependencies:
-  - python=3.11.7
-  - pip=24.0
+  - conda-forge::python=3.11.7
+  - conda-forge::pip=24.0
   - pip:
       - contourpy==1.3.3
       - cycler==0.12.1

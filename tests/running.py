@@ -43,7 +43,7 @@ class Workflow:
             "--snakefile",
             str(project / "Snakefile"),
         ]
-        self.environment = dict(os.environ)
+        self.environment, self.timeout = dict(os.environ), 600
         self.folder.mkdir(parents=True, exist_ok=True)
         self.configure()
 
@@ -62,7 +62,7 @@ class Workflow:
             stdout=subprocess.PIPE,
             stderr=subprocess.STDOUT,
             text=True,
-            timeout=600,
+            timeout=self.timeout,
             **options,
         )
 

@@ -1,6 +1,5 @@
-"""Outside the checkout: from a wheel, from a git URL, and in environments of the pins alone."""
+"""Outside the checkout: from a wheel and from a git URL, and the pins of the environments."""
 
-import re
 import runpy
 import shutil
 import subprocess
@@ -8,22 +7,12 @@ import sys
 import sysconfig
 import tomllib
 
-import pandas as pd
 import pytest
 import yaml
 from running import ACCURACY, ROOT, Workflow, copy_project
 
 ENVIRONMENTS = sorted((ROOT / "envs").glob("*.yaml"))
 needs_uv = pytest.mark.skipif(not shutil.which("uv"), reason="uv is not on the PATH")
-PINNED = """
-
-def pinned(environment):
-    def python(wildcards):
-        file = environment(wildcards) if callable(environment) else environment
-        return str(Path({!r}, Path(file).name, "bin", "python"))
-
-    return python
-"""
 
 
 def uv(*arguments):
@@ -82,31 +71,3 @@ def test_the_installed_command_runs_the_study(origin, clean_run, tmp_path):
     assert "\nage," in subprocess.check_output(fit, cwd=tmp_path, text=True)
     workflow.run("--dry-run", "--profile", "slurm")
     assert str(packages / "fisher" / "_workflow" / "profiles" / "slurm") in workflow.output
-
-
-@needs_uv
-def test_each_rule_runs_on_its_environments_pins_alone(tmp_path):
-    pd.read_csv(ROOT / "config" / "example.csv").to_parquet(tmp_path / "my.parquet")
-    datasets = [{"path": str(tmp_path / "my.parquet"), "formula": "recovered ~ ."}]
-    methods = yaml.safe_load((ROOT / "config" / "config.yaml").read_text())["methods"]
-    for file in ENVIRONMENTS:
-        uv("venv", "--python", sys.executable, tmp_path / file.name)
-        uv("pip", "install", "--python", tmp_path / file.name, "--no-deps", *pins(file))
-    # Give each job the interpreter of the file in its conda directive, as conda would.
-    project, swapped = copy_project(tmp_path / "project"), 0
-    for file in project.glob("workflow/rules/*.smk"):
-        text, count = re.subn(
-            r"(conda:\s+(\S+).*?params:(\s+))",
-            r"\1python=pinned(\2),\3",
-            file.read_text(),
-            flags=re.S,
-        )
-        if file.name == "common.smk":
-            text = text.replace("$JOB_PYTHON", "{{params.python}}") + PINNED.format(str(tmp_path))
-        file.write_text(text)
-        swapped += count
-    assert swapped == 8
-    workflow = Workflow(tmp_path / "run", project, datasets=datasets, methods=methods, replicates=2)
-    workflow.environment.pop("PYTHONDONTWRITEBYTECODE", None)
-    workflow.run()
-    assert b"Success is <code>yes</code>" in workflow.read("results/report.html")

@@ -30,6 +30,10 @@ if os.path.exists(sys.executable):  # Not once it is quoted, as for a second mod
     USES_CONDA = "conda" in map(str, workflow.deployment_settings.deployment_method)
     python = "python" if USES_CONDA else sys.executable
     os.environ.update(JOB_PYTHON=python, JOB_SCRIPTS=str(SCRIPTS))
+    if USES_CONDA:
+        # An environment's own channel comes first, so none in a user's .condarc can supply
+        # a package that conda-forge has.
+        os.environ["CONDA_CHANNEL_PRIORITY"] = "strict"
     # Snakemake pastes this path into cluster job scripts as it is, so a space would end them.
     sys.executable = shlex.quote(sys.executable)
 
