@@ -1,3 +1,4 @@
+import time
 from types import SimpleNamespace
 
 import numpy as np
@@ -8,11 +9,11 @@ from scipy.special import expit
 
 from fisher.errors import StorageError
 from fisher.study import store
-from fisher.study.jobs import coverage, users_methods
+from fisher.study.jobs import coverage, outcomes, users_methods
 from fisher.study.jobs.fits import fit_block
 from fisher.study.jobs.simulation import simulate, simulate_block
 from fisher.study.planning.plan import Plan
-from fisher.study.summaries import collecting, findings, soundness, typesetting
+from fisher.study.summaries import collecting, faults, soundness, typesetting
 
 
 def test_the_ar1_design_has_its_covariance_and_response():
@@ -68,7 +69,7 @@ def test_references_of_different_posteriors_are_flagged(study_with, tmp_path, mo
     references = collecting.references(mixed).assign(model="logistic", design="ar1", n=30, d=2)
     assert soundness.sound_references(references) == []
     no_fits = references.assign(reference="", method="", applicable=True, ranked=False)
-    warning, unranked = findings.warnings_about(no_fits, references)
+    warning, unranked = faults.warnings_about(no_fits, references)
     assert (
         "disagree beyond their errors on 2 of 2 data sets (AR(1), n = 30, d = 2, no. 1;" in warning
     )
@@ -116,3 +117,27 @@ def test_a_function_with_the_wrong_arguments_stops_its_job():
 )
 def test_a_value_is_rounded_to_its_error(value, error, text):
     assert typesetting.with_error(value, error) == text
+
+
+@pytest.mark.parametrize(
+    ("value", "margin", "text"),
+    [
+        (-0.0171, 0.0158, "-0.017 ± 0.016"),
+        (-0.01704, 0.01696, "-0.01704 ± 0.01696"),
+        (0.25, 0.0004, "0.2500 ± 0.0004"),
+        (-1e-5, 0.03, "0.000 ± 0.030"),
+        (3.21e-9, 1.5e-9, "(3.2 ± 1.5)e-9"),
+        (0.0, 0.0, "0.0"),
+        (0.5, np.nan, "0.50"),
+    ],
+)
+def test_a_difference_and_its_margin_are_rounded_alike(value, margin, text):
+    assert typesetting.with_margin(value, margin) == text
+
+
+def test_a_fit_is_timed_by_its_work_and_not_by_its_waiting():
+    def fit():
+        time.sleep(0.2)
+        return users_methods.as_estimate(([0], [[1]]), 1)
+
+    assert 0 < outcomes.timed(fit)[1]["seconds"] < 0.1

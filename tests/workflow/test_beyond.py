@@ -55,7 +55,7 @@ def test_the_rungs_of_auto_are_recorded_and_its_answers_are_right(study):
     assert set(rows.query("d == 30 and model == 'logistic'")["rung"]) == {"hmc"}
     assert set(rows.query("d == 2")["rung"]) <= {"fisher", "fisher_refined"}
     assert rows["worst_mean_error"].max() < 0.15
-    assert b"each rung of auto answered" in study.read("results/report.html")
+    assert b"auto stopped at each of its methods" in study.read("results/report.html")
 
 
 def test_a_mixed_model_is_compared_with_hmc(study):

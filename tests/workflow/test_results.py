@@ -5,6 +5,7 @@ import json
 import re
 import shutil
 import subprocess
+from itertools import product
 
 import h5py
 import numpy as np
@@ -112,6 +113,26 @@ def test_paired_differences_equal_scipys(study):
     )
 
 
+def test_the_papers_table_holds_the_errors_against_the_chain(study):
+    accuracy = (
+        table(study, "tables/accuracy").query("reference == 'mcmc'").set_index(["n", "method"])
+    )
+    lines = study.read("results/paper/table2.md").decode().splitlines()[4:]
+    cells = [[cell.strip(" *") for cell in line.split("|")[1:-1]] for line in lines]
+    assert [row[1] for row in cells] == ["Fisher", "JJ", "DSVI"] * 2
+    for row, key in zip(cells, product((30, 60), ("fisher_taylor", "jj", "dsvi")), strict=True):
+        assert row[2::2] == ["–", "–"]
+        shown = [float(cell.split()[0]) for cell in row[3::2]]
+        assert_allclose(shown, accuracy.loc[key, ["mean_error", "cov_error"]].astype(float), 0.05)
+
+
+def test_a_users_methods_get_findings_of_their_own(study):
+    findings = study.read("results/findings.txt").decode()
+    assert f"Your method {AWKWARD} is not ranked in 1 of 2 settings" in findings
+    assert f"Your method {AWKWARD}, on the posterior covariance: it loses to" in findings
+    assert findings.count("Your method short, on the posterior mean") == 2
+
+
 def test_failures_are_counted_and_shown(study):
     accuracy = table(study, "tables/accuracy").query("reference == 'mcmc'").set_index("method")
     counts = ["n", "datasets", "not_converged", "failed"]
@@ -140,7 +161,7 @@ def test_the_report_is_self_contained_and_keeps_text_as_text(study):
         base64.b64decode(data) for data in re.findall(r'src="data:image/png;base64,([^"]+)', page)
     }
     figures = list(study.folder.glob("results/**/*.png"))
-    assert len(figures) == 13
+    assert len(figures) == 18
     assert images == {figure.read_bytes() for figure in figures}
     assert all(figure.with_suffix(".pdf").read_bytes().startswith(b"%PDF") for figure in figures)
     assert not re.search(r'(src|href)="(?!data:|#)|<b>|<i>|<luck>|<script', page)
@@ -148,10 +169,15 @@ def test_the_report_is_self_contained_and_keeps_text_as_text(study):
 
 
 @pytest.mark.skipif(not shutil.which("pdflatex"), reason="pdflatex is not installed")
-def test_the_latex_tables_compile(study, tmp_path):
+def test_the_latex_tables_and_figures_compile(study, tmp_path):
     tables = "".join(file.read_text() for file in study.folder.glob("results/**/*.tex"))
-    assert tables.count(r"\begin{table}") == 4
-    text = r"\documentclass{article}\begin{document}" + tables + r"\end{document}"
+    assert tables.count(r"\begin{table}") == 5
+    labels = {"tab:ar1", *(f"fig:figure{number}" for number in range(1, 6))}
+    assert set(re.findall(r"\\label{(.+?)}", tables)) == labels
+    for figure in study.folder.glob("results/paper/*.pdf"):
+        shutil.copy(figure, tmp_path)
+    text = r"\documentclass{article}\usepackage{graphicx}\begin{document}"
+    text += tables + r"\end{document}"
     (tmp_path / "all.tex").write_text(text)
     done = subprocess.run(
         ["pdflatex", "-halt-on-error", "all"], cwd=tmp_path, capture_output=True, input=b""
@@ -176,11 +202,14 @@ def test_every_file_has_a_format_version_provenance_and_a_log(study):
 
 def test_the_terminal_shows_progress_warnings_findings_and_the_report(study):
     lines = study.first_output.splitlines()
-    assert len(study.first_output) < 6000
+    assert len(study.first_output) < 8000
     assert any(line.endswith("(100%) done") for line in lines)
     assert any(line.startswith("Warning: short did not converge on 8 of 8") for line in lines)
     report = lines.index(f"The report is {study.folder / 'results' / 'report.html'}")
-    assert any(line.startswith("- The smallest error in the mean") for line in lines[:report])
+    assert any(
+        line.startswith("- The smallest error in the posterior mean") for line in lines[:report]
+    )
+    assert lines.index("The paper's claims") < lines.index("Logistic regression") < report
 
 
 def test_a_second_run_does_nothing_even_after_a_touch(study):

@@ -12,6 +12,8 @@ MODELS = {
     "poisson": ("poisson", "log"),
 }
 REFERENCES = ("mcmc", "importance", "hmc")
+# The paper's three methods, by their labels here and their names there.
+PAPER_METHODS = {"fisher_taylor": "Fisher", "jj": "JJ", "dsvi": "DSVI"}
 # How many of its draws the reference hmc stores.
 HMC_DRAWS = 8192
 
@@ -80,6 +82,17 @@ class Method:
     models: list[str] | None = None
     time_limit: float | None = None
 
+    @property
+    def name(self) -> str:
+        """Of the built-in method that it runs."""
+        module = self.function.partition(":")[0].rpartition(".")[2]
+        return module.removesuffix("_reference")
+
+    @property
+    def is_own(self) -> bool:
+        """Whether it is a user's function, or a user's variant of a built-in method."""
+        return not self.built_in or self.label != self.name
+
 
 @dataclass(frozen=True)
 class Study:
@@ -122,9 +135,18 @@ class Study:
         return [method.label for method in self.methods]
 
     @property
+    def own_labels(self) -> list[str]:
+        return [method.label for method in self.methods if method.is_own]
+
+    @property
     def models(self) -> list[str]:
         return list(dict.fromkeys(setting.model for setting in self.settings))
 
     def part(self, model: str) -> "Study":
         """The settings of one model, which has tables and figures of its own."""
         return replace(self, settings=[each for each in self.settings if each.model == model])
+
+    def paper_part(self) -> "Study":
+        """The logistic settings with the d of the contour figure, by default the nearest to 5."""
+        d, logistic = self.figures["contours"]["d"], self.part("logistic").settings
+        return replace(self, settings=[each for each in logistic if each.d == d])

@@ -77,7 +77,7 @@ def _sources(digests: Digests, models: list[str]) -> dict[str, str]:
         "simulation": project_files("fisher.study.jobs.simulation"),
         "metrics": project_files("fisher.study.jobs.metrics"),
         "targets": project_files("fisher.study.summaries.univariate_figures"),
-        "summaries": project_files(*summaries) | {_SUMMARIES / "report.html"},
+        "summaries": project_files(*summaries) | set(_SUMMARIES.glob("templates/*.html")),
     }
     files |= {model: _files_of(find_likelihood(*MODELS[model])) for model in models}
     return {stage: digests.of(found) for stage, found in files.items()}

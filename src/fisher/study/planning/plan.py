@@ -1,14 +1,24 @@
 """Every file of a study: its path and its recipe."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import asdict
 from functools import cached_property
 from typing import Any, NamedTuple
 
 from fisher.study.recipes import Recipe
-from fisher.study.specification import Dataset, Method, Setting, Study, folder_name, of_model
+from fisher.study.specification import (
+    PAPER_METHODS,
+    Dataset,
+    Method,
+    Setting,
+    Study,
+    folder_name,
+    of_model,
+)
 
-TARGET_FIGURES = ("student_t", "mixture", "skew_normal")
+# The names under results/paper/ of the univariate figures, and of each design's table.
+TARGET_FIGURES = {"student_t": "figure1", "mixture": "figure2", "skew_normal": "figure3"}
+PAPER_TABLES = {"isotropic": "table1", "ar1": "table2"}
 PAPER_FIGURES = ("contours", "coverage", "coverage_gap")
 COMPARISON_FIGURES = ("errors", "differences", "accuracy_time", "chains")
 DATASET_FIGURES = ("coefficients", "contours", "coverage")
@@ -37,6 +47,7 @@ class Plan:
         self.study = study
         self.tables = f"{study.results}/tables"
         self.figures = f"{study.results}/figures"
+        self.paper = f"{study.results}/paper"
         self.report = f"{study.results}/report.html"
         self.findings = f"{study.results}/findings.txt"
 
@@ -143,6 +154,7 @@ class Plan:
         path = self._recipe_path("target_figures")
         outputs = _files(self.tables, ["targets"], "csv", "md", "tex")
         outputs += _files(self.figures, TARGET_FIGURES, "pdf", "png")
+        outputs += _files(self.paper, TARGET_FIGURES.values(), "pdf", "png")
         summaries = [
             Summary(Recipe("summary", path, values, study.sources["targets"]), [], outputs)
         ]
@@ -152,8 +164,23 @@ class Plan:
         }
         for name, figures in groups.items():
             outputs = _files(self.figures, figures, "pdf", "png")
+            if name == "paper_figures" and self.has_paper:
+                outputs += self._paper_files()
             summaries.append(self._summary(name, self.simulated_blocks, outputs))
         return summaries
+
+    def _paper_files(self) -> list[str]:
+        files = _files(self.paper, TARGET_FIGURES.values(), "tex")
+        if PAPER_METHODS.keys() & set(self.study.labels):
+            files += _files(self.paper, ["figure4", "figure5"], "pdf", "png", "tex")
+            tables = [PAPER_TABLES[design] for design in sorted(self.study.designs)]
+            files += _files(self.paper, tables, "md", "tex")
+        return files
+
+    @property
+    def has_paper(self) -> bool:
+        """Whether the study simulates the paper's model."""
+        return "logistic" in self.study.models
 
     @property
     def has_overview(self) -> bool:
@@ -179,7 +206,7 @@ def plan_of(summary: Recipe) -> Plan:
     return Plan(Study.from_plain(summary.parameters["study"]))
 
 
-def _files(folder: str, names: Sequence[str], *suffixes: str) -> list[str]:
+def _files(folder: str, names: Iterable[str], *suffixes: str) -> list[str]:
     return [f"{folder}/{name}.{suffix}" for name in names for suffix in suffixes]
 
 

@@ -66,12 +66,13 @@ def differences(errors: pd.DataFrame) -> pd.DataFrame:
             columns = {label: values.to_numpy() for label, values in by_method}
             for method, baseline in permutations(columns, 2):
                 gaps = columns[method] - columns[baseline]
-                interval = _interval(gaps[~np.isnan(gaps)])
+                interval = paired_interval(gaps[~np.isnan(gaps)])
                 rows.append([*key, measure, method, baseline, *interval, ranked])
     return pd.DataFrame(rows, columns=DIFFERENCE_COLUMNS)
 
 
-def _interval(gaps: Any) -> tuple[int, float, float, float]:
+def paired_interval(gaps: Any) -> tuple[int, float, float, float]:
+    """The count, the mean, and the ends of its 95% t interval."""
     count = len(gaps)
     mean = gaps.mean() if count else np.nan
     half = stdtrit(count - 1, 0.975) * gaps.std(ddof=1) / np.sqrt(count) if count > 1 else np.nan

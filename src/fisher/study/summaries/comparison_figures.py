@@ -145,7 +145,7 @@ def _accuracy_against_time(results: SimulationResults) -> Figure:
             color, marker, _ = looks[row.method]
             error = heights.get(row.method, np.nan)
             panel.plot(1000 * row.median_seconds, error, color=color, marker=marker, alpha=0.85)
-        panel.set(xscale="log", yscale="log", xlabel="Milliseconds", ylabel=_MEASURES[measure])
+        panel.set(xscale="log", yscale="log", xlabel="CPU time, ms", ylabel=_MEASURES[measure])
         _few_decades(panel.xaxis)
         _few_decades(panel.yaxis)
         panel.label_outer()

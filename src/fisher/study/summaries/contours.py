@@ -9,14 +9,16 @@ from matplotlib.ticker import MaxNLocator
 from scipy.ndimage import gaussian_filter
 
 from fisher.study import store
-from fisher.study.planning.plan import Block
-from fisher.study.summaries.layouts import REFERENCE_NAMES
-from fisher.study.summaries.palette import Look, new_grid, write_across
+from fisher.study.planning.plan import Block, Plan
+from fisher.study.specification import Setting
+from fisher.study.summaries.layouts import REFERENCE_NAMES, setting_name
+from fisher.study.summaries.palette import Look, looks_of, new_grid, write_across
 from fisher.support.arrays import Array
 from fisher.support.escaping import for_plot
 
 MASSES = (0.5, 0.8, 0.95)
 _MOST_COLUMNS = 5
+_MOST_METHODS = 4
 _REACH = 3.6
 
 
@@ -27,11 +29,66 @@ def default_pairs(d: int) -> list[list[int]]:
     )
 
 
+def simulated_figure(plan: Plan, model: str, titles: dict[str, str] | None = None) -> Figure:
+    """On the data set that the config names. ``titles`` chooses the methods, by their labels."""
+    setting, block, number = _configured(plan, model)
+    names = [rf"$\theta_{{{j + 1}}}$" for j in range(setting.d)]
+    pairs = plan.study.figures["contours"]["pairs"] or default_pairs(setting.d)
+    titles = titles or worth_showing(block, number, plan.study.own_labels)
+    looks = looks_of(plan.study)
+    return contour_figure(block, number, pairs, names, titles, looks, np.eye(setting.d))
+
+
+def simulated_caption(plan: Plan, model: str, methods: str = "") -> str:
+    setting, block, number = _configured(plan, model)
+    return caption(block, number, f"data set {number} ({setting_name(setting)})", methods)
+
+
+def caption(block: Block, number: int, place: str, methods: str = "") -> str:
+    """Without ``methods``, they are those of ``worth_showing``."""
+    reference, _ = _reference_draws(block, number - block.data.parameters["first"])
+    choice = (
+        f" Of more than {_MOST_METHODS} methods, only your own and those furthest from the "
+        "reference are shown."
+    )
+    return (
+        f"Marginal posteriors on {place}, by {reference} (black, and repeated in grey) and by "
+        f"{methods or 'the methods'}. The contours hold 50%, 80% and 95% of the probability."
+        + choice
+        * (not methods)
+    )
+
+
+def _configured(plan: Plan, model: str) -> tuple[Setting, Block, int]:
+    options = plan.study.figures["contours"]
+    setting, number = (
+        Setting(model, options["design"], options["n"], options["d"]),
+        options["dataset"],
+    )
+    return setting, plan.blocks(setting)[(number - 1) // plan.study.block_size], number
+
+
+def worth_showing(block: Block, number: int, own: Sequence[str]) -> dict[str, str]:
+    """A user's methods, and those furthest from the reference: the good ones all look alike."""
+    index = number - block.data.parameters["first"]
+    reference, _ = _drawn_reference(block, index)
+    names = [f"{reference}/worst_{moment}_error" for moment in ("mean", "sd")]
+    distances = {}
+    for label, recipe in block.metrics.items():
+        values = store.read(recipe.link, "applicable", *names)
+        if values["applicable"][index]:  # A failure is the furthest.
+            distances[label] = np.nan_to_num(sum(values[name][index] for name in names), nan=np.inf)
+    order = sorted(distances, key=lambda label: (label not in own, -distances[label]))
+    shown = [label for at, label in enumerate(order) if label in own or at < _MOST_METHODS]
+    return {label: label for label in shown}
+
+
 def contour_figure(
     block: Block,
     number: int,
     pairs: Sequence[Sequence[int]],
     names: Sequence[str],
+    titles: dict[str, str],
     looks: dict[str, Look],
     to_original: Array,
 ) -> Figure:
@@ -40,11 +97,11 @@ def contour_figure(
     title, draws = _reference_draws(block, index)
     draws = draws @ to_original.T
     normals = {}
-    for label, recipe in block.fits.items():
-        with store.open_block(recipe.link) as file:
+    for label, name in titles.items():
+        with store.open_block(block.fits[label].link) as file:
             mean, cov = file["mean"][index], file["cov"][index]
-            if file["applicable"][index]:
-                normals[label] = to_original @ mean, to_original @ cov @ to_original.T
+        normals[name] = to_original @ mean, to_original @ cov @ to_original.T
+    looks = {name: looks[label] for label, name in titles.items()}
 
     rows = -(-(1 + len(normals)) // _MOST_COLUMNS)
     columns = -(-(1 + len(normals)) // rows)
@@ -60,19 +117,24 @@ def contour_figure(
     return figure
 
 
-def _reference_draws(block: Block, index: int) -> tuple[str, Array]:
-    """Of a reference that is not flagged on this data set if there is one; a chain's by choice."""
+def _drawn_reference(block: Block, index: int) -> tuple[str, bool]:
+    """One that is not flagged on this data set, if any. A chain's draws need no resampling."""
     sound = {
         name: store.read(recipe.link, "converged")["converged"][index]
         for name, recipe in block.references.items()
     }
     name = min(sound, key=lambda name: (not sound[name], name == "importance"))
+    return name, sound[name]
+
+
+def _reference_draws(block: Block, index: int) -> tuple[str, Array]:
+    name, is_sound = _drawn_reference(block, index)
     with store.open_block(block.references[name].link) as file:
         draws = file["mean"][index] + file["deviations"][index]
         if "weights" in file:
             totals = np.cumsum(file["weights"][index], dtype=float)
             draws = draws[np.searchsorted(totals / totals[-1], np.linspace(0, 1, len(draws)))]
-    return REFERENCE_NAMES[name] + ("" if sound[name] else " (not sound)"), draws
+    return REFERENCE_NAMES[name] + ("" if is_sound else " (not sound)"), draws
 
 
 def _draw_pair(

@@ -8,11 +8,11 @@ from matplotlib.ticker import MaxNLocator
 from fisher.report.style import journal_style, save_figure, shortened, without_glyph_warnings
 from fisher.study.planning.plan import plan_of
 from fisher.study.recipes import Recipe
-from fisher.study.summaries.contours import contour_figure, default_pairs
-from fisher.study.summaries.coverage_curves import draw_coverage
+from fisher.study.summaries import coverage_curves
+from fisher.study.summaries.contours import contour_figure, default_pairs, worth_showing
 from fisher.study.summaries.dataset_results import DatasetResults
-from fisher.study.summaries.findings import warnings_about
-from fisher.study.summaries.palette import LOOKS, Look, add_legend, looks_of, new_grid
+from fisher.study.summaries.faults import warnings_about
+from fisher.study.summaries.palette import LOOKS, Look, looks_of, new_grid
 from fisher.study.summaries.typesetting import write_csv, write_typeset
 from fisher.support.escaping import for_plot
 
@@ -29,10 +29,11 @@ def make(recipe: Recipe) -> list[str]:
     looks = LOOKS | looks_of(plan.study)
     terms = [shortened(term, _LONGEST_TERM) for term in results.data["terms"]]
     pairs, to_original = default_pairs(len(terms)), results.data["to_original"]
+    shown = worth_showing(results.block, 1, results.own_labels)
     with journal_style(), without_glyph_warnings():
         figures = {
             "coefficients": _intervals(results, looks),
-            "contours": contour_figure(results.block, 1, pairs, terms, looks, to_original),
+            "contours": contour_figure(results.block, 1, pairs, terms, shown, looks, to_original),
             "coverage": _coverage(results, looks),
         }
         for name, figure in figures.items():
@@ -68,7 +69,9 @@ def _intervals(results: DatasetResults, looks: dict[str, Look]) -> Figure:
 
 def _coverage(results: DatasetResults, looks: dict[str, Look]) -> Figure:
     figure, axes = new_grid(1, 2, 2.7)
+    curves = coverage_curves.average_curves([results.block], results.reference)
+    apart = {label: looks[label] for label in coverage_curves.apart([curves], results.own_labels)}
     for panel, as_gap in zip(axes.flat, (False, True), strict=True):
-        draw_coverage(panel, [results.block], results.reference, looks, as_gap)
-    add_legend(figure, looks, results.labels, markersize=4)
+        coverage_curves.draw_coverage(panel, curves, apart, as_gap)
+    coverage_curves.add_coverage_legend(figure, apart, [curves])
     return figure

@@ -9,6 +9,7 @@ from fisher.study import store
 from fisher.study.planning.plan import Plan
 from fisher.study.specification import Dataset
 from fisher.study.summaries import collecting, soundness
+from fisher.study.summaries.contests import Contest, on_one_data_set
 from fisher.study.summaries.layouts import MEASURE_NAMES, REFERENCE_NAMES
 from fisher.study.summaries.typesetting import MISSING, NOT_APPLICABLE, Table, number
 
@@ -24,6 +25,11 @@ class DatasetResults:
         errors = collecting.errors(self.block).drop(columns="dataset")
         self.errors = soundness.with_standing(errors, sound)
         self.labels = list(errors["method"][errors["applicable"]].unique())
+        self.own_labels = plan.study.own_labels
+
+    def contest(self, measure: str) -> Contest:
+        noise = self.references[f"{self.reference}_{measure}_error"].iloc[0]
+        return on_one_data_set(self.errors[self.errors["ranked"]], measure, noise)
 
     @cached_property
     def coefficients(self) -> pd.DataFrame:
@@ -54,10 +60,13 @@ class DatasetResults:
         converged = "yes" if own[f"{reference}_converged"] else "no"
         time = number(1000 * seconds[reference])
         rows.append(["reference's own", *noise, MISSING, MISSING, time, converged])
-        headings = ("Worst mean, in sds", "Worst sd, %", "Milliseconds", "Converged")
+        headings = ("Worst mean, in sds", "Worst sd, %", "CPU time, ms", "Converged")
         columns = [("", heading) for heading in ("Method", *MEASURE_NAMES.values(), *headings)]
         scale = "standardised" if self.dataset.modelling["standardize"] else "original"
         caption = f"Errors against {REFERENCE_NAMES[reference]}, on the {scale} predictors."
+        caption += (
+            " Worst is the largest over the terms. The last row is the reference's own error."
+        )
         return Table(caption, columns, [rows], 1)
 
 

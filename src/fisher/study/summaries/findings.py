@@ -1,141 +1,144 @@
-"""Sentences about the results, each computed from them."""
+"""Sentences on how the methods compare, each computed from the results."""
 
-import pandas as pd
+from collections import Counter
+from collections.abc import Sequence
 
-from fisher.study.specification import Setting
-from fisher.study.summaries import soundness
-from fisher.study.summaries.averages import SETTING
-from fisher.study.summaries.layouts import DIVERGENCE_NAMES, REFERENCE_NAMES, setting_name
-from fisher.study.summaries.simulation_results import SimulationResults
+from fisher.study.summaries.contests import Contest
+from fisher.study.summaries.dataset_results import DatasetResults
+from fisher.study.summaries.layouts import DIVERGENCE_NAMES, MOMENT_NAMES, REFERENCE_NAMES
+from fisher.study.summaries.simulation_results import SimulationResults, rows_of
 from fisher.study.summaries.typesetting import number
+from fisher.study.summaries.wording import listed, share, spread
 
-_LISTED = 3
-_NOUNS = {"mean": "mean", "cov": "covariance"}
-
-
-def warnings_about(errors: pd.DataFrame, references: pd.DataFrame) -> list[str]:
-    sentences = []
-    names = soundness.names_in(references)
-    fits = errors[(errors["reference"] == names[0]) & errors["applicable"]]
-    for label, group in fits.groupby("method", sort=False):
-        unconverged = ~group["converged"] & ~group["failed"]
-        for verb, flags in (("failed", group["failed"]), ("did not converge", unconverged)):
-            if flags.any():
-                message = group[flags]["message"].iloc[0].rstrip(".")
-                sentences.append(f"{label} {verb} {_where(group, flags)}. First reason: {message}.")
-    for name in names:
-        if (flags := ~references[f"{name}_converged"]).any():
-            place = _where(references, flags)
-            sentences.append(f"The {REFERENCE_NAMES[name]} reference is flagged as poor {place}.")
-    if (flags := soundness.unexplained_disagreements(references)).any():
-        place = _where(references, flags)
-        sentences.append(f"The references disagree beyond their errors {place}.")
-    return sentences + _unranked(errors, "hmc" in names)
+# CPU times within this factor change places from run to run.
+_SAME_SPEED = 1.25
 
 
-def _unranked(errors: pd.DataFrame, has_hmc: bool) -> list[str]:
-    cure = "Give the references more draws in options." if has_hmc else "Add hmc to references."
-    if "design" not in errors:
-        return [f"No reference is sound, so no error is shown. {cure}"] * (
-            not errors["ranked"].any()
-        )
-    ranked = errors.groupby(SETTING, sort=False)["ranked"].any()
-    places = "; ".join(_name(Setting(*key)) for key in ranked.index[~ranked])
-    return [f"No reference is sound, so nothing is ranked, for {places}. {cure}"] * bool(places)
-
-
-def _name(setting: Setting) -> str:
-    return setting_name(setting, with_model=setting.model != "logistic")
-
-
-def _where(frame: pd.DataFrame, flags: pd.Series) -> str:
-    if "design" not in frame:
-        return "on this data set"
-    listed = frame[flags].head(_LISTED)[[*SETTING, "dataset"]].to_numpy()
-    places = [f"{_name(Setting(*key))}, no. {dataset}" for *key, dataset in listed]
-    more = "; …" if flags.sum() > _LISTED else ""
-    return f"on {flags.sum()} of {len(frame)} data sets ({'; '.join(places)}{more})"
-
-
-def leaders(results: SimulationResults) -> list[str]:
-    """Who is best, in the settings that have a sound reference."""
-    accuracy = results.accuracy[results.accuracy["ranked"]]
-    if accuracy.empty:
+def of_simulation(results: SimulationResults) -> list[str]:
+    """Of the settings that have a sound reference."""
+    chosen = [results.reference_of(setting) for setting in results.study.settings]
+    if not any(chosen):
         return ["Nothing is ranked, since no setting has a sound reference."]
-    chosen = accuracy.drop_duplicates(SETTING)["reference"].map(REFERENCE_NAMES)
-    sentences = [f"The reference: {_tally(chosen, len(results.study.settings))}."]
-    # A method that gave up on the hard data sets must not win on the easy ones.
-    complete = accuracy[accuracy["applicable"] & (accuracy["failed"] == 0)]
-    if complete.empty:
-        return sentences
-    sentences += [_most_accurate(results, complete, measure, len(chosen)) for measure in _NOUNS]
-    rivals = complete[complete["method"].isin(list(DIVERGENCE_NAMES))]
-    if 1 < rivals["method"].nunique() < complete["method"].nunique():
-        sentences.append(_best_divergences(results, rivals, len(chosen)))
-    for rows in results.answers:
-        rungs = _tally(rows["rung"], len(rows), "data set")
-        sentences.append(f"The rung of {rows['method'].iloc[0]} that answered: {rungs}.")
-    timed = results.timing.merge(complete[[*SETTING, "method"]])
-    fastest = timed.loc[timed.groupby(SETTING, sort=False)["median_seconds"].idxmin()]
-    times = _range(1000 * fastest["median_seconds"])
-    sentence = f"The fastest: {_tally(fastest['method'], len(chosen))}, at {times} ms."
-    chain = results.timing[results.timing["method"] == "mcmc"]["median_seconds"]
-    if len(chain):
-        sentence += f" A chain takes {_range(1000 * chain)} ms."
-    return [*sentences, sentence]
-
-
-def _most_accurate(
-    results: SimulationResults, complete: pd.DataFrame, measure: str, settings: int
-) -> str:
-    error = f"{measure}_error"
-    best = _winners(results, complete, error)
-    sentence = f"The smallest error in the {_NOUNS[measure]}: {_tally(best['method'], settings)}"
-    sentence += f", at {_range(best[error])}."
-    if results.study.replicates > 1 and complete["method"].nunique() > 1:
-        clear = best["is_clear"].sum()
-        sentence += f" In {clear} of them the 95% interval of every paired difference excludes 0."
-    if noisy := best[f"{measure}_within_noise"].sum():
-        sentence += f" In {noisy} it is within the reference's noise."
-    return sentence
-
-
-def _best_divergences(results: SimulationResults, rivals: pd.DataFrame, settings: int) -> str:
-    parts = []
-    for measure, noun in _NOUNS.items():
-        best = _winners(results, rivals, f"{measure}_error")
-        names = best["method"].map(DIVERGENCE_NAMES).where(best["is_clear"], "none clearly")
-        parts.append(f"for the {noun}, {_tally(names, settings)}")
-    return f"The best divergence {'; '.join(parts)}."
-
-
-def _winners(results: SimulationResults, rivals: pd.DataFrame, error: str) -> pd.DataFrame:
-    """Each setting's best row. It ``is_clear`` if every paired interval favours it."""
-    best = rivals.loc[rivals.groupby(SETTING, sort=False)[error].idxmin()]
-    keys = [*SETTING, "method"]
-    pairs = results.ranked_differences[results.ranked_differences["measure"] == error]
-    pairs = pairs.merge(rivals[keys].rename(columns={"method": "baseline"}))
-    clear = pairs.assign(is_clear=pairs["upper"] < 0).groupby(keys)["is_clear"].all()
-    return best.assign(is_clear=[clear.get(tuple(key), False) for key in best[keys].to_numpy()])
-
-
-def nearest(errors: pd.DataFrame) -> list[str]:
-    """Who is best on one of a user's data sets."""
-    rows = errors[errors["ranked"] & errors["applicable"] & ~errors["failed"]]
-    if rows.empty:
-        return ["Nothing is ranked."]
-    mean, sd = (rows.loc[rows[f"worst_{moment}_error"].idxmin()] for moment in ("mean", "sd"))
+    counts = Counter(REFERENCE_NAMES[name] for name in chosen if name)
+    references = listed(f"{name} in {share(count, len(chosen))}" for name, count in counts.items())
+    contests = {moment: results.contests(moment) for moment in MOMENT_NAMES}
     return [
-        f"Against {REFERENCE_NAMES[mean['reference']]}, the nearest means are {mean['method']}'s, "
-        f"within {number(mean['worst_mean_error'])} sd, and the nearest sds {sd['method']}'s, "
-        f"within {number(100 * sd['worst_sd_error'])}%."
+        f"Errors are measured against {references}.",
+        *(text for label in results.study.own_labels for text in record_of(label, contests)),
+        *(text for moment in contests for text in _most_accurate(results, moment)),
+        *_best_divergences(contests),
+        *_answers_of_auto(results),
+        *_fastest(results, contests["mean"]),
     ]
 
 
-def _tally(winners: pd.Series, total: int, noun: str = "setting") -> str:
-    counts = ", ".join(f"{label} in {count}" for label, count in winners.value_counts().items())
-    return f"{counts} of {total} {noun}{'s' * (total > 1)}"
+def who_wins(contests: Sequence[Contest], names: dict[str, str] | None = None) -> str:
+    """Such as "ep in 4 of 6 settings; no clear winner in 2 of 6 settings (ep and jj lead)"."""
+    names, total = names or {}, len(contests)
+    winners = Counter(contest.winner for contest in contests if contest.winner)
+    parts = [f"{names.get(key, key)} in {share(won, total)}" for key, won in winners.most_common()]
+    if ties := [contest for contest in contests if not contest.winner]:
+        leaders = dict.fromkeys(names.get(key, key) for tie in ties for key in tie.leaders)
+        parts.append(f"no clear winner in {share(len(ties), total)}, among {listed(leaders)}")
+    return "; ".join(parts)
 
 
-def _range(values: pd.Series) -> str:
-    return " to ".join(dict.fromkeys([number(values.min()), number(values.max())]))
+def record_of(label: str, contests: dict[str, list[Contest]]) -> list[str]:
+    """Whom a user's own method beats and loses to, for each moment."""
+    total = len(contests["mean"])
+    entered = sum(label in contest.errors for contest in contests["mean"])
+    absent = f"Your method {label} is not ranked in {share(total - entered, total)}, where "
+    sentences = [f"{absent}a fit failed or it was not applicable."] * (entered < total)
+    for moment, each in contests.items():
+        if record := _record(label, [contest for contest in each if label in contest.errors]):
+            sentences.append(f"Your method {label}, on the {MOMENT_NAMES[moment]}: {record}.")
+    return sentences
+
+
+def _record(label: str, contests: list[Contest], with_counts: bool = True) -> str:
+    """Rivals with the same record share a clause. The best records come first."""
+    rivals: dict[tuple[int, int, int], list[str]] = {}
+    for rival in dict.fromkeys(key for each in contests for key in each.errors if key != label):
+        outcomes = [each.outcome(label, rival) for each in contests if rival in each.errors]
+        rivals.setdefault((outcomes.count(1), outcomes.count(-1), len(outcomes)), []).append(rival)
+    clauses = []
+    for wins, losses, total in sorted(rivals, key=lambda record: record[1] - record[0]):
+        names = listed(rivals[wins, losses, total])
+        where = f" in {share(wins or losses, total)}" * with_counts
+        if wins:
+            clauses.append(f"it beats {names}{where}" + f" but loses in {losses}" * bool(losses))
+        elif losses:
+            clauses.append(f"it loses to {names}{where}")
+        else:
+            clauses.append(f"it does not clearly differ from {names}")
+    return "; ".join(clauses)
+
+
+def _most_accurate(results: SimulationResults, moment: str) -> list[str]:
+    contests = [contest for contest in results.contests(moment) if len(contest.errors) > 1]
+    if not contests:
+        return []
+    least = spread(min(contest.errors.values()) for contest in contests)
+    sentence = f"The smallest error in the {MOMENT_NAMES[moment]} ({least}): {who_wins(contests)}."
+    ranked = results.accuracy.query("ranked and failed == 0")
+    if noisy := sum(
+        rows_of(ranked, setting)[f"{moment}_within_noise"].any()
+        for setting in results.study.settings
+    ):
+        sentence += (
+            f" In {share(noisy, len(contests))} it is too small for the reference to measure."
+        )
+    return [sentence]
+
+
+def _best_divergences(contests: dict[str, list[Contest]]) -> list[str]:
+    sentences = []
+    for moment, each in contests.items():
+        narrowed = [contest.among(DIVERGENCE_NAMES) for contest in each]
+        if narrowed := [contest for contest in narrowed if len(contest.errors) > 1]:
+            names = {label: f"the {name} ({label})" for label, name in DIVERGENCE_NAMES.items()}
+            best = who_wins(narrowed, names)
+            sentences.append(f"The best divergence for the {MOMENT_NAMES[moment]}: {best}.")
+    return sentences
+
+
+def _answers_of_auto(results: SimulationResults) -> list[str]:
+    sentences = []
+    for rows in results.answers:
+        counts = rows["rung"].value_counts().items()
+        ends = listed(f"{name} on {share(count, len(rows), 'data set')}" for name, count in counts)
+        sentences.append(f"{rows['method'].iloc[0]} stopped at {ends}.")
+    return sentences
+
+
+def _fastest(results: SimulationResults, contests: list[Contest]) -> list[str]:
+    """By the average over the settings, of the methods that are ranked in all."""
+    times = 1000 * results.timing.groupby("method")["median_seconds"].mean()
+    labels = [label for label in results.labels if all(label in each.errors for each in contests)]
+    if len(labels) < 2:
+        return []
+    fastest = times[labels][times[labels] <= _SAME_SPEED * times[labels].min()]
+    who = listed(fastest.index) + ", with no clear winner" * (len(fastest) > 1)
+    sentence = f"The fastest, at {spread(fastest)} ms of CPU time a fit: {who}."
+    return [sentence + (f" MCMC takes {number(times['mcmc'])} ms." if "mcmc" in times else "")]
+
+
+def of_dataset(results: DatasetResults) -> list[str]:
+    """Who is nearest on one of a user's data sets."""
+    if not results.reference or not results.contest("mean").errors:
+        return ["Nothing is ranked."]
+    sentences = [f"Errors are measured against {REFERENCE_NAMES[results.reference]}."]
+    rows = results.errors[results.errors["ranked"]].set_index("method")
+    for moment, name in MOMENT_NAMES.items():
+        contest = results.contest(moment)
+        best = rows.loc[contest.leaders]
+        if moment == "mean":
+            size = f"No mean is off by more than {number(best['worst_mean_error'].max())} sd."
+        else:
+            size = f"No sd is off by more than {number(100 * best['worst_sd_error'].max())}%."
+        tie = ", with no clear winner" * (len(best) > 1)
+        sentences.append(f"The smallest error in the {name}: {listed(best.index)}{tie}. {size}")
+        for label in results.own_labels:
+            if label in contest.errors and (record := _record(label, [contest], False)):
+                sentences.append(f"Your method {label}, on the {name}: {record}.")
+    return sentences

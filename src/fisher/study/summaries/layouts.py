@@ -16,13 +16,18 @@ from fisher.study.summaries.typesetting import (
     Table,
     number,
     with_error,
+    with_margin,
 )
 
 MODEL_NAMES = {"logistic": "logistic", "probit": "probit", "poisson": "Poisson"}
 DESIGN_NAMES = {"isotropic": "isotropic", "ar1": "AR(1)"}
 REFERENCE_NAMES = {"mcmc": "MCMC", "importance": "importance sampling", "hmc": "HMC"}
 # The methods that each minimise one divergence over the normals.
-DIVERGENCE_NAMES = {"fisher": "KL", "fisher_direct": "Fisher", "score_based": "score-based"}
+DIVERGENCE_NAMES = {
+    "fisher": "KL divergence",
+    "fisher_direct": "Fisher divergence",
+    "score_based": "score-based divergence",
+}
 # A diagnostic's heading, how a setting's data sets are summed up, and its format.
 _DIAGNOSTIC_COLUMNS = {
     "acceptance": ("Median acceptance", "median", ".2f"),
@@ -31,7 +36,8 @@ _DIAGNOSTIC_COLUMNS = {
     "pareto_k": ("Largest Pareto k", "max", ".2f"),
     "divergences": ("Divergences", "sum", ",.0f"),
 }
-MEASURE_NAMES = {"mean": "Mean", "cov": "Covariance", "coverage": "Coverage"}
+MEASURE_NAMES = {"mean": "Mean", "cov": "Covariance", "coverage": "Coverage gap"}
+MOMENT_NAMES = {"mean": "posterior mean", "cov": "posterior covariance"}
 TARGET_NAMES = {"student_t": "Student t", "mixture": "Normal mixture", "skew_normal": "Skew normal"}
 
 
@@ -65,7 +71,8 @@ def accuracy_table(accuracy: pd.DataFrame, design: str) -> Table:
     caption = (
         f"Errors{regression} with {DESIGN_NAMES[design]} covariates{dimension}, averaged over "
         f"{accuracy['datasets'].max()} data sets: Euclidean for the mean, Frobenius for the "
-        "covariance, and the largest gap between nominal and actual coverage. In brackets is the "
+        "covariance. The coverage gap is the largest difference between a credible region's "
+        "nominal and true probability. In brackets is the "
         f"standard error of the last digits. {NOISE_MARK} Below {NOISE_FACTOR} times the "
         "reference's own error. Unconv. counts the fits that did not converge."
     )
@@ -82,17 +89,16 @@ def _method_row(pair: pd.DataFrame) -> list[str]:
     first = pair.iloc[0]
     if not first["applicable"]:
         return [first["method"], *[NOT_APPLICABLE] * (len(pair) * len(MEASURES) + 1)]
-    cells = [_error(row, measure) for _, row in pair.iterrows() for measure in MEASURES]
+    cells = [error_cell(row, measure) for _, row in pair.iterrows() for measure in MEASURES]
     failed = f" ({first['failed']} failed)" if first["failed"] else ""
     return [first["method"], *cells, f"{first['not_converged']}{failed}"]
 
 
-def _error(row: Any, measure: str) -> str:
+def error_cell(row: Any, measure: str) -> str:
     value, error = row[f"{measure}_error"], row[f"{measure}_error_se"]
     if not row["reference_sound"]:
         return number(value, 1) + UNSOUND_MARK
-    text = number(value) if measure == "coverage" else with_error(value, error)
-    return text + NOISE_MARK * bool(row[f"{measure}_within_noise"])
+    return with_error(value, error) + NOISE_MARK * bool(row[f"{measure}_within_noise"])
 
 
 def _reference_row(setting: pd.DataFrame) -> list[str]:
@@ -122,7 +128,7 @@ def _by_setting(caption: str, frame: pd.DataFrame, index: str, cells: pd.Series)
 
 
 def timing_table(timing: pd.DataFrame) -> Table:
-    caption = "Median milliseconds per data set on one core, without compilation."
+    caption = "Median CPU time per data set in milliseconds, without compilation."
     cells = (
         (1000 * timing["median_seconds"]).map(number).where(timing["applicable"], NOT_APPLICABLE)
     )
@@ -132,17 +138,15 @@ def timing_table(timing: pd.DataFrame) -> Table:
 def rungs_table(errors: pd.DataFrame) -> Table:
     """``errors`` has the rows of one method, such as ``auto``, and of one reference."""
     counts = errors.groupby([*SETTING, "rung"], sort=False, as_index=False).size()
-    caption = f"The data sets that each rung of {errors['method'].iloc[0]} answered."
-    return _by_setting(caption, counts, "rung", counts["size"].map(str))
+    caption = f"On how many data sets {errors['method'].iloc[0]} stopped at each of its methods."
+    counts = counts.rename(columns={"rung": "stopped at"})
+    return _by_setting(caption, counts, "stopped at", counts["size"].map(str))
 
 
 def differences_table(differences: pd.DataFrame, measure: str) -> Table:
     """``differences`` has one baseline and one reference."""
     chosen = differences[differences["measure"] == f"{measure}_error"]
-    cells = [
-        number(row.difference) + (row.datasets > 1) * f" ± {number(row.upper - row.difference, 1)}"
-        for row in chosen.itertuples()
-    ]
+    cells = [with_margin(row.difference, row.upper - row.difference) for row in chosen.itertuples()]
     caption = (
         f"{MEASURE_NAMES[measure]} error minus that of {chosen['baseline'].iloc[0]} on the same "
         "data sets, with the half-width of a 95% interval. Negative is better."
@@ -167,7 +171,11 @@ def references_table(references: pd.DataFrame) -> Table:
             row.append(number(group[f"{name}_mean_error"].mean()))
             row.append(str((~group[f"{name}_converged"]).sum()))
         rows.append([*row, str(soundness.unexplained_disagreements(group).sum())])
-    caption = "Diagnostics of the references over the data sets."
+    caption = (
+        "Diagnostics of the references over the data sets. ESS is the effective sample size. R-hat "
+        "near 1 says that the parts of a chain agree, and a Pareto k below 0.7 that the importance "
+        "weights are tame. Flagged and Disagree count data sets."
+    )
     return Table(caption, [*columns, ("", "Disagree")], [rows], 2)
 
 
@@ -182,7 +190,10 @@ def targets_table(targets: pd.DataFrame) -> Table:
         for _, group in targets.groupby("target", sort=False)
     ]
     columns = [(name, symbol) for name in fits.values() for symbol in "μσ"]
-    caption = "Normal fits to the univariate targets."
+    caption = (
+        "Means and sds of the normal fits in Figures 1 to 3, and of the paper's IRLS. For the "
+        "Student t, the minimum of the Fisher divergence is a local one."
+    )
     if not targets["converged"].all():
         caption += f" On {(~targets['converged']).sum()} targets a fit did not converge."
     return Table(caption, [("", "Target"), ("", "Parameter"), *columns], sections, 2)

@@ -1,4 +1,4 @@
-"""One figure across models and dimensions: the three divergences, and the rungs of ``auto``."""
+"""One figure across models and dimensions: the three divergences, and where ``auto`` stopped."""
 
 from typing import Any
 
@@ -17,7 +17,7 @@ def overview_figure(results: SimulationResults) -> Figure:
     """A column per model. Without two of the divergences, it shows every method."""
     study, looks = results.study, looks_of(results.study)
     names = {
-        label: f"{name}: {label}" for label, name in DIVERGENCE_NAMES.items() if label in looks
+        label: f"{name} ({label})" for label, name in DIVERGENCE_NAMES.items() if label in looks
     }
     if len(names) < 2:
         names = {label: label for label in study.labels}
@@ -67,7 +67,7 @@ def _draw_rungs(panel: Any, answers: list[Any], rungs: list[str]) -> None:
         shares = np.array([(each == rung).mean() for each in answers])
         panel.bar(range(len(answers)), shares, bottom=below, color=LOOKS[rung].color, label=rung)
         below += shares
-    panel.set(ylim=(0, 1), ylabel="Rung of auto")
+    panel.set(ylim=(0, 1), ylabel="auto stopped at")
     panel.yaxis.set_major_formatter(lambda share, _: f"{share:.0%}")
 
 

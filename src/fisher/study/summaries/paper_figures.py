@@ -1,33 +1,32 @@
-"""The paper's contour and coverage figures for each model, and the overview of them all."""
+"""Write results/paper/, each model's contour and coverage figures, and the overview of them all."""
 
 from pathlib import Path
 
-import numpy as np
 from matplotlib.figure import Figure
 
 from fisher.report.style import journal_style, save_figure
 from fisher.study.planning.plan import Plan, plan_of
 from fisher.study.recipes import Recipe
-from fisher.study.specification import Setting, of_model
-from fisher.study.summaries.contours import contour_figure, default_pairs
-from fisher.study.summaries.coverage_curves import draw_coverage
+from fisher.study.specification import of_model
+from fisher.study.summaries import contours, coverage_curves
 from fisher.study.summaries.overview import overview_figure
-from fisher.study.summaries.palette import add_legend, looks_of, setting_grid
+from fisher.study.summaries.palette import looks_of
+from fisher.study.summaries.paper.figures import captions, simulation_figures
+from fisher.study.summaries.paper.results import PaperResults
+from fisher.study.summaries.paper.tables import paper_tables
 from fisher.study.summaries.simulation_results import SimulationResults
+from fisher.study.summaries.typesetting import latex_figure, write_typeset
+from fisher.support.storage import write_atomically
 
 
 def make(recipe: Recipe) -> list[str]:
     plan = plan_of(recipe)
     dpi = plan.study.figures["dpi"]
     with journal_style():
+        if plan.has_paper:
+            _write_paper(PaperResults(plan), dpi)
         for model in plan.study.models:
-            results = SimulationResults(plan.part(model))
-            figures = {
-                "contours": _contours(plan, model),
-                "coverage": _coverage(results, as_gap=False),
-                "coverage_gap": _coverage(results, as_gap=True),
-            }
-            for name, figure in figures.items():
+            for name, figure in _of_every_method(plan.part(model), model).items():
                 save_figure(figure, Path(plan.figures, of_model(model, name)), dpi)
         if plan.has_overview:
             figure = overview_figure(SimulationResults(plan))
@@ -35,22 +34,27 @@ def make(recipe: Recipe) -> list[str]:
     return []
 
 
-def _contours(plan: Plan, model: str) -> Figure:
-    options = plan.study.figures["contours"]
-    number, d = options["dataset"], options["d"]
-    blocks = plan.blocks(Setting(model, options["design"], options["n"], d))
-    block = blocks[(number - 1) // plan.study.block_size]
-    names = [rf"$\theta_{{{j + 1}}}$" for j in range(d)]
-    pairs = options["pairs"] or default_pairs(d)
-    return contour_figure(block, number, pairs, names, looks_of(plan.study), np.eye(d))
+def _write_paper(results: PaperResults, dpi: int) -> None:
+    folder = results.plan.paper
+    for name, table in paper_tables(results).items():
+        write_typeset(table, f"{folder}/{name}")
+    for name, figure in simulation_figures(results).items():
+        save_figure(figure, Path(folder, name), dpi)
+    for name, caption in captions(results).items():
+        write_atomically(f"{folder}/{name}.tex", latex_figure(name, caption))
 
 
-def _coverage(results: SimulationResults, as_gap: bool) -> Figure:
-    plan = results.plan
-    looks = looks_of(plan.study)
-    figure, panels = setting_grid(plan.study, 2.3, sharex=True, sharey=True)
-    for setting, panel in panels.items():
-        draw_coverage(panel, plan.blocks(setting), results.reference_of(setting), looks, as_gap)
-        panel.label_outer()
-    add_legend(figure, looks, results.labels, markersize=4)
-    return figure
+def _of_every_method(plan: Plan, model: str) -> dict[str, Figure]:
+    results, looks = SimulationResults(plan), looks_of(plan.study)
+    curves = {
+        setting: coverage_curves.average_curves(plan.blocks(setting), results.reference_of(setting))
+        for setting in plan.study.settings
+    }
+    apart = coverage_curves.apart(curves.values(), plan.study.own_labels)
+    return {
+        "contours": contours.simulated_figure(plan, model),
+        "coverage": coverage_curves.coverage_figure(
+            results, curves, {label: looks[label] for label in apart}
+        ),
+        "coverage_gap": coverage_curves.gap_figure(results, curves),
+    }

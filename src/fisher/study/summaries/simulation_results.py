@@ -9,6 +9,7 @@ from fisher.study.planning.plan import Block, Plan
 from fisher.study.specification import Setting
 from fisher.study.summaries import averages, collecting, soundness
 from fisher.study.summaries.averages import SETTING
+from fisher.study.summaries.contests import Contest, over_data_sets
 
 
 class SimulationResults:
@@ -70,6 +71,16 @@ class SimulationResults:
     @cached_property
     def ranked_differences(self) -> pd.DataFrame:
         return averages.differences(self.ranked_errors)
+
+    def contest(self, setting: Setting, measure: str) -> Contest:
+        """It is empty where no reference is sound."""
+        rows = rows_of(self.errors, setting)
+        return over_data_sets(rows[rows["reference"] == self.reference_of(setting)], measure)
+
+    def contests(self, measure: str) -> list[Contest]:
+        """Of the settings that have a sound reference."""
+        settings = filter(self.reference_of, self.study.settings)
+        return [self.contest(setting, measure) for setting in settings]
 
     @cached_property
     def timing(self) -> pd.DataFrame:

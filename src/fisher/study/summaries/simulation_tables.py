@@ -6,7 +6,7 @@ from fisher.study.planning.plan import plan_of
 from fisher.study.recipes import Recipe
 from fisher.study.specification import of_model
 from fisher.study.summaries import averages, layouts
-from fisher.study.summaries.findings import warnings_about
+from fisher.study.summaries.faults import warnings_about
 from fisher.study.summaries.simulation_results import SimulationResults
 from fisher.study.summaries.typesetting import write_csv, write_typeset
 

@@ -26,14 +26,33 @@ _SYMBOLS = {
 }
 
 
+class Bold(str):
+    """A cell that holds a winner."""
+
+
+class Formula(str):
+    """A heading with a spelling of its own in LaTeX."""
+
+    latex: str
+
+    def __new__(cls, text: str, latex: str) -> "Formula":
+        formula = super().__new__(cls, text)
+        formula.latex = latex
+        return formula
+
+
 @dataclass(frozen=True)
 class Table:
-    """``columns`` are (heading above, heading). The first ``labels`` of them hold text."""
+    """``columns`` are (heading above, heading). The first ``labels`` of them hold text.
+
+    LaTeX refers to the table by its ``key``, if it has one.
+    """
 
     caption: str
     columns: list[tuple[str, str]]
     sections: list[list[list[str]]]
     labels: int
+    key: str = ""
 
     @property
     def spans(self) -> list[tuple[str, int]]:
@@ -59,6 +78,20 @@ def with_error(value: float, error: float) -> str:
     return f"{value:.{decimals}f} ({error * 10**decimals:.0f})"
 
 
+def with_margin(value: float, margin: float) -> str:
+    """Both to the same place, and so finely that it shows whether the interval excludes 0."""
+    if not margin > 0:
+        return number(value)
+    power = math.floor(math.log10(max(abs(value), margin)))
+    power *= not -6 <= power < 7
+    value, margin = value / 10.0**power, margin / 10.0**power
+    decimals = min(_decimals(margin, 2), _decimals(max(abs(value), margin), 4))
+    while abs(value) != margin and round(abs(value), decimals) == round(margin, decimals):
+        decimals += 1
+    text = f"{value:z.{decimals}f} ± {margin:.{decimals}f}"
+    return f"({text})e{power}" if power else text
+
+
 def _decimals(value: float, digits: int) -> int:
     return max(0, digits - 1 - int(f"{value:.{digits - 1}e}".partition("e")[2]))
 
@@ -66,9 +99,13 @@ def _decimals(value: float, digits: int) -> int:
 def markdown(table: Table) -> str:
     headings = [f"{heading}, {above}" if above else heading for above, heading in table.columns]
     rule = [":--" if index < table.labels else "--:" for index in range(len(headings))]
-    body = [list(map(for_markdown, row)) for section in table.sections for row in section]
+    body = [list(map(_markdown_cell, row)) for section in table.sections for row in section]
     lines = [f"| {' | '.join(row)} |" for row in (map(for_markdown, headings), rule, *body)]
     return "\n".join([for_markdown(table.caption), "", *lines, ""])
+
+
+def _markdown_cell(text: str) -> str:
+    return f"**{for_markdown(text)}**" if isinstance(text, Bold) else for_markdown(text)
 
 
 def latex(table: Table) -> str:
@@ -76,8 +113,9 @@ def latex(table: Table) -> str:
     alignment = "l" * table.labels + "r" * (len(table.columns) - table.labels)
     lines = [
         r"\begin{table}[t]",
-        r"\centering\footnotesize\setlength{\tabcolsep}{4pt}\renewcommand{\arraystretch}{1.1}",
-        rf"\caption{{{_latex_text(table.caption)}}}",
+        r"\centering\footnotesize\setlength{\tabcolsep}{3pt}\renewcommand{\arraystretch}{1.1}",
+        rf"\caption{{{_latex_text(table.caption)}}}" + bool(table.key) * rf"\label{{{table.key}}}",
+        r"\medskip",
         rf"\begin{{tabular}}{{{alignment}}}",
         r"\hline",
     ]
@@ -92,8 +130,23 @@ def latex(table: Table) -> str:
     return "\n".join([*lines, r"\end{tabular}", r"\end{table}", ""])
 
 
+def latex_figure(name: str, caption: str) -> str:
+    """Needs graphicx, and ``name``.pdf on its path."""
+    lines = [
+        r"\begin{figure}[t]",
+        r"\centering",
+        rf"\includegraphics[width=\linewidth]{{{name}}}",
+        rf"\caption{{{_latex_text(caption)}}}\label{{fig:{name}}}",
+        r"\end{figure}",
+    ]
+    return "\n".join([*lines, ""])
+
+
 def _latex_text(text: str) -> str:
-    return "".join(_SYMBOLS.get(character, character) for character in for_latex(text))
+    if isinstance(text, Formula):
+        return text.latex
+    plain = "".join(_SYMBOLS.get(character, character) for character in for_latex(text))
+    return rf"\textbf{{{plain}}}" if isinstance(text, Bold) else plain
 
 
 def write_typeset(table: Table, stem: str) -> None:

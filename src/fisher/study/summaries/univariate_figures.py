@@ -7,18 +7,20 @@ import numpy as np
 import pandas as pd
 from scipy.stats import norm
 
-from fisher.report.style import journal_style, save_figure
+from fisher.report.style import BLUE, RED, journal_style, save_figure
+from fisher.study.planning.plan import TARGET_FIGURES
 from fisher.study.recipes import Recipe
 from fisher.study.summaries import univariate_targets
 from fisher.study.summaries.layouts import TARGET_NAMES, targets_table
-from fisher.study.summaries.palette import LOOKS, Look, add_legend, new_grid
+from fisher.study.summaries.palette import Look, add_legend, new_grid
 from fisher.study.summaries.typesetting import write_csv, write_typeset
+from fisher.support.storage import write_atomically
 
-# Each fit has the colour of the logistic method that minimises the same divergence.
+# Black, blue and red, as in the paper.
 _LOOKS = {
     "Target": Look("black", ""),
-    "Minimum KL": Look(LOOKS["fisher"].color, "", "--"),
-    "Minimum Fisher divergence": Look(LOOKS["fisher_direct"].color, "", "-."),
+    "Minimum KL divergence": Look(BLUE, "", "--"),
+    "Minimum Fisher divergence": Look(RED, "", "-."),
 }
 
 
@@ -32,10 +34,14 @@ def make(recipe: Recipe) -> list[str]:
                 _draw(panel, target, fit)
                 rows.append(
                     {"target": TARGET_NAMES[name], "parameter": target.label, **fit._asdict()}
+                    | {"mean": target.mean, "mode": target.mode()}
                 )
             axes[0, 0].set(ylabel="Density", ylim=(0, None))
             add_legend(figure, _LOOKS, _LOOKS)
             save_figure(figure, Path(results, "figures", name), recipe.parameters["dpi"])
+            for suffix in ("pdf", "png"):
+                content = Path(results, "figures", f"{name}.{suffix}").read_bytes()
+                write_atomically(f"{results}/paper/{TARGET_FIGURES[name]}.{suffix}", content)
     frame = pd.DataFrame(rows)
     write_csv(frame, f"{results}/tables/targets.csv")
     write_typeset(targets_table(frame), f"{results}/tables/targets")

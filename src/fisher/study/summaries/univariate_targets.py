@@ -19,9 +19,15 @@ class Target(NamedTuple):
     log_density: Callable[[Array], Array]
     score: Callable[[Array], Array]
     limits: tuple[float, float]
+    mean: float
 
     def density(self, x: Array) -> Array:
         return np.exp(self.log_density(x))
+
+    def mode(self) -> float:
+        x = np.linspace(*self.limits, 1001)
+        peak = int(self.log_density(x).argmax())
+        return float(optimize.brentq(self.score, x[peak - 1], x[peak + 1]))
 
 
 class TargetFit(NamedTuple):
@@ -38,7 +44,8 @@ def _student_t(nu: float) -> Target:
     def score(x: Array) -> Array:
         return -(nu + 1.0) * x / (nu + x**2)
 
-    return Target(f"ν = {nu:g}", lambda x: stats.t.logpdf(x, nu), score, (-6.0, 6.0))
+    mean = 0.0 if nu > 1 else math.nan
+    return Target(f"ν = {nu:g}", lambda x: stats.t.logpdf(x, nu), score, (-6.0, 6.0), mean)
 
 
 def _mixture(mu: float) -> Target:
@@ -53,7 +60,7 @@ def _mixture(mu: float) -> Target:
     def score(x: Array) -> Array:
         return mu * special.expit(log_odds(x)) - x
 
-    return Target(f"μ = {mu:g}", log_density, score, (-4.0, 6.0))
+    return Target(f"μ = {mu:g}", log_density, score, (-4.0, 6.0), mu / 4)
 
 
 def _skew_normal(alpha: float) -> Target:
@@ -61,7 +68,10 @@ def _skew_normal(alpha: float) -> Target:
         # φ(a) / Φ(a), in a form that holds far into the left tail.
         return alpha * math.sqrt(2.0 / math.pi) / special.erfcx(-alpha * x / math.sqrt(2.0)) - x
 
-    return Target(f"α = {alpha:g}", lambda x: stats.skewnorm.logpdf(x, alpha), score, (-1.5, 3.5))
+    mean = float(stats.skewnorm.mean(alpha))
+    return Target(
+        f"α = {alpha:g}", lambda x: stats.skewnorm.logpdf(x, alpha), score, (-1.5, 3.5), mean
+    )
 
 
 FIGURES: dict[str, list[Target]] = {
