@@ -34,6 +34,8 @@ BENCHMARKS = {
     "lme4": Benchmark("real.against_lme4", _MODELS),
     "rstanarm": Benchmark("real.against_rstanarm", _MODELS),
     "pylgm": Benchmark("real.against_pylgm", _MODELS, uses_jax=True),
+    "likelihood": Benchmark("default_priors.against_maximum_likelihood"),
+    "prior_warnings": Benchmark("default_priors.count_warnings", _MODELS),
     "many_levels": Benchmark("mixed_large.many_levels"),
     "many_groups": Benchmark("mixed_large.many_groups", "families"),
     "cold": Benchmark("processes.cold", uses_jax=True),

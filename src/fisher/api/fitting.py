@@ -8,6 +8,7 @@ import numpy as np
 
 from fisher.algorithms.estimate import Estimate
 from fisher.api.posterior import Posterior
+from fisher.api.prior_checks import PriorCheck
 from fisher.errors import ConvergenceWarning
 from fisher.methods import registry
 from fisher.model.likelihoods.registry import find_likelihood
@@ -67,6 +68,11 @@ def fit(
         model.names = [*map(model.term, range(model.p)), likelihood.scale_name]
     fitted = Fit.of_matrix(model, run_method(model, method, seed, options), method, terms)
     fitted.check_dispersion()
+    check = PriorCheck(None, prior_variance, prior_scale)
+    if fitted.answer.diagnosis is None:
+        # The plain fit is too quick to spare the check, which waits for the verdict.
+        return Posterior(fitted, check.warn)
+    check.warn(fitted)
     return Posterior(fitted)
 
 

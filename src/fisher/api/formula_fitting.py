@@ -6,6 +6,7 @@ from typing import Any
 from fisher.api.fitting import run_method
 from fisher.api.formula_model import build_formula_model
 from fisher.api.formula_posterior import FormulaPosterior
+from fisher.api.prior_checks import PriorCheck
 from fisher.formula.columns import Table, as_frame
 from fisher.methods.registry import check_options, default_options, find_method
 from fisher.model.likelihoods.registry import find_likelihood
@@ -69,6 +70,7 @@ def fit_formula(
     rows = TableRows(model.record, model.target, model.design)
     fitted = Fit(answer, model.terms, rows, model.record)
     fitted.check_dispersion()
+    PriorCheck(bool(standardize), prior_variance, prior_scale, prior_group_sd).warn(fitted)
     return FormulaPosterior(fitted)
 
 

@@ -1,6 +1,7 @@
 """What a fit returns."""
 
 import html
+from collections.abc import Callable
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -26,9 +27,9 @@ class Posterior:
     intervals and predictions come from those, and show the posterior's skew.
     """
 
-    def __init__(self, parts: Fit) -> None:
+    def __init__(self, parts: Fit, with_verdict: Callable[[Fit], None] | None = None) -> None:
         # For the rest of the package. It is no part of the public interface.
-        self.parts = parts
+        self.parts, self._with_verdict = parts, with_verdict
         answer = parts.answer
         self.method, self.mean = answer.method, answer.mean.copy()
         self.converged = answer.estimate.failure is None
@@ -89,7 +90,11 @@ class Posterior:
 
     def diagnose(self, seed: int | None = 0) -> "Diagnosis":
         """Check the fit against the exact posterior, unless the method has done so already."""
-        return self.parts.answer.diagnose(seed)
+        diagnosis = self.parts.answer.diagnose(seed)
+        if check := self._with_verdict:
+            self._with_verdict = None
+            check(self.parts)
+        return diagnosis
 
     def predict(
         self, data: Any, level: float = 0.95, *, offset: Any = None, population: bool = False

@@ -1,6 +1,7 @@
 """Priors that are stated for scaled terms and a scaled response, put in the response's units."""
 
 import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,11 +10,27 @@ from fisher.model.likelihoods.likelihood import Likelihood
 from fisher.model.likelihoods.observations import Rows
 from fisher.support.arrays import Array, as_floats
 
+DEFAULT_VARIANCE = 5.0
+
 _SUBJECTS = {
     "prior_scale": "a sigma or a dispersion",
     "prior_group_sd": "the sds of group effects",
     "prior_lkj": "the correlations of group effects",
 }
+
+
+class Prior(NamedTuple):
+    """The prior on ``name``, which covers these ``terms`` of a summary, at each of some draws.
+
+    ``log_density`` may lack a constant, and has no Jacobian: it is of the values that the prior is
+    stated for. ``cure`` tells a user how to change it.
+    """
+
+    name: str
+    terms: Sequence[str]
+    log_density: Array
+    is_default: bool
+    cure: str
 
 
 class Units(NamedTuple):

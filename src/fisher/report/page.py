@@ -40,6 +40,7 @@ def is_report(path: Path) -> bool:
 
 
 def report(post: Fit, level: float, warned: Sequence[str] = ()) -> str:
+    warned = list(dict.fromkeys([*warned, *post.warned]))
     record, table, effects = post.record, post.summary(level), post.effects(level)
     likelihood, names = record.likelihood, describing.interval_names(level)
     # The browser sets the letters, so any script shows. The salt makes equal fits equal pages.
