@@ -33,6 +33,7 @@ _TRUTH = {"false": 0.0, "true": 1.0}
 _ANSWERS = {"no", "yes", *_TRUTH}
 # What a word processor or a spreadsheet's autocorrect makes of quotes and hyphens.
 _TYPOGRAPHY = str.maketrans("‘’“”‐‑–—−", "''\"\"-----")
+_WHOLE = re.compile(r"(-?[0-9]+)(\.0*)?")
 _POINT = Notation(".", certain=False)
 
 
@@ -274,8 +275,9 @@ def as_labels(column: Column) -> Column:
 def level_key(label: str) -> str | float:
     """What stays the same when a spreadsheet saves a label again: 01 as 1, true as TRUE."""
     number = _POINT.read(label)
-    if number is not None and not (label.lstrip("-").isdigit() and abs(number) >= MAX_EXACT):
-        return number
+    if number is not None:
+        long_id = abs(number) >= MAX_EXACT and _WHOLE.fullmatch(label)
+        return long_id[1] if long_id else number
     if label.lower() in _ANSWERS:
         return _TRUTH.get(label.lower(), label.lower())
     return _as_typed(label).removesuffix(" 00:00:00")

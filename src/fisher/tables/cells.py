@@ -38,7 +38,7 @@ class Notation:
     def read(self, text: str) -> float | None:
         """The number that ``text`` spells, or None."""
         if not text.isascii():
-            text = re.sub(r"\s", " ", text).translate(_TO_ASCII)
+            text = in_ascii(text)
         if _PLAIN[self.decimal].fullmatch(text):
             return float(text.replace(",", "."))
         if _GROUPED[self.decimal].fullmatch(text) and (
@@ -46,6 +46,10 @@ class Notation:
         ):
             return float(re.sub(rf"[^-0-9{self.decimal}]", "", text).replace(",", "."))
         return None
+
+
+def in_ascii(numeral: str) -> str:
+    return re.sub(r"\s", " ", numeral).translate(_TO_ASCII)
 
 
 def find_notation(cells: Iterable[str], marks: str) -> Notation:

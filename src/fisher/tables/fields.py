@@ -16,6 +16,7 @@ IRREGULAR, FULL = -1, -2
 _NEWLINE, _SPACE, _QUOTE, _PLUS, _MINUS, _ZERO, _LOWER_E = b'\n "+-0e'
 _ONE, _TEN = uint64(1), uint64(10)
 _MAX_DIGITS, _MAX_EXACT = 19, uint64(2**53)
+_LONG_ID = 16
 _TENS = np.array([float(10**k) for k in range(23)])
 _FIVES = np.array([5**k for k in range(27)], dtype=np.uint64)
 # FNV-1a
@@ -95,6 +96,8 @@ def _places(text: Any, start: Any, end: Any, mark: Any) -> Any:
     if text[first] == _ZERO and uint64(text[first + _ONE]) - uint64(_ZERO) < _TEN:
         return -1
     _, at = _digits(text, first, uint64(0))
+    if int64(at - first) >= _LONG_ID:
+        return -1
     if at == end:
         return -1 if text[start] == _PLUS else 0
     if text[at] != mark:

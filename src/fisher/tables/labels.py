@@ -13,12 +13,12 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from fisher.tables.cells import MAX_EXACT, as_text
+from fisher.tables.cells import as_text, in_ascii
 from fisher.tables.settling import Cells
 
 _KEY = "as_written"
 # No program writes a quantity so. The scanner, in fields.py, leaves the same cells to Python.
-_ID = re.compile(r"[+-]?0[0-9].*|\+[0-9]+|[+-]?[0-9]+[eE][0-9]+")
+_ID = re.compile(r"[+-]?0[0-9].*|\+[0-9]+|[+-]?[0-9]+[eE][0-9]+|-?[0-9]{16,}([.,][0-9]+)?")
 _PADDED = re.compile(r"[^eE]*[.,]([0-9]{0,99}0)")
 _NO_ANSWER = re.compile(
     r"refus|declin|missing|unknown|\b(dk|n/?a|iap|niu)\b|n[o'’]t know|not sure|skipped|inapplicable"
@@ -123,8 +123,8 @@ class Written:
         """With a decimal point and no thousands separator, whatever the file's notation."""
         places = -1 - form
         if form >= 0:
-            text = as_text(self.cells.distinct[form])
-            if _ID.fullmatch(text) or (abs(number) >= MAX_EXACT and text.lstrip("-").isdigit()):
+            text = in_ascii(as_text(self.cells.distinct[form]))
+            if _ID.fullmatch(text):
                 return text.replace(",", ".")
             padded = _PADDED.fullmatch(text)
             is_whole = abs(number) == float(re.sub(r"[^0-9]", "", text) or 0) != 0  # as 1,200 is
