@@ -104,3 +104,11 @@ def test_few_durations_in_words(unit):
     with pytest.warns(UserWarning, match="durations"):
         coded("w", w=wait)
     assert_array_equal(coded("C(w)", w=wait), [0, 1, 1, 0])
+
+
+@pytest.mark.filterwarnings("ignore:the default prior")
+def test_a_date_that_is_also_a_group_has_a_slope():
+    frame = pd.DataFrame({"t": np.tile(DATES, 5), "y": np.arange(20.0) % 7})
+    post = fisher.fit_formula("y ~ as.numeric(t) + (1 | t)", frame, family="gaussian")
+    assert_allclose(post.effects()["mean"], post.mean[1:2], atol=0.1 * post.sd[1])
+    assert post.group_effects().index[0][1].startswith("2023-12-02")

@@ -213,6 +213,7 @@ def test_workbook_with_two_tables(tmp_path):
         read_table(path, sheet="newer")
 
 
+@pytest.mark.filterwarnings("ignore:.*no saved value")
 def test_workbook_cell_types(tmp_path):
     day = datetime.datetime(2024, 1, 31)
     rows = [["flag", "x", "day", "sum"], [True, "2,5", day, "=1+1"], [False, 1.125, day, 3]]

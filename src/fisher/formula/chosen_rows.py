@@ -1,8 +1,7 @@
 """Choose the rows of a table that a formula can use, and say how much each one counts."""
 
 from collections import defaultdict
-from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -91,7 +90,8 @@ def choose_rows(parsed: ParsedFormula, header: Header, weights: Any) -> Rows:
         used &= ~lacking
         _require_rows(used, absent)
         table = whole.where(used)
-    table = _with_days(table, frozen.values())
+    groups = [frozen[each] for each in parsed.grouping_factors]
+    table = _with_days(table, [frozen[each] for each in numeric], groups)
     weights, repeats = (None if values is None else values[used] for values in (weights, repeats))
     return Rows(whole, absent, used, table, weights, repeats, frozen)
 
@@ -102,7 +102,7 @@ def _use(variable: Variable) -> Use:
     return "labels" if variable.transform == "C" else "numbers"
 
 
-def _with_days(table: Tidy, frozen: Iterable[Expression]) -> Tidy:
+def _with_days(table: Tidy, frozen: list[Expression], groups: list[Expression]) -> Tidy:
     """Dates that are only ever counted in days become those, so that they have a slope."""
     readings = defaultdict(set)
 
@@ -114,9 +114,13 @@ def _with_days(table: Tidy, frozen: Iterable[Expression]) -> Tidy:
             for operand in operands:
                 visit(operand)
 
-    for expression in frozen:
+    for expression in frozen + [each for each in groups if each[0] != "column"]:
         visit(expression)
-    days = {name: evaluate(one, table, name) for name, (one, *more) in readings.items() if not more}
+    days = {}
+    for name, (reading, *others) in readings.items():
+        if reading[0] == "days" and not others:
+            written = table[name] if ("column", name) in groups else None
+            days[name] = replace(evaluate(reading, table, name), written=written)
     return Tidy(table.index, table.columns | days)
 
 

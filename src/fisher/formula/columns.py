@@ -116,15 +116,15 @@ def select(header: Header, uses: Mapping[str, set[Use]], learning: bool = False)
 
 
 def _read(header: Header, name: str, uses: set[Use], learning: bool) -> Column:
-    cells = header.column(name)
-    labels = None
-    if uses & {"labels", "groups", "times"}:
-        labels = _numbers_as_labels(cells, header.note(name))
-    if learning and labels and isinstance(header.note(name), Written) and _are_plain(labels.levels):
+    cells, note, labels = header.column(name), header.note(name), None
+    typed = note if learning and isinstance(note, Written) else None
+    if uses & {"labels", "groups", "times"} and not (typed and typed.is_plain):
+        labels = _numbers_as_labels(cells, note)
+    if typed and labels and _are_plain(labels.levels):
         labels = None
     if labels and (uses & {"labels", "times"} or not uses & {"numbers", "either"}):
         return labels
-    column = replace(_tidy(cells), from_text=isinstance(header.note(name), Written))
+    column = replace(_tidy(cells), from_text=isinstance(note, Written))
     if labels:
         return replace(column, written=labels)
     if "times" in uses and not column.has_labels:

@@ -100,6 +100,15 @@ class Written:
     values: np.ndarray
     cells: Cells
 
+    @property
+    def is_plain(self) -> bool:
+        """Whether no cell says more than its number. This is far quicker than ``labels``."""
+        texts = (in_ascii(cell.strip()) for cell in self.cells.distinct if isinstance(cell, str))
+        is_padded = self.cells.places is not None and self.cells.places.any()
+        return self.values.dtype != object and not (
+            is_padded or any(_ID.fullmatch(text) or _PADDED.fullmatch(text) for text in texts)
+        )
+
     @cached_property
     def labels(self) -> tuple[np.ndarray, list[Numeral]]:
         """Each row's position among the different spellings, or -1, and those in order."""
