@@ -41,7 +41,7 @@ from fisher.tables.cells import quote, quote_some
 _LARGEST, _SMALLEST = 1e100, 1e-100
 # A prediction sums terms in the data's units. If they are this many times its size, rounding shows.
 # Group effects are summed as variances, which takes twice the digits.
-_MOST_CANCELLED, _MOST_CANCELLED_IN_GROUPS = 1e11, 1e7
+_MOST_CANCELLED, _MOST_CANCELLED_IN_GROUPS = 1e10, 1e7
 
 
 @dataclass(frozen=True)
