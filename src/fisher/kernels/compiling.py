@@ -13,15 +13,23 @@ from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
-from types import FunctionType
+from types import FunctionType, SimpleNamespace
 from typing import Any
 
 import numba
 from llvmlite import binding
+from numba.core.codegen import JITCodeLibrary
+from numba.core.compiler import Compiler
+
+from fisher.support import progress
 
 _SOURCE = Path(__file__).parent
 # Sums may be reordered and fused, but NaN and infinity keep their meaning.
-_OPTIONS = {"fastmath": {"contract", "reassoc"}, "error_model": "numpy", "no_cfunc_wrapper": True}
+_OPTIONS: dict[str, Any] = {
+    "fastmath": {"contract", "reassoc"},
+    "error_model": "numpy",
+    "no_cfunc_wrapper": True,
+}
 # The release whose private cache interface is used below. Any other takes the usual way.
 _TESTED_NUMBA = (0, 68)
 
@@ -67,7 +75,8 @@ def kernel(function: Callable[..., Any]) -> Any:
     # Numba reads this setting once, while decorating.
     numba.config.CACHE_DIR = str(folder or "")
     try:
-        result = numba.njit(function, cache=folder is not None, nogil=True, _nrt=False, **_OPTIONS)
+        options = _OPTIONS | _pipeline(_KernelLibrary)
+        result = numba.njit(function, cache=folder is not None, nogil=True, _nrt=False, **options)
     finally:
         numba.config.CACHE_DIR = users_folder
     if folder and numba.version_info.short == _TESTED_NUMBA and not numba.config.DISABLE_JIT:
@@ -105,21 +114,66 @@ def _load_without_compiler(store: Any) -> None:
 
 def inlined(function: Callable[..., Any]) -> Any:
     """Compile a function that only kernels call, into its callers."""
-    return numba.njit(function, forceinline=True, no_cpython_wrapper=True, _nrt=False, **_OPTIONS)
+    options = _OPTIONS | _pipeline(_InlinedLibrary)
+    return numba.njit(function, forceinline=True, no_cpython_wrapper=True, _nrt=False, **options)
+
+
+class _KernelLibrary(JITCodeLibrary):
+    """Numba optimises three times, twice for the sake of reference counts, which kernels lack."""
+
+    def _optimize_functions(self, module: Any) -> None:
+        module.data_layout = self._codegen._data_layout
+
+    def _optimize_final_module(self) -> None:
+        manager, builder = self._codegen._module_pass_manager()
+        manager.run(self._final_module, builder)
+
+
+class _InlinedLibrary(_KernelLibrary):
+    """Its code is optimised where it is inlined, and needs no machine code of its own."""
+
+    @property
+    def codegen(self) -> Any:
+        return SimpleNamespace(set_env=lambda *_: None) if self._finalized else self._codegen
+
+    def _optimize_final_module(self) -> None:
+        pass
+
+    def _finalize_final_module(self) -> None:
+        self._finalized = True
+
+
+@cache
+def _pipeline(library: type) -> dict[str, Any]:
+    """The option that makes numba compile into this kind of library."""
+
+    class Pipeline(Compiler):
+        def compile_extra(self, function: Callable[..., Any]) -> Any:
+            progress.announce_compiling()
+            self.state.library = library(self.state.targetctx.codegen(), function.__qualname__)
+            self.state.library.enable_object_caching()
+            return super().compile_extra(function)
+
+    return {"pipeline_class": Pipeline} if numba.version_info.short == _TESTED_NUMBA else {}
+
+
+@cache
+def kernel_for(template: Callable[..., Any], **constants: Any) -> Any:
+    """A kernel for each set of constants. A kernel has one signature, so a precision is one too."""
+    return kernel(specialised(template, **constants))
 
 
 def specialised(template: Callable[..., Any], **bindings: Any) -> Callable[..., Any]:
     """A copy of a function in which these global names stand for inlined functions or constants.
 
-    Unlike a closure it can be cached: its name tells it from every other copy, and changes with
-    any source file beside the functions bound.
+    Unlike a closure it can be cached: its name tells it from every other copy. A traced function
+    goes by its ``digest``, so that an edit to one likelihood recompiles no other.
     """
 
     def describe(value: Any) -> str:
         if (function := getattr(value, "py_func", None)) is None:
-            return repr(value)
-        folder = Path(function.__code__.co_filename).parent
-        return f"{function.__module__}.{function.__qualname__} {_digest(folder)}"
+            return getattr(value, "digest", None) or repr(value)
+        return f"{function.__module__}.{function.__qualname__}"
 
     label = hashlib.sha256(" ".join(map(describe, bindings.values())).encode()).hexdigest()[:12]
     copy = FunctionType(template.__code__, template.__globals__ | bindings, template.__name__)

@@ -8,7 +8,7 @@ from itertools import combinations
 import numpy as np
 
 from fisher.algorithms.estimate import Draws
-from fisher.model.likelihoods.likelihood import Likelihood
+from fisher.model.likelihoods.one_predictor import OnePredictor
 from fisher.results.cases import Cases, Observed
 from fisher.results.draws import interval, thinned
 from fisher.support import progress
@@ -25,7 +25,7 @@ class Ensemble:
     term. ``normals`` are the standard normals that the draws were made of, if they were.
     """
 
-    likelihood: Likelihood
+    likelihood: OnePredictor
     p: int
     draws: Draws
     effects: Sequence[np.ndarray] = ()

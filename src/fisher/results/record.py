@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 from itertools import combinations
 
 from fisher.formula.coding import Coding
-from fisher.model.likelihoods.likelihood import Likelihood
+from fisher.model.likelihoods.one_predictor import OnePredictor
 from fisher.model.likelihoods.registry import find_likelihood
 from fisher.support.arrays import Array
 
@@ -40,7 +40,7 @@ class Record:
     prior_lkj: float = 1.0
 
     @property
-    def likelihood(self) -> Likelihood:
+    def likelihood(self) -> OnePredictor:
         return find_likelihood(self.family, self.link)
 
     @property

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from fisher.algorithms.estimate import Draws
-from fisher.model.likelihoods.likelihood import Likelihood
+from fisher.model.likelihoods.one_predictor import OnePredictor
 from fisher.results.cases import Cases, Observed
 from fisher.results.ensemble import Ensemble
 from fisher.support.arrays import (
@@ -37,7 +37,7 @@ class NewRows(NamedTuple):
 class Rows(ABC):
     """Of a model with ``p`` coefficients, and ``latent_size`` effects that no summary lists."""
 
-    likelihood: Likelihood
+    likelihood: OnePredictor
     p: int
     latent_size = 0
     has_data = True

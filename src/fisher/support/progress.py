@@ -5,6 +5,7 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from functools import cache
 
 # Called with the task's name, the units done, and the units in all (None if that is unknown).
 Listener = Callable[[str, int, int | None], None]
@@ -29,13 +30,24 @@ def report(task: str, done: int, total: int | None = None) -> None:
         current(task, done, total)
 
 
+def _is_watched() -> bool:
+    return "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
+
+
+@cache
+def announce_compiling() -> None:
+    """Say once, on a terminal or in a notebook, why this run takes longer than later ones."""
+    if _is_watched():
+        print("\rCompiling for this computer; later runs skip this.", file=sys.stderr, flush=True)
+
+
 @contextmanager
 def showing(name: str, after: float = 1.0) -> Iterator[None]:
     """Keep one line that says how far this has come, once it has taken ``after`` seconds.
 
     That is only on a terminal or in a notebook, and if nothing else is listening.
     """
-    if listener() or not ("ipykernel" in sys.modules or (sys.stderr and sys.stderr.isatty())):
+    if listener() or not _is_watched():
         yield
         return
     line, start = None, time.monotonic()

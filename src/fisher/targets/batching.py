@@ -11,7 +11,7 @@ from fisher.kernels.rows.batches import AT_ONCE, BLOCK_ROWS, BY_SCALE, VALUE
 from fisher.kernels.rows.templates import WEIGHT
 from fisher.kernels.simd import LANES
 from fisher.kernels.simd.tiles import aligned_empty, padded
-from fisher.model.likelihoods.likelihood import Likelihood
+from fisher.model.likelihoods.one_predictor import OnePredictor
 from fisher.support import progress
 from fisher.support.arrays import Array
 from fisher.targets.target import Whitened
@@ -35,7 +35,7 @@ class Batches:
 
     def __init__(
         self,
-        likelihood: Likelihood,
+        likelihood: OnePredictor,
         design: Array,
         change: Array | None,
         columns: Array,

@@ -8,8 +8,9 @@ import numpy as np
 
 from fisher.kernels.simd import tiles
 from fisher.model.likelihoods.likelihood import Likelihood
-from fisher.model.likelihoods.logit import LOGIT
 from fisher.model.likelihoods.observations import Rows, refuse
+from fisher.model.likelihoods.one_predictor import OnePredictor
+from fisher.model.likelihoods.registry import find_likelihood
 from fisher.support.arrays import Array, as_floats, require_finite
 from fisher.support.limits import check_size
 from fisher.targets.logistic import Logistic
@@ -30,7 +31,7 @@ def build_model(
     prior_mean: Any = 0.0,
     basis: Array | None = None,
     *,
-    likelihood: Likelihood = LOGIT,
+    likelihood: OnePredictor | None = None,
     offset: Any = None,
     weights: Any = None,
     trials: Any = None,
@@ -42,6 +43,7 @@ def build_model(
     ``scale_prior`` is the prior mean of sigma, or of the root of the dispersion. Errors call the
     rows by their ``row_labels``.
     """
+    likelihood = likelihood or _logit()
     X, squares = _checked_design(X)
     n, d = X.shape
     rows = checked_rows(likelihood, n, y, trials, weights, offset, row_labels)
@@ -67,6 +69,10 @@ def build_model(
     return ScaledRegression(*parts, float(scale_prior))
 
 
+def _logit() -> Any:
+    return find_likelihood("binomial", "logit")
+
+
 def _checked_design(values: Any) -> tuple[Array, float]:
     shape: Any = getattr(values, "shape", ())
     if len(shape) == 2:
@@ -79,13 +85,18 @@ def _checked_design(values: Any) -> tuple[Array, float]:
         )
     if not shape:
         check_size(X.shape[0], X.shape[1], "X")
-    # Always read-only, so that the kernels see one type of array and compile once.
-    X = X.copy() if X.size <= _COPY_CELLS else X.view()
-    X.flags.writeable = False
+    X = _read_only(X.copy() if X.size <= _COPY_CELLS else X)
     squares = tiles.sum_of_squares(X.ravel())
     if not math.isfinite(squares):
         require_finite(X, "X")
     return X, squares
+
+
+def _read_only(array: Array) -> Array:
+    """So that the kernels see one type of array, and compile once."""
+    view = array.view()
+    view.flags.writeable = False
+    return view
 
 
 def checked_rows(
@@ -104,10 +115,9 @@ def checked_rows(
         extras = {"trials": trials, "weights": weights, "offset": offset}
         rows = Rows(_checked_column(y, "y", n), *(_extra(*each, n) for each in extras.items()))
         _check_extras(likelihood, rows, labels)
-    # Every likelihood takes 0 and 1, and this test is the quickest.
-    if rows.trials is not None or not tiles.is_binary(rows.y):
+    if not math.isfinite(tiles.sum_of_squares(_read_only(rows.y))):
         require_finite(rows.y, "y")
-        likelihood.check(rows, labels)
+    likelihood.check(rows, labels)
     return rows
 
 

@@ -11,7 +11,6 @@ from fisher.kernels.logistic import density, expectations
 from fisher.kernels.rows import sites
 from fisher.kernels.simd import tiles
 from fisher.kernels.simd.elementary import LN2
-from fisher.model.likelihoods.logit import LOGIT
 from fisher.model.likelihoods.observations import Rows
 from fisher.support import progress
 from fisher.support.arrays import Array
@@ -48,7 +47,7 @@ class Logistic(PlainRegression):
 
     @staticmethod
     def suits(likelihood: Any, rows: Rows) -> bool:
-        return likelihood is LOGIT and rows.trials is rows.weights is rows.offset is None
+        return likelihood.link == "logit" and rows.trials is rows.weights is rows.offset is None
 
     def pieces(self) -> Iterator[Array]:
         """All rows, packed a piece at a time."""

@@ -13,8 +13,8 @@ from fisher.kernels.rows import series
 from fisher.kernels.rows.templates import OFFSET
 from fisher.kernels.simd import LANES, tiles
 from fisher.kernels.simd.tiles import padded
-from fisher.model.likelihoods.likelihood import Likelihood, Normaliser
 from fisher.model.likelihoods.observations import Rows
+from fisher.model.likelihoods.one_predictor import Normaliser, OnePredictor
 from fisher.support.arrays import Array
 from fisher.targets import sweeping
 from fisher.targets.batching import Batches, WhitenedRegression
@@ -34,7 +34,7 @@ class Regression(Target):
 
     X: Array
     rows: Rows
-    likelihood: Likelihood
+    likelihood: OnePredictor
     prior_mean: Array
     prior_variance: float
     basis: Array | None = None

@@ -23,6 +23,8 @@ for _row, _count in enumerate(_COUNTS):
     _NODES[_row, :_count], _WEIGHTS[_row, :_count] = np.polynomial.hermite_e.hermegauss(_count)
 
 _REACH, _BEND_WIDTH, _SPACING, _FEWEST = 7.0, 3.0, 0.085, 36
+# The sharpness of the complementary log-log link.
+SHARP = 1.8
 
 
 # Set for each compiled copy.

@@ -1,6 +1,6 @@
 """Templates that apply a likelihood to rows whose linear predictors are normal.
 
-``Likelihood.kernel`` compiles a template, with its own functions in place of the names below.
+``RowTerms.kernel`` compiles a template, with its own functions in place of the names below.
 The rows' data are ``columns``, filled up to whole tiles with rows of weight zero.
 """
 

@@ -139,15 +139,11 @@ def _exponent(builder: Any, a: Any) -> Any:
 splat = _unary(lambda builder, a: a)
 narrow = _unary(lambda builder, a: builder.fptrunc(a, _SINGLES.floats), _SINGLES)
 widen = _unary(lambda builder, a: builder.fpext(a, _DOUBLES.floats), _DOUBLES)
-# A constant, so that a branch on it costs nothing.
-is_single = _unary(lambda _, a: ir.IntType(1)(_kind_of(a) is _SINGLES), types.boolean)
 # The number b in every lane, in the precision of the vector a.
 like = _binary(lambda builder, a, b: b)
 absolute = _unary(lambda builder, a: _call(builder, "fabs", a))
 negative_absolute = _unary(lambda builder, a: builder.fneg(_call(builder, "fabs", a)))
 square_root = _unary(lambda builder, a: _call(builder, "sqrt", a))
-# floor(log2(a)), for a positive normal number.
-exponent = _unary(_exponent)
 # a × 2^k, where the integer k stands in the low bits of b.
 add_to_exponent = _binary(_add_to_exponent)
 # Both return their second argument if either is NaN.
@@ -158,13 +154,24 @@ lane_product = _reduction(lambda builder, a, b: builder.fmul(a, b))
 lane_maximum = _reduction(_larger)
 
 
+def _where_negative(builder: Any, test: Any, then: Any, otherwise: Any) -> Any:
+    negative = builder.fcmp_ordered("<", test, test.type([0.0] * LANES))
+    return builder.select(negative, then, otherwise)
+
+
+@intrinsic
+def convert(_: Any, doubles: Any, like: Any) -> Any:
+    """To the precision of another vector."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Sequence[Any]) -> Any:
+        return builder.fptrunc(values[0], like.floats)
+
+    return like(doubles, like), generate
+
+
 @intrinsic
 def where_negative(_: Any, test: Any, then: Any, otherwise: Any) -> Any:
-    def emit(builder: Any, test: Any, then: Any, otherwise: Any) -> Any:
-        negative = builder.fcmp_ordered("<", test, test.type([0.0] * LANES))
-        return builder.select(negative, then, otherwise)
-
-    return _kind(test)(test, then, otherwise), _lower(emit)
+    return _kind(test)(test, then, otherwise), _lower(_where_negative)
 
 
 def _horner(builder: Any, x: Any, coefficients: Sequence[Any]) -> Any:
@@ -174,6 +181,15 @@ def _horner(builder: Any, x: Any, coefficients: Sequence[Any]) -> Any:
     return result
 
 
+def _polynomial(builder: Any, x: Any, coefficients: Sequence[Any]) -> Any:
+    if len(coefficients) < 8:
+        return _horner(builder, x, coefficients)
+    # Odd and even powers apart, so that the CPU can work on two chains at once.
+    square, parity = builder.fmul(x, x), len(coefficients) % 2
+    odd, even = (_horner(builder, square, coefficients[at::2]) for at in (parity, 1 - parity))
+    return _call(builder, "fmuladd", odd, x, even)
+
+
 @intrinsic
 def polynomial(_: Any, x: Any, coefficients: Any) -> Any:
     """The coefficients are a tuple, the highest power's first."""
@@ -181,12 +197,7 @@ def polynomial(_: Any, x: Any, coefficients: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Sequence[Any]) -> Any:
         pairs = zip(cgutils.unpack_tuple(builder, values[1]), coefficients, strict=True)
         vectors = [_as_vector(context, builder, *pair, x) for pair in pairs]
-        if len(vectors) < 8:
-            return _horner(builder, values[0], vectors)
-        # Odd and even powers apart, so that the CPU can work on two chains at once.
-        square, parity = builder.fmul(values[0], values[0]), len(vectors) % 2
-        odd, even = (_horner(builder, square, vectors[at::2]) for at in (parity, 1 - parity))
-        return _call(builder, "fmuladd", odd, values[0], even)
+        return _polynomial(builder, values[0], vectors)
 
     return x(x, coefficients), generate
 
@@ -241,3 +252,110 @@ def entry(_: Any, array: Any, offset: Any) -> Any:
         return builder.load(_address(context, builder, signature, values, number), typ=number)
 
     return array.dtype(array, types.intp), generate
+
+
+class Register:
+    """A vector in the code that is being generated. Plain Python on these emits instructions.
+
+    That costs next to nothing, where numba would compile each small function by itself.
+    """
+
+    def __init__(self, builder: Any, value: Any) -> None:
+        self.builder, self.value = builder, value
+        self.single = _kind_of(value) is _SINGLES
+
+    @classmethod
+    def broadcast(cls, builder: Any, number: Any) -> "Register":
+        return cls(builder, _broadcast(builder, ir.VectorType(number.type, LANES), number))
+
+    def like(self, other: "Register | float") -> "Register":
+        if isinstance(other, Register):
+            return other
+        return Register(self.builder, self.value.type([float(other)] * LANES))
+
+    def emit(self, instructions: Callable[..., Any], *others: "Register | float") -> "Register":
+        values = (self.like(other).value for other in others)
+        return Register(self.builder, instructions(self.builder, self.value, *values))
+
+    def _arithmetic(self, name: str, other: "Register | float") -> "Register":
+        return self.emit(lambda at, a, b: getattr(at, name)(a, b, flags=["contract"]), other)
+
+    def __add__(self, other: "Register | float") -> "Register":
+        return self._arithmetic("fadd", other)
+
+    def __sub__(self, other: "Register | float") -> "Register":
+        return self._arithmetic("fsub", other)
+
+    def __mul__(self, other: "Register | float") -> "Register":
+        return self._arithmetic("fmul", other)
+
+    def __truediv__(self, other: "Register | float") -> "Register":
+        return self._arithmetic("fdiv", other)
+
+    __radd__, __rmul__ = __add__, __mul__
+
+    def __rsub__(self, other: float) -> "Register":
+        return self.like(other) - self
+
+    def __rtruediv__(self, other: float) -> "Register":
+        return self.like(other) / self
+
+    def __neg__(self) -> "Register":
+        return self.emit(lambda builder, a: builder.fneg(a))
+
+    def __abs__(self) -> "Register":
+        return self.emit(lambda builder, a: _call(builder, "fabs", a))
+
+    def sqrt(self) -> "Register":
+        return self.emit(lambda builder, a: _call(builder, "sqrt", a))
+
+    def at_least(self, floor: "Register | float") -> "Register":
+        """NaN stays NaN, here and in ``at_most``."""
+        return self.like(floor).emit(_larger, self)
+
+    def at_most(self, ceiling: "Register | float") -> "Register":
+        return self.like(ceiling).emit(_smaller, self)
+
+    def where_negative(self, then: "Register | float", otherwise: "Register | float") -> "Register":
+        return self.emit(_where_negative, then, otherwise)
+
+    def exponent(self) -> "Register":
+        """floor(log2(x)), for a positive normal number."""
+        return self.emit(_exponent)
+
+    def add_to_exponent(self, k: "Register") -> "Register":
+        """x × 2^k, where the integer k stands in the low bits."""
+        return self.emit(_add_to_exponent, k)
+
+    def polynomial(self, coefficients: Sequence[float]) -> "Register":
+        return self.emit(lambda builder, x, *rest: _polynomial(builder, x, rest), *coefficients)
+
+    def widened(self) -> "Register":
+        return self.emit(lambda builder, a: builder.fpext(a, _DOUBLES.floats))
+
+
+def generated(function: Callable[..., Any], arguments: int = 1, results: int = 1) -> Any:
+    """Make a function of registers callable from kernels. It remains as the attribute ``emit``."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Sequence[Any]) -> Any:
+        def emit(builder: Any, *vectors: Any) -> Any:
+            found = function(*(Register(builder, vector) for vector in vectors))
+            if isinstance(found, Register):
+                return found.value
+            return context.make_tuple(builder, signature.return_type, [x.value for x in found])
+
+        return _lower(emit)(context, builder, signature, values)
+
+    def typed(*kinds: Any) -> Any:
+        kind = _kind(*kinds)
+        return (kind if results == 1 else types.UniTuple(kind, results))(*kinds), generate
+
+    # Numba reads the number of arguments off the function.
+    by_arguments: dict[int, Callable[..., Any]] = {
+        1: lambda _, a: typed(a),
+        3: lambda _, a, b, c: typed(a, b, c),
+        4: lambda _, a, b, c, d: typed(a, b, c, d),
+    }
+    compiled = intrinsic(by_arguments[arguments])
+    compiled.emit = function
+    return compiled

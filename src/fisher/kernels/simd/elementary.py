@@ -2,9 +2,7 @@
 
 import math
 
-from fisher.kernels import simd
-from fisher.kernels.compiling import inlined
-from fisher.kernels.simd import Vector
+from fisher.kernels.simd import Register, generated
 
 LN2 = math.log(2.0)
 LOG2E = 1.0 / LN2
@@ -45,70 +43,52 @@ _SINGLE_ATANH, _ATANH, _LONG_ATANH = (
 )
 
 
-@inlined
-def exp2(x: Vector) -> Vector:
+@generated
+def exp2(x: Register) -> Register:
     """2^x for x ≤ 1,000. Below −1,000 it stays at 2^−1000, clear of slow subnormal numbers.
 
     For singles the limits are 100 and −60.
     """
-    if simd.is_single(x):
-        x = simd.maximum(-60.0, x)
-        rounded = x + _SINGLE_ROUNDER
-        power = simd.polynomial(x - (rounded - _SINGLE_ROUNDER), _SINGLE_EXP2)
-    else:
-        x = simd.maximum(-1000.0, x)
-        rounded = x + _ROUNDER
-        power = simd.polynomial(x - (rounded - _ROUNDER), _EXP2)
-    return simd.add_to_exponent(power, rounded)
+    x, rounder = x.at_least(-60.0 if x.single else -1000.0), _rounder(x)
+    rounded = x + rounder
+    power = (x - (rounded - rounder)).polynomial(_SINGLE_EXP2 if x.single else _EXP2)
+    return power.add_to_exponent(rounded)
 
 
-@inlined
-def exp(x: Vector) -> Vector:
+def _rounder(x: Register) -> float:
+    return _SINGLE_ROUNDER if x.single else _ROUNDER
+
+
+@generated
+def exp(x: Register) -> Register:
     """eˣ, which stops at a ceiling that leaves room for sums and products."""
-    return exp2(simd.minimum(60.0 if simd.is_single(x) else 700.0, x * LOG2E))
+    return exp2.emit((x * LOG2E).at_most(60.0 if x.single else 700.0))
 
 
-@inlined
-def log(x: Vector) -> Vector:
+@generated
+def log(x: Register) -> Register:
     """The natural logarithm of a positive normal number."""
-    power = simd.exponent(x * math.sqrt(2.0))
-    mantissa = simd.add_to_exponent(x, (_SINGLE_ROUNDER if simd.is_single(x) else _ROUNDER) - power)
+    power = (x * math.sqrt(2.0)).exponent()
+    mantissa = x.add_to_exponent(_rounder(x) - power)
     ratio = (mantissa - 1.0) / (mantissa + 1.0)
-    if simd.is_single(x):
-        return power * LN2 + ratio * simd.polynomial(ratio * ratio, _SINGLE_ATANH)
-    return power * LN2 + ratio * simd.polynomial(ratio * ratio, _ATANH)
+    return power * LN2 + ratio * (ratio * ratio).polynomial(_SINGLE_ATANH if x.single else _ATANH)
 
 
-@inlined
-def log1p(x: Vector) -> Vector:
+@generated
+def log1p(x: Register) -> Register:
     """log(1 + x) for −1/2 ≤ x ≤ 1, with all its digits near 0."""
     ratio = x / (x + 2.0)
-    if simd.is_single(x):
-        return ratio * simd.polynomial(ratio * ratio, _SINGLE_ATANH)
-    return ratio * simd.polynomial(ratio * ratio, _LONG_ATANH)
+    return ratio * (ratio * ratio).polynomial(_SINGLE_ATANH if x.single else _LONG_ATANH)
 
 
-@inlined
-def logistic_parts(a: Vector) -> tuple[Vector, Vector, Vector]:
-    """σ(a), σ(−a) and log(1 + eᵃ), each with all its digits in either tail."""
-    e = exp2(simd.negative_absolute(a) * LOG2E)
-    larger = 1.0 / (1.0 + e)
-    smaller = e * larger
-    return (
-        simd.where_negative(a, smaller, larger),
-        simd.where_negative(a, larger, smaller),
-        simd.maximum(0.0, a) + log1p(e),
-    )
-
-
-@inlined
-def scaled_normal_tail(t: Vector) -> Vector:
+@generated
+def scaled_normal_tail(t: Register) -> Register:
     """Φ(−z) exp(z²/2) for z ≥ 0, given t = 4 / (4 + z)."""
-    return t * simd.polynomial(t, _MILLS)
+    return t * t.polynomial(_MILLS)
 
 
-@inlined
-def normal_quantile(u: Vector) -> Vector:
-    root = simd.square_root(5.0 - log(simd.maximum(1e-16, 4.0 * u * (1.0 - u))))
-    factor = simd.polynomial(_QUANTILE_SCALE / root + _QUANTILE_SHIFT, _QUANTILE)
+@generated
+def normal_quantile(u: Register) -> Register:
+    root = (5.0 - log.emit((4.0 * u * (1.0 - u)).at_least(1e-16))).sqrt()
+    factor = (_QUANTILE_SCALE / root + _QUANTILE_SHIFT).polynomial(_QUANTILE)
     return (2.0 * u - 1.0) * root * factor

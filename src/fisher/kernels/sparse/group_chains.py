@@ -5,7 +5,7 @@ from typing import NamedTuple
 from fisher.kernels import simd
 from fisher.kernels.compiling import inlined
 from fisher.kernels.rows.batches import AT_ONCE, BLOCK_ROWS, add_products
-from fisher.kernels.rows.templates import OFFSET, RESPONSE, WEIGHT, terms
+from fisher.kernels.rows.templates import OFFSET
 from fisher.kernels.simd import LANES, Vector, entry
 from fisher.kernels.sparse.group_effects import (
     Levels,
@@ -20,6 +20,7 @@ from fisher.kernels.sparse.group_effects import (
     pull_parameters,
     put,
 )
+from fisher.kernels.tracing.native import apply_to_rows
 from fisher.support.arrays import Array, Indices
 
 POSITION, MOMENTUM, GRADIENT, DRIFT, KICK = range(5)
@@ -71,6 +72,8 @@ def _look_up(table: Table, log_scale: Vector, scratch: Array) -> Vector:
 
 
 def leapfrog(
+    row_slopes: int,
+    row_slopes_and_values: int,
     c: Parameters,
     levels: Levels,
     data: Data,
@@ -86,7 +89,7 @@ def leapfrog(
     count: int,
     results: Array,
 ) -> None:
-    """Move each tile of columns in its ``own`` copy.
+    """Move each tile of columns in its ``own`` copy. First come the addresses of two row loops.
 
     The ``results`` are a row of densities without the normaliser, and a row of its log scales.
 
@@ -115,7 +118,10 @@ def leapfrog(
                 q = Q if Q else levels.spans[factor, 3]
                 place_levels(levels, s, w, position, factor, q, left == 0)
             log_scale = at(s.working, p)
-            by_scale, total = _look_up(table, log_scale, scratch), at(s.density, 0)
+            # The row loops add to the slope in the log scale, and then to the density.
+            put(s.density, 1, at(s.density, 0))
+            put(s.density, 0, simd.widen(_look_up(table, log_scale, scratch)))
+            loop = row_slopes if left else row_slopes_and_values
             for first in range(0, n, BLOCK_ROWS):
                 rows = min(BLOCK_ROWS, n - first)
                 predict_block(data, s.unknowns, first, rows, scratch)
@@ -123,19 +129,8 @@ def leapfrog(
                     for i in range(rows):
                         effect = at(s.unknowns, entry(data.effects, start + i))
                         add(scratch, i, entry(data.Z, start + i) * effect)
-                if left == 0:
-                    for i in range(rows):
-                        y = simd.like(log_scale, entry(data.columns, RESPONSE * n + first + i))
-                        value = terms(at(scratch, i), y, log_scale)[0]
-                        total += simd.widen(value * entry(data.columns, WEIGHT * n + first + i))
-                part = simd.like(log_scale, 0.0)
-                for i in range(rows):
-                    y = simd.like(log_scale, entry(data.columns, RESPONSE * n + first + i))
-                    repeats = entry(data.columns, WEIGHT * n + first + i)
-                    here = terms(at(scratch, i), y, log_scale)
-                    put(scratch, i, here[1] * repeats)
-                    part += here[3] * repeats
-                by_scale += part
+                shared = s.working[p:]
+                apply_to_rows(loop, rows, scratch, 0, shared, data.columns, first, 1, s.density)
                 for start in range(first, len(data.Z) * n, n):
                     for i in range(rows):
                         slope = entry(data.Z, start + i) * at(scratch, i)
@@ -146,8 +141,8 @@ def leapfrog(
             for factor in range(len(levels.spans)):
                 q = Q if Q else levels.spans[factor, 3]
                 pull_levels(levels, s, w, position, pull, factor, q)
-            pull_parameters(c, s, by_scale, pull)
-            simd.store(results, chain, total)
+            pull_parameters(c, s, simd.convert(at(s.density, 0), log_scale), pull)
+            simd.store(results, chain, at(s.density, 1))
             simd.store(results, chains + chain, simd.widen(log_scale))
         for i in range(size):
             simd.store(z, i * chains + chain, at(position, i))

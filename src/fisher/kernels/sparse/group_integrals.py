@@ -9,7 +9,6 @@ from typing import NamedTuple
 from fisher.kernels import simd
 from fisher.kernels.compiling import inlined, kernel
 from fisher.kernels.rows.batches import BLOCK_ROWS
-from fisher.kernels.rows.templates import RESPONSE, WEIGHT, terms
 from fisher.kernels.simd import LANES, Vector, entry
 from fisher.kernels.simd.elementary import exp, log
 from fisher.kernels.sparse.group_chains import Data, predict_block
@@ -25,6 +24,7 @@ from fisher.kernels.sparse.group_effects import (
     put,
     solve_transposed,
 )
+from fisher.kernels.tracing.native import apply_to_rows
 from fisher.support.arrays import Array, Indices
 
 # Set for each compiled copy: the factor's number of columns.
@@ -43,6 +43,7 @@ class Rule(NamedTuple):
 
 
 def integrate_levels(
+    row_values: int,
     c: Parameters,
     levels: Levels,
     data: Data,
@@ -59,7 +60,8 @@ def integrate_levels(
 ) -> None:
     """A template for one factor's quadrature, in singles. The rows of each level stop at ``ends``.
 
-    Each point has ``shifts`` of the nodes. A draw is a node, chosen by a uniform number.
+    ``row_values`` is the address of the likelihood's loop. Each point has ``shifts`` of the
+    nodes. A draw is a node, chosen by a uniform number.
     """
     n, count = data.columns.shape[1], len(rule.nodes)
     for tile in range(len(points)):
@@ -67,8 +69,8 @@ def integrate_levels(
             put(z, i, at(points[tile], i))
         place_parameters(c, s, z)
         place_levels(levels, s, w, z, 0, Q, True)
-        log_scale, total, row = at(s.working, len(c.axes)), at(s.density, 0), 0
-        zero = simd.like(log_scale, 0.0)
+        log_scale, total, row = s.working[len(c.axes) :], at(s.density, 0), 0
+        zero = simd.like(at(log_scale, 0), 0.0)
         for level in range(len(ends)):
             for node in range(count):
                 for i in range(Q):
@@ -86,13 +88,16 @@ def integrate_levels(
                 if row % BLOCK_ROWS == 0:
                     predict_block(data, s.unknowns, row, min(BLOCK_ROWS, n - row), scratch)
                 fixed = at(scratch, row % BLOCK_ROWS)
-                y = zero + entry(data.columns, RESPONSE * n + row)
-                repeats = entry(data.columns, WEIGHT * n + row)
                 for node in range(count):
                     a = fixed
                     for i in range(Q):
                         a += entry(data.Z, i * n + row) * at(rule.effects, node * Q + i)
-                    add(rule.logs, node, simd.widen(terms(a, y, log_scale)[0] * repeats))
+                    put(rule.shares, node, a)
+                apply_to_rows(
+                    row_values, count, rule.shares, 0, log_scale, data.columns, row, 0, s.density
+                )
+                for node in range(count):
+                    add(rule.logs, node, simd.widen(at(rule.shares, node)))
                 row += 1
             log_total, mass = _sum_nodes(rule)
             total += log_total

@@ -1,80 +1,36 @@
-"""Measurements, with the mean a and the sd σ. The log scale is log σ."""
+"""Measurements, with the mean a and the sd sigma."""
 
 import math
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from fisher.errors import ExactFitError
-from fisher.kernels.compiling import inlined
-from fisher.kernels.simd import Terms, Vector
-from fisher.kernels.simd.elementary import exp
-from fisher.model.likelihoods.likelihood import Likelihood, Normaliser
-from fisher.model.likelihoods.observations import Rows, refuse
+from fisher.kernels.tracing.functions import HALF_LOG_TWO_PI, exp, square
+from fisher.kernels.tracing.graph import Value
+from fisher.model.likelihoods.likelihood import SIGMA, Row
+from fisher.model.likelihoods.observations import Rows
+from fisher.model.likelihoods.one_predictor import OnePredictor
+from fisher.model.likelihoods.responses import MEASUREMENTS
+from fisher.model.links import IDENTITY
 from fisher.support.arrays import Array
 
-_HALF_LOG_TWO_PI = 0.5 * math.log(2 * math.pi)
-# Squares of residuals over the variance must stay within a double's range.
-_LARGEST = 1e50
 # Residuals this small beside the response are its rounding errors.
 _EXACT = 1e-13
 
 
-@inlined
-def terms(a: Vector, y: Vector, log_scale: Vector) -> Terms:
-    precision = exp(-2.0 * log_scale)
-    slope = (y - a) * precision
-    square = slope * (y - a)
-    return -0.5 * square, slope, precision, square
-
-
-@inlined
-def expected(m: Vector, v: Vector, y: Vector, log_scale: Vector) -> Terms:
-    value, slope, precision, square = terms(m, y, log_scale)
-    return value - 0.5 * v * precision, slope, precision, square + v * precision
-
-
-@inlined
-def guess(y: Vector) -> Vector:
-    return y
-
-
-class Gaussian(Likelihood):
-    family, link, scale_name = "gaussian", "identity", "sigma"
-    compiled = terms, expected, guess
+class Gaussian(OnePredictor):
+    family, response, links, parameters = "gaussian", MEASUREMENTS, (IDENTITY,), (SIGMA,)
     quadratic = True
 
-    def check(self, rows: Rows, labels: Sequence[Any] | None) -> None:
-        refuse(np.abs(rows.y) > _LARGEST, rows.y, "y", f"lie within ±{_LARGEST:g}", labels)
+    def log_density(self, row: Row, a: Value, log_sigma: Value) -> Value:
+        return -0.5 * exp(-2.0 * log_sigma) * square(row.y - a) - log_sigma - HALF_LOG_TWO_PI
 
-    def mean(self, a: Array) -> Array:
-        return a
+    def draw(self, rng: np.random.Generator, row: Row, a: Array, log_sigma: Array) -> Array:
+        return rng.normal(a, np.exp(log_sigma))
 
-    def average_mean(self, m: Array, v: Array) -> Array:
-        return m
-
-    def log_pmf(self, a: Array, y: Array, trials: Any = None, log_scale: Any = None) -> Array:
-        return -0.5 * ((y - a) * np.exp(-log_scale)) ** 2 - log_scale - _HALF_LOG_TWO_PI
-
-    def simulate(
-        self, rng: np.random.Generator, a: Array, trials: Any = None, log_scale: Any = None
-    ) -> Array:
-        return rng.normal(a, np.exp(log_scale))
-
-    def normaliser(self, rows: Rows) -> Normaliser:
-        count = float(rows.repeats.sum())
-        return lambda log_scales: (-count * (log_scales + _HALF_LOG_TWO_PI), -count)
-
-    def prior_units(self, y: Array, trials: Any, weights: Any, offset: Any) -> tuple[float, float]:
-        y = y if offset is None else y - offset
-        centre = float(np.average(y, weights=weights))
-        sd = math.sqrt(np.average((y - centre) ** 2, weights=weights))
-        if not sd > _EXACT * abs(centre):
-            raise ExactFitError(
-                f"the response is {centre:g} in every row, so it has no sd to estimate"
-            )
-        return centre, sd
+    def guess(self, y: Value) -> Value:
+        return y
 
     def curvature(self, rows: Rows) -> float:
         # The residuals may be any amount smaller than the response's spread.
@@ -105,6 +61,3 @@ class Gaussian(Likelihood):
             )
         design.flags.writeable = False
         return design, Rows(response)
-
-
-LIKELIHOOD = Gaussian()

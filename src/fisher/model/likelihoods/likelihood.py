@@ -1,124 +1,110 @@
-"""What a regression needs to know of its likelihood."""
+"""What a model needs to know of its likelihood."""
 
+import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
-from functools import cache
-from typing import Any, ClassVar
+from collections.abc import Mapping, Sequence
+from functools import cached_property, partial
+from types import MappingProxyType, SimpleNamespace
+from typing import Any
 
 import numpy as np
 
-from fisher.kernels.compiling import inlined, kernel, specialised
-from fisher.kernels.rows import batches, templates
-from fisher.kernels.simd.tiles import padded
+from fisher.errors import ExactFitError
+from fisher.kernels.tracing.graph import Value
+from fisher.model.distributions import exponential, normal
+from fisher.model.layout import Block, Scalar
 from fisher.model.likelihoods.observations import Rows
+from fisher.model.likelihoods.responses import Response
+from fisher.model.links import LOG, Link
 from fisher.support.arrays import Array
 
-# Given log scales, the part of the log likelihood that is free of the predictors, and its slopes.
-Normaliser = Callable[[Array], tuple[Any, Any]]
+# A response whose sd is this small beside its mean differs only by rounding.
+_CONSTANT = 1e-13
+
+SIGMA = Scalar("sigma", LOG, exponential(1.0), in_response_units=True, first=-0.3)
+SHAPE = Scalar("shape", LOG, normal(0.0, 5.0), prior_on=LOG)
+
+
+class Row(SimpleNamespace):
+    """The response ``y`` and what goes with it, as arrays or as symbols."""
+
+    trials: Value = 1.0
 
 
 class Likelihood(ABC):
-    """The distribution of a response y, given a linear predictor a and perhaps a scale.
+    """The distribution of a response, given a row's predictors and the other parameters.
 
-    ``compiled`` holds three inlined functions of vectors:
+    The abstract methods take a ``Row``, a value for each of the ``predictors``, and the values of
+    the ``parameters`` on the scales of their links. Those are constants, unless a formula gives one
+    a predictor of its own. All broadcast as NumPy does.
 
-    - ``terms(a, y, log_scale)``: the log likelihood but for its normaliser, its slope in a, minus
-      its second derivative, and its slope in the log scale. In singles or doubles.
-    - ``expected(m, v, y, log_scale)``: their expectations for a ~ N(m, v).
-    - ``guess(y)``: a finite predictor that suits y.
-
-    The other methods are NumPy's, and broadcast. exp(log scale) has an exponential prior.
+    ``log_density`` is also run on symbols, to derive its gradient and its vector code. So it may
+    use only arithmetic and ``fisher.kernels.tracing.functions``.
     """
 
-    family: ClassVar[str]
-    link: ClassVar[str]
-    compiled: ClassVar[tuple[Any, Any, Any]]
-    ratio_name: ClassVar[str | None] = None
-    scale_name: ClassVar[str | None] = None
-    # The scale that users see is exp(log scale) to this power.
-    scale_power: ClassVar[float] = 1.0
-    has_trials: ClassVar[bool] = False
-    # Whether the log likelihood is −½ (y − a)² / scale², so that normal effects integrate out.
-    quadratic: ClassVar[bool] = False
+    family: str
+    response: Response
+    # The first is the default.
+    links: Sequence[Link]
+    predictors: Sequence[str] = ("mu",)
+    parameters: Sequence[Block] = ()
+    # What exp of a coefficient is called, under the links for which it means something.
+    ratio_names: Mapping[str, str] = MappingProxyType({"logit": "odds_ratio", "log": "rate_ratio"})
+    # Whether the log density is concave in all that it takes, so that no second mode can exist.
+    log_concave = False
+
+    def __init__(self, link: Link | None = None) -> None:
+        self.link_function = link or self.links[0]
+        self.link = self.link_function.name
+        self.ratio_name = self.ratio_names.get(self.link)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Without what is cached, as compiled code does not survive pickling."""
+        cached = partial(getattr, type(self))
+        return {
+            name: value
+            for name, value in vars(self).items()
+            if not isinstance(cached(name, None), cached_property)
+        }
 
     def __repr__(self) -> str:
         return f"{self.family}({self.link})"
 
     @abstractmethod
+    def log_density(self, row: Row, /, *values: Any, **_: Any) -> Value: ...
+
+    @abstractmethod
+    def draw(self, rng: np.random.Generator, row: Row, /, *values: Any, **_: Any) -> Array: ...
+
+    def expected(self, row: Row, /, *values: Any, **_: Any) -> Array:
+        """The mean of the response, or of one trial."""
+        return self.link_function.inverse(values[0])
+
+    @property
+    def has_trials(self) -> bool:
+        return self.response.has_trials
+
     def check(self, rows: Rows, labels: Sequence[Any] | None) -> None:
         """Raise a ValueError that names the first row whose response is impossible."""
-
-    @abstractmethod
-    def mean(self, a: Array) -> Array:
-        """The inverse of the link: the expected response, of one trial."""
-
-    @abstractmethod
-    def average_mean(self, m: Array, v: Array) -> Array:
-        """E mean(a) for a ~ N(m, v), for vectors m and v."""
-
-    @abstractmethod
-    def log_pmf(self, a: Array, y: Array, trials: Any = None, log_scale: Any = None) -> Array: ...
-
-    @abstractmethod
-    def simulate(
-        self, rng: np.random.Generator, a: Array, trials: Any = None, log_scale: Any = None
-    ) -> Array: ...
-
-    @abstractmethod
-    def normaliser(self, rows: Rows) -> Normaliser: ...
+        self.response.check(rows, labels, self.family)
 
     def prior_units(self, y: Array, trials: Any, weights: Any, offset: Any) -> tuple[float, float]:
         """Where the intercept's default prior is centred, and the unit of all default priors."""
-        return 0.0, 1.0
-
-    def condensed(self, X: Array, rows: Rows) -> tuple[Array, Rows]:
-        """Rows, perhaps fewer, whose ``terms`` have the same sum."""
-        return X, rows
-
-    def curvature(self, rows: Rows) -> float:
-        """Roughly the most that a row's log likelihood bends, near the posterior."""
-        return 1.0 if rows.weights is rows.trials is None else float(rows.repeats.max())
-
-    def first_log_scale(self, rows: Rows) -> float:
-        return 0.0
-
-    def natural_scale(self, log_scale: Array) -> Array:
-        return np.exp(self.scale_power * log_scale)
-
-    def kernel(self, template: Callable[..., Any], **constants: Any) -> Any:
-        """Compile a template with this likelihood's functions: a copy for each set of constants."""
-        return _compiled(self.compiled, template, **constants)
-
-    def expect(
-        self, rule: int, m: Array, v: Array, columns: Array, first: int, log_scales: Any
-    ) -> tuple[Array, Array, Array]:
-        """For the rows from ``first``, with a row of means m for each of the ``log_scales``.
-
-        Returns the sums of the values and of the slopes in the log scale, then each row's slope
-        and weight.
-        """
-        count, n = m.shape
-        slopes, weights = np.zeros((2, count, padded(n)))
-        slopes[:, :n], weights[:, :n] = m, v
-        expect_rows = self.kernel(templates.expect_rows)
-        sums = [
-            expect_rows(rule, slopes[k], weights[k], padded(n), columns, first, log_scales[k])
-            for k in range(count)
-        ]
-        return np.array(sums).T, slopes[:, :n], weights[:, :n]
+        if self.link == "identity":
+            return centre_and_sd(y, weights, offset)
+        if self.link != "log":
+            return 0.0, 1.0
+        # The log of the overall rate. If there are no events, half of one keeps it finite.
+        rows = Rows(y, None, weights)
+        offset = np.zeros(len(y)) if offset is None else offset
+        exposure = np.log(rows.total(np.exp(offset - offset.max()))) + offset.max()
+        return float(np.log(rows.total(y) or 0.5) - exposure), 1.0
 
 
-@cache
-def _compiled(functions: tuple[Any, ...], template: Callable[..., Any], **constants: Any) -> Any:
-    bindings = dict(zip(("terms", "expected", "guess"), functions, strict=True))
-    bindings |= constants
-    # Templates that other templates call.
-    inner: dict[str, Any] = {
-        "expect_rows": templates.expect_rows,
-        "row_slopes": templates.row_slopes,
-        "tilt": templates.tilt,
-        "evaluate": batches.evaluate,
-    }
-    called = inner.keys() & set(template.__code__.co_names)
-    bindings |= {name: inlined(specialised(inner[name], **bindings)) for name in sorted(called)}
-    return kernel(specialised(template, **bindings))
+def centre_and_sd(y: Array, weights: Array | None, offset: Array | None) -> tuple[float, float]:
+    y = y if offset is None else y - offset
+    centre = float(np.average(y, weights=weights))
+    sd = math.sqrt(np.average((y - centre) ** 2, weights=weights))
+    if not sd > _CONSTANT * abs(centre):
+        raise ExactFitError(f"the response is {centre:g} in every row, so it has no sd to estimate")
+    return centre, sd

@@ -1,46 +1,24 @@
 """Counts, with the mean and the variance eᵃ."""
 
-from typing import Any
-
 import numpy as np
 
-from fisher.kernels import simd
-from fisher.kernels.compiling import inlined
-from fisher.kernels.simd import Terms, Vector
-from fisher.kernels.simd.elementary import exp
-from fisher.model.likelihoods.counts import Counts, draw_counts, guess, log_factorials
-from fisher.model.likelihoods.likelihood import Normaliser
-from fisher.model.likelihoods.observations import Rows
+from fisher.kernels.tracing.functions import exp, log, log_factorial
+from fisher.kernels.tracing.graph import Value
+from fisher.model.likelihoods.likelihood import Row
+from fisher.model.likelihoods.one_predictor import OnePredictor
+from fisher.model.likelihoods.responses import COUNTS, draw_counts
+from fisher.model.links import LOG
 from fisher.support.arrays import Array
 
 
-@inlined
-def terms(a: Vector, y: Vector, log_scale: Vector) -> Terms:
-    rate = exp(a)
-    return y * a - rate, y - rate, rate, simd.like(a, 0.0)
+class Poisson(OnePredictor):
+    family, response, links, log_concave = "poisson", COUNTS, (LOG,), True
 
+    def log_density(self, row: Row, a: Value) -> Value:
+        return row.y * a - exp(a) - log_factorial(row.y)
 
-@inlined
-def expected(m: Vector, v: Vector, y: Vector, log_scale: Vector) -> Terms:
-    rate = exp(m + 0.5 * v)
-    return y * m - rate, y - rate, rate, simd.splat(0.0)
+    def draw(self, rng: np.random.Generator, row: Row, a: Array) -> Array:
+        return draw_counts(rng, exp(a))
 
-
-class Poisson(Counts):
-    family = "poisson"
-    compiled = terms, expected, guess
-
-    def log_pmf(self, a: Array, y: Array, trials: Any = None, log_scale: Any = None) -> Array:
-        return y * a - np.exp(a) - log_factorials(y)
-
-    def simulate(
-        self, rng: np.random.Generator, a: Array, trials: Any = None, log_scale: Any = None
-    ) -> Array:
-        return draw_counts(rng, np.exp(a))
-
-    def normaliser(self, rows: Rows) -> Normaliser:
-        constant = -rows.total(log_factorials(rows.y))
-        return lambda _: (constant, 0.0)
-
-
-LIKELIHOOD = Poisson()
+    def guess(self, y: Value) -> Value:
+        return log(y + 0.5)

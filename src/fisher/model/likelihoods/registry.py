@@ -7,16 +7,8 @@ from typing import Any
 
 from fisher.model.likelihoods.likelihood import Likelihood
 
-# Each one's file, which is imported on first use. A family's first link is its usual one.
-LIKELIHOODS = {
-    ("binomial", "logit"): "logit",
-    ("binomial", "probit"): "probit",
-    ("binomial", "cloglog"): "cloglog",
-    ("poisson", "log"): "poisson",
-    ("negative_binomial", "log"): "negative_binomial",
-    ("gaussian", "identity"): "gaussian",
-}
-
+# Each has a file of its name, which is imported on first use.
+FAMILIES = ("binomial", "poisson", "negative_binomial", "gaussian")
 # In lower case, and without anything but letters and digits.
 _SPELLINGS = {
     **dict.fromkeys(("bernoulli", "binary", "logistic"), "binomial"),
@@ -28,7 +20,7 @@ _SPELLINGS = {
 _CALL = re.compile(r"""\s*([^()]+?)\s*\(\s*(?:link\s*=\s*)?["']?(\w*)["']?\s*\)\s*""")
 
 
-def find_likelihood(family: Any = "binomial", link: Any = None) -> Likelihood:
+def find_likelihood(family: Any = "binomial", link: Any = None) -> Any:
     """``family`` and ``link`` are names, or the objects of statsmodels or bambi."""
     if isinstance(family, Likelihood):
         return family if link is None else find_likelihood(family.family, link)
@@ -58,22 +50,33 @@ def _find(given: str | None, own_link: str | None, link: str | None) -> Likeliho
     name = str(given)
     if call := _CALL.fullmatch(name):
         name, own_link = call[1], call[2] or None
-    name = _SPELLINGS.get(_plain(name), _plain(name))
-    if named_by_link := [pair for pair in LIKELIHOODS if pair == ("binomial", name)]:
-        name, own_link = named_by_link[0]
-    links = [each for family, each in LIKELIHOODS if family == name]
-    if not links:
-        families = ", ".join(dict.fromkeys(family for family, _ in LIKELIHOODS))
+    spellings = {_plain(family): family for family in FAMILIES} | _SPELLINGS
+    name = spellings.get(_plain(name), _plain(name))
+    if name in ("logit", "probit", "cloglog"):
+        name, own_link = "binomial", name
+    if name not in FAMILIES:
         hint = " For more spread than it allows, use 'negative_binomial'." * (
             name == "quasipoisson"
         )
-        raise ValueError(f"unknown family {given!r}. Choose from: {families}.{hint}")
+        raise ValueError(f"unknown family {given!r}. Choose from: {', '.join(FAMILIES)}.{hint}")
     if own_link and link and _plain(own_link) != _plain(link):
         raise ValueError(f"the family has the link {own_link!r}, but link is {link!r}: give one")
+    links = [each.name for each in family_class(name).links]
     chosen = _plain(link or own_link or links[0])
     if chosen not in links:
         raise ValueError(
             f"the family {name!r} has no link {link or own_link!r}. "
             f"Choose from: {', '.join(links)}."
         )
-    return import_module(f"fisher.model.likelihoods.{LIKELIHOODS[name, chosen]}").LIKELIHOOD
+    return _with_link(name, links.index(chosen))
+
+
+def family_class(name: str) -> type[Likelihood]:
+    found = vars(import_module(f"fisher.model.likelihoods.{name}")).values()
+    return next(each for each in found if getattr(each, "family", None) == name)
+
+
+@cache
+def _with_link(name: str, position: int) -> Likelihood:
+    """One object for each, which keeps what has been compiled for it."""
+    return family_class(name)(family_class(name).links[position])

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from fisher.model.likelihoods.likelihood import Likelihood
+from fisher.model.likelihoods.one_predictor import OnePredictor
 from fisher.results.cases import Cases
 from fisher.results.draws import interval, normal_interval
 from fisher.results.ensemble import Ensemble
@@ -16,7 +16,7 @@ _INTERVAL_DRAWS = 4096
 
 
 def under_normal(
-    likelihood: Likelihood, cases: Cases, mean: Array, root: Array, level: float | None
+    likelihood: OnePredictor, cases: Cases, mean: Array, root: Array, level: float | None
 ) -> list[Array]:
     """For coefficients N(mean, root rootᵀ). Without a ``level`` there are no ends."""
     means, variances = cases.fixed_part(mean), np.empty(len(cases))

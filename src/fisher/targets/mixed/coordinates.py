@@ -144,7 +144,7 @@ class Coordinates:
         d, size, diluted = self.p + self._spreads.k, self._design.size, len(self._dilution)
         square, k, scales = (self._spreads.columns,) * 2, self._spreads.k, self._spreads.scales
         shapes = d, d, 2 * k, scales, diluted, diluted, square, square, size, size + AT_ONCE
-        return Placed._make([*(lanes(dtype, shape) for shape in shapes), lanes(np.float64, 1)])
+        return Placed._make([*(lanes(dtype, shape) for shape in shapes), lanes(np.float64, 2)])
 
     def work(self, dtype: Any) -> tuple[Work, Array]:
         """Space for the levels, and for a block of rows."""

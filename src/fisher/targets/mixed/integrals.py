@@ -6,11 +6,12 @@ For normal rows that is exact. With one grouping factor, each level has an integ
 import itertools
 import math
 from abc import ABC, abstractmethod
-from functools import cache
+from functools import cache, partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from fisher.kernels.compiling import kernel_for
 from fisher.kernels.rows.templates import OFFSET, RESPONSE, WEIGHT
 from fisher.kernels.simd import LANES
 from fisher.kernels.simd.tiles import padded
@@ -154,7 +155,10 @@ class Quadrature(Integral):
         super().__init__(model)
         coordinates, design = model.coordinates, model.design
         self._q = design.spans[0].q
-        self._kernel = model.likelihood.kernel(group_integrals.integrate_levels, Q=self._q)
+        self._kernel = partial(
+            kernel_for(group_integrals.integrate_levels, Q=self._q),
+            model.likelihood.compiled.address("values", single=True),
+        )
         ends = np.searchsorted(design.index[:, 0], np.arange(0, design.effects, self._q), "right")
         self._data = coordinates.levels(self.dtype), coordinates.data(self.dtype), ends
         self._work = *coordinates.work(self.dtype), lanes(self.dtype, model.d + design.effects)

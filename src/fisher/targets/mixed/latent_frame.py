@@ -1,10 +1,12 @@
 """A mixed model as chains see it, with the levels' effects as latent coordinates."""
 
 import math
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from fisher.kernels.compiling import kernel_for
 from fisher.kernels.simd import LANES
 from fisher.kernels.simd.tiles import padded
 from fisher.kernels.sparse import group_chains
@@ -37,11 +39,9 @@ class WhitenedMixed(Whitened):
         target, coordinates = self.target, self.target.coordinates
         widths = {span.q for span in target.design.spans}
         self.dtype = dtype
-        self._kernel = target.likelihood.kernel(
-            group_chains.leapfrog,
-            Q=widths.pop() if widths in ({1}, {2}) else 0,
-            SINGLE=dtype == np.float32,
-        )
+        q, single = widths.pop() if widths in ({1}, {2}) else 0, dtype == np.float32
+        loops = (target.likelihood.compiled.address(each, single) for each in ("slopes", "both"))
+        self._kernel = partial(kernel_for(group_chains.leapfrog, Q=q, SINGLE=single), *loops)
         self._placed = coordinates.placed(dtype)
         self._arguments = (
             coordinates.parameters(dtype, self.centre, self.root),

@@ -1,0 +1,187 @@
+"""A model's parameters, as named blocks. Each has its labels, its transform and its prior."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from fisher.kernels.tracing.functions import exp, expit, log_expit
+from fisher.kernels.tracing.graph import Value
+from fisher.model.distributions import Distribution
+from fisher.model.links import IDENTITY, Link
+from fisher.support.arrays import Array
+
+
+class Placed(NamedTuple):
+    """A block at some coordinates. ``log_prior`` is a density in those, and so has any Jacobian."""
+
+    # As users see them, in the data's units: a value for each label.
+    reported: list[Value]
+    # As the likelihood or the term that owns the block takes them.
+    linked: list[Value]
+    log_prior: Value
+
+
+class Block(ABC):
+    """Parameters that share a transform from ``size`` unconstrained coordinates.
+
+    The methods take numbers, arrays with an entry for each draw, or traced values.
+    """
+
+    name: str
+    # Whether its values are left out of the summary.
+    hidden = False
+
+    @property
+    @abstractmethod
+    def labels(self) -> list[str]: ...
+
+    @property
+    def size(self) -> int:
+        return len(self.labels)
+
+    @abstractmethod
+    def place(self, coordinates: Sequence[Value]) -> Placed: ...
+
+    @abstractmethod
+    def linked(self, reported: Sequence[Array]) -> list[Array]:
+        """From the first field of ``Placed`` to its second."""
+
+    @abstractmethod
+    def draw(self, rng: np.random.Generator, count: int) -> list[Array]:
+        """Reported values from the prior."""
+
+    def start(self) -> list[float]:
+        """Coordinates at which a search can begin."""
+        return [0.0] * self.size
+
+
+@dataclass(frozen=True)
+class Scalar(Block):
+    """One number, which its owner takes on the scale of its ``link``.
+
+    The ``prior`` is that of ``prior_on(value / unit)``. A number in its place fixes the value.
+    """
+
+    name: str
+    link: Link
+    prior: Distribution | float
+    prior_on: Link = IDENTITY
+    unit: float = 1.0
+    # Whether the unit is to be that of the response, as for an sd.
+    in_response_units: bool = False
+    # The coordinate to start from.
+    first: float = 0.0
+
+    @property
+    def labels(self) -> list[str]:
+        return [self.name]
+
+    @property
+    def size(self) -> int:
+        return int(isinstance(self.prior, Distribution))
+
+    @property
+    def _bounds(self) -> tuple[float, float]:
+        with np.errstate(divide="ignore"):
+            lower, upper = self.prior_on.forward(np.array(self.link.bounds))
+        return float(lower), float(upper)
+
+    def place(self, coordinates: Sequence[Value]) -> Placed:
+        if not isinstance(self.prior, Distribution):
+            return Placed([self.prior], self.linked([np.asarray(self.prior)]), 0.0)
+        x, log_jacobian = within(coordinates[0], *self.prior.support(self._bounds))
+        value = self.prior_on.inverse(x)
+        if self.link.name == "log":
+            linked = self.link.forward(value) + math.log(self.unit)
+        else:
+            linked = self.link.forward(value * self.unit)
+        log_prior = self.prior.log_density(x, self._bounds) + log_jacobian
+        return Placed([value * self.unit], [linked], log_prior)
+
+    def linked(self, reported: Sequence[Array]) -> list[Array]:
+        with np.errstate(divide="ignore"):
+            return [np.clip(self.link.forward(reported[0]), -1e300, 1e300)]
+
+    def draw(self, rng: np.random.Generator, count: int) -> list[Array]:
+        if not isinstance(self.prior, Distribution):
+            return [np.full(count, self.prior)]
+        x = self.prior.quantile(rng.random(count), self._bounds)
+        return [self.prior_on.inverse(x) * self.unit]
+
+    def start(self) -> list[float]:
+        return [self.first] * self.size
+
+
+def within(t: Value, lower: float, upper: float) -> tuple[Value, Value]:
+    """A rising map from any number to one between these bounds, and the log of its slope."""
+    if upper == math.inf:
+        return (t, 0.0) if lower == -math.inf else (lower + exp(t), t)
+    if lower == -math.inf:
+        return upper - exp(-t), -t
+    width = upper - lower
+    return lower + width * expit(t), math.log(width) + log_expit(t) + log_expit(-t)
+
+
+@dataclass(frozen=True, eq=False)
+class Coefficients(Block):
+    """Of one predictor. They are ``mean + root @ z``, where z has a standard normal prior."""
+
+    name: str
+    terms: list[str]
+    mean: Array
+    root: Array
+
+    @property
+    def labels(self) -> list[str]:
+        return self.terms
+
+    def place(self, coordinates: Sequence[Value]) -> Placed:
+        z = np.asarray(coordinates)
+        values = list((self.mean + z.T @ self.root.T).T)
+        return Placed(values, values, -0.5 * ((z * z).sum(0) + len(z) * math.log(2 * math.pi)))
+
+    def linked(self, reported: Sequence[Array]) -> list[Array]:
+        return list(reported)
+
+    def draw(self, rng: np.random.Generator, count: int) -> list[Array]:
+        return self.place(list(rng.standard_normal((self.size, count)))).reported
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """Blocks in the order of the summary. Any hidden ones come last."""
+
+    blocks: Sequence[Block]
+
+    def __iter__(self) -> Iterator[Block]:
+        return iter(self.blocks)
+
+    @cached_property
+    def labels(self) -> list[str]:
+        """The rows of the summary."""
+        return [label for block in self.blocks if not block.hidden for label in block.labels]
+
+    @cached_property
+    def columns(self) -> Mapping[str, slice]:
+        """Where each block's reported values stand."""
+        return self._slices([len(block.labels) for block in self.blocks])
+
+    @cached_property
+    def coordinates(self) -> Mapping[str, slice]:
+        return self._slices([block.size for block in self.blocks])
+
+    @property
+    def size(self) -> int:
+        return sum(block.size for block in self.blocks)
+
+    def place(self, coordinates: Sequence[Value]) -> dict[str, Placed]:
+        return {b.name: b.place(coordinates[self.coordinates[b.name]]) for b in self.blocks}
+
+    def _slices(self, sizes: list[int]) -> dict[str, slice]:
+        ends = np.cumsum(sizes, dtype=int).tolist()
+        return {b.name: slice(end - n, end) for b, n, end in zip(self, sizes, ends, strict=True)}

@@ -1,0 +1,122 @@
+"""Likelihoods that the regressions' and the mixed models' own kernels can take."""
+
+from abc import abstractmethod
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from fisher.kernels.rows import templates
+from fisher.kernels.rows.traced import LOG_SCALE, PREDICTOR, RESPONSE, RowTerms
+from fisher.kernels.simd.tiles import padded
+from fisher.kernels.tracing.graph import Value, separate, symbol
+from fisher.kernels.tracing.program import Program
+from fisher.model.likelihoods.likelihood import Likelihood, Row
+from fisher.model.likelihoods.observations import Rows
+from fisher.support.arrays import Array
+
+# Given log scales, the part of the log likelihood that is free of the predictors, and its slopes.
+Normaliser = Callable[[Array], tuple[Any, Any]]
+
+
+class OnePredictor(Likelihood):
+    """Its log density is concave in one predictor a, and has at most one other parameter.
+
+    That parameter is exp(log scale) to the ``scale_power``, where exp(log scale) has an exponential
+    prior. Trials act as repeats of a row with the share of successes.
+    """
+
+    scale_power = 1.0
+    # Whether the log likelihood is −½ (y − a)² / scale², so that normal effects integrate out.
+    quadratic = False
+
+    @abstractmethod
+    def guess(self, y: Value) -> Value:
+        """A finite predictor that suits y."""
+
+    def bend(self, log_scale: Value) -> Value:
+        """The predictor at which the log likelihood's slope changes fastest."""
+        return 0.0
+
+    @property
+    def scale_name(self) -> str | None:
+        return self.parameters[0].name if self.parameters else None
+
+    def _others(self, log_scale: Value) -> list[Value]:
+        return [self.scale_power * log_scale] if self.parameters else []
+
+    def mean(self, a: Array) -> Array:
+        return self.link_function.inverse(a)
+
+    def average_mean(self, m: Array, v: Array) -> Array:
+        """E mean(a) for a ~ N(m, v), for vectors m and v."""
+        assert self.link_function.average
+        return self.link_function.average(m, v)
+
+    def log_pmf(self, a: Array, y: Array, trials: Any = None, log_scale: Any = None) -> Array:
+        row = Row(y=y) if trials is None else Row(y=y, trials=trials)
+        return self.log_density(row, a, *self._others(log_scale))
+
+    def simulate(
+        self, rng: np.random.Generator, a: Array, trials: Any = None, log_scale: Any = None
+    ) -> Array:
+        row = Row() if trials is None else Row(trials=trials)
+        return self.draw(rng, row, a, *self._others(log_scale))
+
+    def condensed(self, X: Array, rows: Rows) -> tuple[Array, Rows]:
+        """Rows, perhaps fewer, whose terms have the same sum."""
+        return X, rows
+
+    def curvature(self, rows: Rows) -> float:
+        """Roughly the most that a row's log likelihood bends, near the posterior."""
+        most = 1.0 if rows.weights is rows.trials is None else float(rows.repeats.max())
+        return most * (1.0 + float(rows.y.max())) if self.link == "log" else most
+
+    def first_log_scale(self, rows: Rows) -> float:
+        return 0.0
+
+    def natural_scale(self, log_scale: Array) -> Array:
+        return np.exp(self.scale_power * log_scale)
+
+    @cached_property
+    def compiled(self) -> RowTerms:
+        density = self.log_density(Row(y=RESPONSE), PREDICTOR, *self._others(LOG_SCALE))
+        return RowTerms(density, self.guess(RESPONSE), self.bend(LOG_SCALE), self.link)
+
+    def kernel(self, template: Callable[..., Any], **constants: Any) -> Any:
+        """Compile a template with this likelihood's functions: a copy for each set of constants."""
+        return self.compiled.kernel(template, **constants)
+
+    @cached_property
+    def _constant_part(self) -> Program:
+        row = Row(y=RESPONSE, trials=symbol("trials"))
+        density = self.log_density(row, PREDICTOR, *self._others(LOG_SCALE))
+        return Program.of([separate(separate(density, PREDICTOR)[1], LOG_SCALE)[1]])
+
+    def normaliser(self, rows: Rows) -> Normaliser:
+        constant = 0.0
+        if rows.trials is not None or not self.has_trials:
+            (each,) = self._constant_part({"y": rows.y, "trials": rows.trials})
+            constant = rows.total(np.broadcast_to(each, len(rows.y)))
+        if not self.parameters:
+            return lambda _: (constant, 0.0)
+        return self.compiled.scale_part(rows.y, rows.repeats, constant)
+
+    def expect(
+        self, rule: int, m: Array, v: Array, columns: Array, first: int, log_scales: Any
+    ) -> tuple[Array, Array, Array]:
+        """For the rows from ``first``, with a row of means m for each of the ``log_scales``.
+
+        Returns the sums of the values and of the slopes in the log scale, then each row's slope
+        and weight.
+        """
+        count, n = m.shape
+        slopes, weights = np.zeros((2, count, padded(n)))
+        slopes[:, :n], weights[:, :n] = m, v
+        expect_rows = self.kernel(templates.expect_rows)
+        sums = [
+            expect_rows(rule, slopes[k], weights[k], padded(n), columns, first, log_scales[k])
+            for k in range(count)
+        ]
+        return np.array(sums).T, slopes[:, :n], weights[:, :n]

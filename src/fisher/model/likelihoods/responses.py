@@ -1,0 +1,68 @@
+"""The kinds of response. Families with one kind share its check, and how it is drawn and shown."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from fisher.kernels.simd.tiles import is_binary
+from fisher.model.likelihoods.observations import Rows, likely_family, refuse
+from fisher.support.arrays import Array
+
+# Whole numbers are exact in doubles, and NumPy draws from a Poisson distribution, up to here.
+_LARGEST_COUNT = 1e15
+# Squares of residuals over the variance must stay within a double's range.
+_LARGEST_MEASUREMENT = 1e50
+
+
+@dataclass(frozen=True)
+class Response:
+    """``check`` takes the rows, their labels and the family's name, and names the first bad row."""
+
+    check: Callable[[Rows, Sequence[Any] | None, str], None]
+    discrete: bool = False
+    # Whether it counts successes, out of a number of trials.
+    has_trials: bool = False
+
+
+def _check_measurements(rows: Rows, labels: Sequence[Any] | None, family: str) -> None:
+    wrong = np.abs(rows.y) > _LARGEST_MEASUREMENT
+    refuse(wrong, rows.y, "y", f"lie within ±{_LARGEST_MEASUREMENT:g}", labels)
+
+
+def _check_positive(rows: Rows, labels: Sequence[Any] | None, family: str) -> None:
+    _check_measurements(rows, labels, family)
+    if (wrong := rows.y <= 0).any():
+        demand = f"be above 0 for the family {family!r}"
+        refuse(wrong, rows.y, "y", demand, labels, likely_family(rows.y))
+
+
+def _check_counts(rows: Rows, labels: Sequence[Any] | None, family: str) -> None:
+    y = rows.y
+    if (wrong := (y < 0) | (y != np.floor(y)) | (y > _LARGEST_COUNT)).any():
+        demand = f"hold counts for the family {family!r}"
+        hint = ". For rates, give the counts and log(exposure) as an offset"
+        refuse(wrong, y, "y", demand, labels, likely_family(y) + (hint if y.min() >= 0 else ""))
+
+
+def _check_successes(rows: Rows, labels: Sequence[Any] | None, family: str) -> None:
+    y, trials = rows.y, rows.trials
+    if trials is None:
+        if not is_binary(y):
+            refuse((y != 0) & (y != 1), y, "y", "hold only 0 and 1", labels, likely_family(y))
+        return
+    wrong = (trials < 0) | (trials != np.floor(trials))
+    refuse(wrong, trials, "trials", "be whole numbers of at least 0", labels)
+    wrong = (y < 0) | (y > trials) | (y != np.floor(y))
+    refuse(wrong, y, "y", "count successes, from 0 to the number of trials", labels)
+
+
+MEASUREMENTS = Response(_check_measurements)
+POSITIVE = Response(_check_positive)
+COUNTS = Response(_check_counts, discrete=True)
+SUCCESSES = Response(_check_successes, discrete=True, has_trials=True)
+
+
+def draw_counts(rng: np.random.Generator, rates: Array) -> Array:
+    return np.asarray(rng.poisson(np.minimum(rates, _LARGEST_COUNT)), dtype=float)
