@@ -21,11 +21,11 @@ from fisher.api.fitting import run_method
 from fisher.api.posterior import Posterior
 from fisher.errors import ExactFitError
 from fisher.formula.scaling import learn_scaling
+from fisher.model.cases import Cases
 from fisher.model.likelihoods.likelihood import Likelihood
 from fisher.model.likelihoods.observations import Rows
 from fisher.model.likelihoods.registry import find_likelihood
 from fisher.model.priors import Units, checked_setting, response_units
-from fisher.results.cases import Cases
 from fisher.results.fit import Fit
 from fisher.support.arrays import Array, as_floats, check_aligned
 from fisher.targets.building import build_model, checked_rows

@@ -74,8 +74,9 @@ class Scalar(Block):
     unit: float = 1.0
     # Whether the unit is to be that of the response, as for an sd.
     in_response_units: bool = False
-    # The coordinate to start from.
+    # The coordinate to start from, and the size of what the prior is on, as a search first sees it.
     first: float = 0.0
+    typical: float = 1.0
 
     @property
     def labels(self) -> list[str]:
@@ -93,8 +94,8 @@ class Scalar(Block):
 
     def place(self, coordinates: Sequence[Value]) -> Placed:
         if not isinstance(self.prior, Distribution):
-            return Placed([self.prior], self.linked([np.asarray(self.prior)]), 0.0)
-        x, log_jacobian = within(coordinates[0], *self.prior.support(self._bounds))
+            return Placed([self.prior], [float(self.linked([np.asarray(self.prior)])[0])], 0.0)
+        x, log_jacobian = within(coordinates[0], *self.prior.support(self._bounds), self.typical)
         value = self.prior_on.inverse(x)
         if self.link.name == "log":
             linked = self.link.forward(value) + math.log(self.unit)
@@ -117,39 +118,17 @@ class Scalar(Block):
         return [self.first] * self.size
 
 
-def within(t: Value, lower: float, upper: float) -> tuple[Value, Value]:
+def within(t: Value, lower: float, upper: float, scale: float = 1.0) -> tuple[Value, Value]:
     """A rising map from any number to one between these bounds, and the log of its slope."""
+    log_scale = math.log(scale)
+    if lower == -math.inf and upper == math.inf:
+        return scale * t, log_scale
     if upper == math.inf:
-        return (t, 0.0) if lower == -math.inf else (lower + exp(t), t)
+        return lower + exp(t + log_scale), t + log_scale
     if lower == -math.inf:
-        return upper - exp(-t), -t
+        return upper - exp(log_scale - t), log_scale - t
     width = upper - lower
     return lower + width * expit(t), math.log(width) + log_expit(t) + log_expit(-t)
-
-
-@dataclass(frozen=True, eq=False)
-class Coefficients(Block):
-    """Of one predictor. They are ``mean + root @ z``, where z has a standard normal prior."""
-
-    name: str
-    terms: list[str]
-    mean: Array
-    root: Array
-
-    @property
-    def labels(self) -> list[str]:
-        return self.terms
-
-    def place(self, coordinates: Sequence[Value]) -> Placed:
-        z = np.asarray(coordinates)
-        values = list((self.mean + z.T @ self.root.T).T)
-        return Placed(values, values, -0.5 * ((z * z).sum(0) + len(z) * math.log(2 * math.pi)))
-
-    def linked(self, reported: Sequence[Array]) -> list[Array]:
-        return list(reported)
-
-    def draw(self, rng: np.random.Generator, count: int) -> list[Array]:
-        return self.place(list(rng.standard_normal((self.size, count)))).reported
 
 
 @dataclass(frozen=True, eq=False)

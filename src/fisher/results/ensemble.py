@@ -8,8 +8,8 @@ from itertools import combinations
 import numpy as np
 
 from fisher.algorithms.estimate import Draws
+from fisher.model.cases import Cases, Observed
 from fisher.model.likelihoods.one_predictor import OnePredictor
-from fisher.results.cases import Cases, Observed
 from fisher.results.draws import interval, thinned
 from fisher.support import progress
 from fisher.support.arrays import Array

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from fisher.results.cases import Observed
+from fisher.model.cases import Observed
 from fisher.results.ensemble import Ensemble
 
 # The log likelihood and the predictive draws each take 8 bytes a cell: here 512 MiB.

@@ -12,9 +12,9 @@ import numpy as np
 
 from fisher.algorithms.estimate import Estimate
 from fisher.methods import registry
+from fisher.model.cases import Cases
 from fisher.results import exporting
 from fisher.results.answer import Answer, term_names
-from fisher.results.cases import Cases
 from fisher.results.draws import tails
 from fisher.results.quantities import checking, prediction
 from fisher.results.rows import MatrixRows, Rows

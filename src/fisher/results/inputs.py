@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from fisher.results.cases import Cases, Observed
+from fisher.model.cases import Cases, Observed
 from fisher.support.arrays import Array
 
 

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from fisher.algorithms.estimate import Draws
+from fisher.model.cases import Cases, Observed
 from fisher.model.likelihoods.one_predictor import OnePredictor
-from fisher.results.cases import Cases, Observed
 from fisher.results.ensemble import Ensemble
 from fisher.support.arrays import (
     Array,

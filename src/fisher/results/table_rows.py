@@ -12,7 +12,7 @@ from fisher.formula.coding import Coding
 from fisher.formula.columns import as_frame
 from fisher.formula.design import Design
 from fisher.formula.roles import column_roles, reference_levels
-from fisher.results.cases import Cases, Membership, Observed
+from fisher.model.cases import Cases, Membership, Observed
 from fisher.results.inputs import Inputs
 from fisher.results.record import Record
 from fisher.results.rows import NewRows, Rows, reweighted_regression

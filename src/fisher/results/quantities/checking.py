@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fisher.model.cases import Observed
 from fisher.model.likelihoods.likelihood import Likelihood
-from fisher.results.cases import Observed
 from fisher.results.draws import interval
 from fisher.results.ensemble import Ensemble
 from fisher.support.arrays import Array

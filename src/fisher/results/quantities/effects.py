@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from fisher.results.cases import Cases, representatives
+from fisher.model.cases import Cases, representatives
 from fisher.results.ensemble import Ensemble
 from fisher.results.inputs import Inputs
 from fisher.support import progress

@@ -12,7 +12,7 @@ from scipy.special import log_expit, logsumexp
 
 from fisher.algorithms.diagnosis import Diagnosis
 from fisher.algorithms.pareto import USABLE_K, pareto_k
-from fisher.results.cases import Observed
+from fisher.model.cases import Observed
 from fisher.results.ensemble import Ensemble
 from fisher.support import progress
 from fisher.support.arrays import Array

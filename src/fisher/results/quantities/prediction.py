@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
+from fisher.model.cases import Cases
 from fisher.model.likelihoods.one_predictor import OnePredictor
-from fisher.results.cases import Cases
 from fisher.results.draws import interval, normal_interval
 from fisher.results.ensemble import Ensemble
 from fisher.support.arrays import Array

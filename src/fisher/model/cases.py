@@ -1,7 +1,7 @@
 """Rows to predict and rows that were fitted, in the data's units."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,18 +20,34 @@ class Membership(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Cases:
-    """All that the linear predictor needs. Without ``groups``, their effects are left out."""
+    """All that the main predictor needs. Without ``groups``, their effects are left out.
+
+    ``latent`` has the inputs of its other terms, and ``others`` the same for each other predictor.
+    ``columns`` go with the response, as its censoring does, and are in the likelihood's ``Row``.
+    """
 
     X: Array
     offset: Array | None = None
     groups: Sequence[Membership] = ()
+    latent: Sequence[Any] = ()
+    others: Mapping[str, "Cases"] = field(default_factory=dict)
+    columns: Mapping[str, Array] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self.X)
 
     def __getitem__(self, chosen: Chosen) -> "Cases":
-        groups = [Membership(codes[chosen], Z[chosen]) for codes, Z in self.groups]
-        return Cases(self.X[chosen], None if self.offset is None else self.offset[chosen], groups)
+        def of(terms: Sequence[Any]) -> list[Any]:
+            return [inputs._make(each[chosen] for each in inputs) for inputs in terms]
+
+        return Cases(
+            self.X[chosen],
+            None if self.offset is None else self.offset[chosen],
+            of(self.groups),
+            of(self.latent),
+            {name: cases[chosen] for name, cases in self.others.items()},
+            {name: column[chosen] for name, column in self.columns.items()},
+        )
 
     def fixed_part(self, coefficients: Array) -> Array:
         """The linear predictor without group effects, for a vector or for one in each column."""

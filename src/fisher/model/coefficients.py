@@ -1,0 +1,90 @@
+"""The coefficients of one predictor, and their priors."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from fisher.kernels.tracing.graph import Value
+from fisher.model.distributions import Distribution
+from fisher.model.layout import Block, Layout, Placed, Scalar
+from fisher.model.links import IDENTITY
+from fisher.support.arrays import Array
+
+
+class Decomposition(NamedTuple):
+    """The coefficients on the standard scale are centre + normal @ z + other @ values.
+
+    z has a standard normal prior, and the values are those of the ``scalars``.
+    """
+
+    centre: Array
+    normal: Array
+    other: Array
+    scalars: Layout
+
+
+@dataclass(frozen=True, eq=False)
+class Coefficients(Block):
+    """They are ``to_original`` @ s, where by default s ~ N(mean, covariance).
+
+    A prior in ``named`` is for one coefficient in the data's units, and a number there fixes it.
+    It replaces the prior of that entry of s, and the other entries keep theirs.
+    """
+
+    name: str
+    terms: list[str]
+    to_original: Array
+    mean: Array
+    covariance: Array
+    named: Mapping[str, Distribution | float] = field(default_factory=dict)
+
+    @property
+    def labels(self) -> list[str]:
+        return self.terms
+
+    @property
+    def size(self) -> int:
+        return self.parts.normal.shape[1] + self.parts.scalars.size
+
+    @cached_property
+    def parts(self) -> Decomposition:
+        named = np.array([term in self.named for term in self.terms], bool)
+        # To s from what the priors are on: its unnamed entries, and the named coefficients.
+        back = np.linalg.inv(np.where(named[:, None], self.to_original, np.eye(len(named))))
+        mean, covariance = self.mean * ~named, self.covariance * np.outer(~named, ~named)
+        is_normal, scalars = ~named, []
+        for at in np.flatnonzero(named):
+            prior, row = self.named[self.terms[at]], self.to_original[at]
+            if isinstance(prior, Distribution) and prior.name == "normal":
+                mean[at], covariance[at, at] = prior.arguments[0], prior.arguments[1] ** 2
+                is_normal[at] = True
+            else:
+                typical = 0.3 * math.sqrt(row @ self.covariance @ row)
+                scalars.append(Scalar(self.terms[at], IDENTITY, prior, typical=typical))
+        root = np.linalg.cholesky(covariance[np.ix_(is_normal, is_normal)])
+        normal, other = back[:, is_normal] @ root, back[:, ~is_normal]
+        return Decomposition(back @ mean, normal, other, Layout(scalars))
+
+    def place(self, coordinates: Sequence[Value]) -> Placed:
+        """On numbers and arrays only. The coordinates are z, and then those of the scalars."""
+        count = self.parts.normal.shape[1]
+        z, others = coordinates[:count], self.parts.scalars.place(coordinates[count:]).values()
+        values = self._combined([*z, *(each.reported[0] for each in others)])
+        log_prior = sum(each.log_prior for each in others) - 0.5 * count * math.log(2 * math.pi)
+        return Placed(values, values, log_prior - 0.5 * sum(each * each for each in z))
+
+    def _combined(self, parts: list[Array]) -> list[Array]:
+        centre, normal, other, _ = self.parts
+        columns = np.array(np.broadcast_arrays(*parts, 1.0))
+        return list(self.to_original @ (np.column_stack([normal, other, centre]) @ columns))
+
+    def linked(self, reported: Sequence[Array]) -> list[Array]:
+        return list(reported)
+
+    def draw(self, rng: np.random.Generator, count: int) -> list[Array]:
+        z = rng.standard_normal((self.parts.normal.shape[1], count))
+        return self._combined([*z, *(each.draw(rng, count)[0] for each in self.parts.scalars)])
