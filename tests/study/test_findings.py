@@ -27,7 +27,7 @@ def test_a_copy_of_a_method_ties_with_it(factor):
     tied = contest(laplace=NOISE, copy=factor * NOISE, jj=2 * NOISE)
     assert (
         findings.who_wins([tied, tied])
-        == "no clear winner in both settings, among laplace and copy"
+        == "in both settings there is no clear winner among laplace and copy"
     )
     assert findings.record_of("copy", {"mean": [tied, tied]}) == [
         "Your method copy, on the posterior mean: it beats jj in both settings; "

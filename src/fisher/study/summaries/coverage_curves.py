@@ -58,7 +58,7 @@ def draw_coverage(panel: Any, curves: Curves, looks: dict[str, Look], as_gap: bo
     diagonal = _LEVELS if as_gap else 0.0
     panel.plot(_LEVELS, _LEVELS - diagonal, color="black", linewidth=0.6, linestyle=":", zorder=3)
     if not curves:
-        write_across(panel, UNRANKED)
+        write_across(panel, f"no fits, or\n{UNRANKED}")
     if rest := [curve - diagonal for label, curve in curves.items() if label not in looks]:
         panel.fill_between(_LEVELS, np.min(rest, 0), np.max(rest, 0), color=_BAND.color, lw=2)
     for at, label in enumerate(label for label in looks if label in curves):

@@ -33,13 +33,15 @@ def of_simulation(results: SimulationResults) -> list[str]:
 
 
 def who_wins(contests: Sequence[Contest], names: dict[str, str] | None = None) -> str:
-    """Such as "ep in 4 of 6 settings; no clear winner in 2 of 6 settings (ep and jj lead)"."""
+    """Such as "ep in 4 of 6 settings; in 2 of 6 settings there is no clear winner among …"."""
     names, total = names or {}, len(contests)
     winners = Counter(contest.winner for contest in contests if contest.winner)
     parts = [f"{names.get(key, key)} in {share(won, total)}" for key, won in winners.most_common()]
     if ties := [contest for contest in contests if not contest.winner]:
         leaders = dict.fromkeys(names.get(key, key) for tie in ties for key in tie.leaders)
-        parts.append(f"no clear winner in {share(len(ties), total)}, among {listed(leaders)}")
+        parts.append(
+            f"in {share(len(ties), total)} there is no clear winner among {listed(leaders)}"
+        )
     return "; ".join(parts)
 
 
@@ -50,7 +52,7 @@ def record_of(label: str, contests: dict[str, list[Contest]]) -> list[str]:
     absent = f"Your method {label} is not ranked in {share(total - entered, total)}, where "
     sentences = [f"{absent}a fit failed or it was not applicable."] * (entered < total)
     for moment, each in contests.items():
-        if record := _record(label, [contest for contest in each if label in contest.errors]):
+        if record := _record(label, each):
             sentences.append(f"Your method {label}, on the {MOMENT_NAMES[moment]}: {record}.")
     return sentences
 
@@ -59,12 +61,14 @@ def _record(label: str, contests: list[Contest], with_counts: bool = True) -> st
     """Rivals with the same record share a clause. The best records come first."""
     rivals: dict[tuple[int, int, int], list[str]] = {}
     for rival in dict.fromkeys(key for each in contests for key in each.errors if key != label):
-        outcomes = [each.outcome(label, rival) for each in contests if rival in each.errors]
-        rivals.setdefault((outcomes.count(1), outcomes.count(-1), len(outcomes)), []).append(rival)
+        met = [each for each in contests if {label, rival} <= each.errors.keys()]
+        if outcomes := [each.outcome(label, rival) for each in met]:
+            rivals.setdefault((outcomes.count(1), outcomes.count(-1), len(met)), []).append(rival)
     clauses = []
     for wins, losses, total in sorted(rivals, key=lambda record: record[1] - record[0]):
         names = listed(rivals[wins, losses, total])
         where = f" in {share(wins or losses, total)}" * with_counts
+        where += " where they met" * (total < len(contests))
         if wins:
             clauses.append(f"it beats {names}{where}" + f" but loses in {losses}" * bool(losses))
         elif losses:
@@ -139,6 +143,6 @@ def of_dataset(results: DatasetResults) -> list[str]:
         tie = ", with no clear winner" * (len(best) > 1)
         sentences.append(f"The smallest error in the {name}: {listed(best.index)}{tie}. {size}")
         for label in results.own_labels:
-            if label in contest.errors and (record := _record(label, [contest], False)):
+            if record := _record(label, [contest], with_counts=False):
                 sentences.append(f"Your method {label}, on the {name}: {record}.")
     return sentences

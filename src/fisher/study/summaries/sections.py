@@ -68,7 +68,7 @@ def _paper(plan: Plan) -> list[Section]:
     tested = [claim for claim in judged if claim.verdict != NOT_TESTED]
     lines = [f"{claim.verdict}: {claim.text}." for claim in tested]
     if untested := len(judged) - len(tested):
-        lines.append(f"{counted(untested, 'more claim')} not tested by this run.")
+        lines.append(f"{NOT_TESTED} by this run: {counted(untested, 'claim')}.")
     departures = published.departures(results.study)
     if departures:
         lines.append(f"This run differs from the paper's: {'; '.join(departures)}.")

@@ -1,6 +1,7 @@
 """What Yang, Martin and Bondell ran and printed."""
 
 from fisher.study.specification import PAPER_METHODS, Setting, Study
+from fisher.study.summaries.wording import listed
 
 REPLICATES = 100
 _PRIOR_VARIANCE, _CHAIN_STEPS = 5, 100_000
@@ -37,7 +38,7 @@ def departures(study: Study) -> list[str]:
     steps = chain.options["iterations"] if chain else _CHAIN_STEPS
     found = {
         f"replicates is {study.replicates}, not {REPLICATES}": study.replicates != REPLICATES,
-        f"n is {', '.join(map(str, sizes))}, not 100, 200, 500": sizes != [100, 200, 500],
+        f"n is {listed(map(str, sizes))}, not 100, 200 and 500": sizes != [100, 200, 500],
         f"d is {d}, not 5": d != 5,
         "it has one design, not both": len(study.designs) == 1,
         "it has no MCMC reference": chain is None,
