@@ -68,7 +68,7 @@ def test_the_quick_study_gives_the_local_table(inside, tmp_path):
     local.run(ACCURACY)
     assert remote.read() == local.read()
     rules = [re.match(r"rule_([a-z]+)", job[3])[1] for job in submitted(inside, remote)]
-    assert sorted(rules) == ["chains"] * 2 + ["fits"] * 20 + ["importance"] * 2
+    assert sorted(rules) == ["chains"] * 2 + ["fits"] * 22 + ["importance"] * 2
 
 
 def test_a_cancelled_job_is_retried_with_more_memory(inside, tmp_path):
