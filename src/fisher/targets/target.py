@@ -191,6 +191,10 @@ class Whitened:
         """In the target's working coordinates, as rows."""
         return self.centre + z[: self.target.d].T @ self.root.T
 
+    def own_coordinates(self, z: Array) -> Array:
+        """What chains keep of a state: the rows from which ``points`` finds the target's."""
+        return z[: self.target.d]
+
     def weights(self, points: Array) -> Array | None:
         """Summing to 1, if this density is tilted towards a tail that chains seldom visit."""
         return None

@@ -115,7 +115,7 @@ class _Run:
             chances, divergences = chains.advance()
             self.accepted += chances.sum()
             self.divergences += divergences
-            self.points.offer(chains.z[: self.target.d])
+            self.points.offer(self.frame.own_coordinates(chains.z))
             if self.states:
                 self.states.offer(chains.z)
 

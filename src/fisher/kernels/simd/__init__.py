@@ -254,6 +254,39 @@ def entry(_: Any, array: Any, offset: Any) -> Any:
     return array.dtype(array, types.intp), generate
 
 
+def _row_access(context: Any, builder: Any, signature: Any, values: Sequence[Any]) -> Any:
+    """The address of a row of lanes."""
+    kind = _SINGLES if signature.args[0].dtype == types.float32 else _DOUBLES
+    offset = builder.mul(values[1], values[1].type(LANES))
+    return _address(context, builder, signature, (values[0], offset), kind.floats)
+
+
+@intrinsic
+def at(_: Any, array: Any, row: Any) -> Any:
+    """Of an array that has a row of lanes for each number. ``put`` and ``add`` write there."""
+    kind = _SINGLES if array.dtype == types.float32 else _DOUBLES
+
+    def generate(context: Any, builder: Any, signature: Any, values: Sequence[Any]) -> Any:
+        address = _row_access(context, builder, signature, values)
+        return builder.load(address, align=4, typ=kind.floats)
+
+    return kind(array, types.intp), generate
+
+
+def _writer(adds: bool) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Sequence[Any]) -> None:
+        address, value = _row_access(context, builder, signature, values), values[2]
+        if adds:
+            before = builder.load(address, align=4, typ=value.type)
+            value = builder.fadd(before, value, flags=["contract"])
+        builder.store(value, address, align=4)
+
+    return intrinsic(lambda _, array, row, x: (types.void(array, types.intp, x), generate))
+
+
+put, add = _writer(adds=False), _writer(adds=True)
+
+
 class Register:
     """A vector in the code that is being generated. Plain Python on these emits instructions.
 

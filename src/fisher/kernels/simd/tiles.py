@@ -6,6 +6,7 @@ then adds log ½ to the log likelihood, which the model takes out again.
 """
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -33,6 +34,14 @@ def aligned_empty(*shape: int) -> Array:
     buffer = np.empty(size + 7)
     start = _misalignment(buffer)
     return buffer[start : start + size].reshape(shape)
+
+
+def lanes(dtype: Any, shape: int | tuple[int, ...]) -> Array:
+    """Zeros, with a last axis of lanes that lies on a cache line's boundary."""
+    shape = (shape,) if isinstance(shape, int) else shape
+    space = aligned_empty(*shape, LANES * np.dtype(dtype).itemsize // 8).view(dtype)
+    space.fill(0.0)
+    return space
 
 
 def block_scratch(rows: int) -> Array:

@@ -80,6 +80,11 @@ class Likelihood(ABC):
         """The mean of the response, or of one trial."""
         return self.link_function.inverse(values[0])
 
+    @cached_property
+    def traced(self) -> dict[Any, Any]:
+        """Where targets keep what they have derived from ``log_density``."""
+        return {}
+
     @property
     def has_trials(self) -> bool:
         return self.response.has_trials

@@ -1,0 +1,361 @@
+"""Any model's density and gradient, and leapfrog steps on it, at sixteen points side by side.
+
+The unknowns x are the latent effects and the coefficients with normal priors. All other parameters
+have coordinates t, and a tape works out what follows from those, into its registers.
+
+If each row's log likelihood were ω (bη − ½ Wη²) in its predictors η = Ax, then given t the unknowns
+would have the precision P = Q + ω AᵀWA = L Lᵀ and the mean P⁻¹g, where g = ω Aᵀb. So under
+
+    x = L⁻ᵀ Π (L⁻¹g + z)
+
+z is nearly standard normal and nearly independent of t, and there is no funnel. However good W and
+b are, the change of variables is exact: its Jacobian is 1 / |L|.
+
+Π imposes any constraints Cx = 0. With L⁻¹Cᵀ = UR, where U is orthonormal, Π = I − UUᵀ. The part Uᵀz
+that it discards gets a standard normal density, and the Jacobian a further 1 / |R|.
+
+The gradient goes back through the same steps. Write s = L⁻¹g + z, and y = L⁻¹x̄ for the gradient in
+Πs. Then z̄ = Πy − UUᵀz and ḡ = L⁻ᵀΠy, and the gradient in L is
+
+    −x yᵀ − ḡ (L⁻¹g)ᵀ + L⁻ᵀ [Πy (Uᵀs)ᵀ + Πs (Uᵀy)ᵀ + Πz (Uᵀz)ᵀ + U] Uᵀ,
+
+since a change D in L⁻¹Cᵀ changes Π by −Π D R⁻¹Uᵀ and that matrix's transpose.
+
+Arrays of work space have a row of lanes for each number.
+"""
+
+from typing import NamedTuple
+
+from fisher.kernels import simd
+from fisher.kernels.compiling import inlined, kernel
+from fisher.kernels.rows.batches import AT_ONCE, BLOCK_ROWS, add_products
+from fisher.kernels.simd import LANES, Vector, add, at, entry, put
+from fisher.kernels.simd.elementary import log
+from fisher.kernels.sparse import lane_cholesky as cholesky
+from fisher.kernels.tracing.native import apply_to_rows
+from fisher.kernels.tracing.tape import play
+from fisher.support.arrays import Array, Indices
+
+# How far an evaluation goes.
+UNKNOWNS, DENSITY, GRADIENT = range(3)
+# The rows of ``Scratch.vectors``. Each constraint's column of U follows them.
+X, BY_X, _Z, _MEAN, _SUM, _SPARE, _BY_Z, _ACROSS, VECTORS = range(9)
+_LONGEST_STEP = 1.5
+
+
+class RowData(NamedTuple):
+    """The n rows, filled up to whole tiles with copies of the last that are not evaluated."""
+
+    n: int
+    # (predictors, rows), and the likelihood's (columns, rows).
+    offsets: Array
+    columns: Array
+    # A row for each dense panel: its predictor, first unknown, width and start in ``dense``.
+    panels: Indices
+    dense: Array
+    # For each slot: its predictor; and for each row, the unknown there and what multiplies it.
+    owners: Indices
+    places: Indices
+    loadings: Array
+
+
+class Tape(NamedTuple):
+    """The tape, and what reads its registers. The first registers are t."""
+
+    steps: Indices
+    # Of the likelihood's constants; and of the coefficients that are no unknowns, but follow them.
+    shared: Indices
+    given: Indices
+    log_prior: int
+    # Rows of (a register, a coordinate, the register of the one's derivative in the other).
+    jacobian: Indices
+    # The root of Q as compressed rows, with (unknown, register) and a constant for each entry.
+    root_starts: Indices
+    root_places: Indices
+    root_values: Array
+
+
+class Precision(NamedTuple):
+    """P and g, each a sum of constants times registers."""
+
+    starts: Indices
+    rows: Indices
+    # Rows of (entry, register).
+    places: Indices
+    values: Array
+    # (registers, unknowns).
+    pulls: Array
+    pull_registers: Indices
+    # (constraints, unknowns).
+    constraints: Array
+
+
+class Scratch(NamedTuple):
+    registers: Array
+    by_registers: Array
+    entries: Array
+    by_entries: Array
+    vectors: Array
+    # The predictors of a block of rows.
+    block: Array
+    shared: Array
+    # The log likelihood, and its gradient in the shared values.
+    totals: Array
+
+
+@inlined
+def _dot(a: Array, b: Array, size: int) -> Vector:
+    total = simd.splat(0.0)
+    for i in range(size):
+        total += at(a, i) * at(b, i)
+    return total
+
+
+@inlined
+def _add_multiple(target: Array, scale: Vector, source: Array, size: int) -> None:
+    for i in range(size):
+        add(target, i, scale * at(source, i))
+
+
+@inlined
+def _clear(array: Array) -> None:
+    for i in range(array.size // LANES):
+        put(array, i, simd.splat(0.0))
+
+
+@inlined
+def _place(p: Precision, registers: Array, entries: Array, vectors: Array) -> Vector:
+    """From z to x. Returns the log Jacobian, with the density of what the constraints discard."""
+    size, x, z, mean, total = (
+        len(p.starts) - 1,
+        vectors[X],
+        vectors[_Z],
+        vectors[_MEAN],
+        vectors[_SUM],
+    )
+    _clear(entries)
+    for e in range(len(p.values)):
+        term = entry(p.values, e) * at(registers, entry(p.places, 2 * e + 1))
+        add(entries, entry(p.places, 2 * e), term)
+    density = 0.0 - cholesky.factorise(p.starts, p.rows, entries)
+    _clear(mean)
+    for k in range(len(p.pulls)):
+        factor = at(registers, entry(p.pull_registers, k))
+        for i in range(size):
+            add(mean, i, entry(p.pulls, k * size + i) * factor)
+    cholesky.solve(p.starts, p.rows, entries, mean)
+    for i in range(size):
+        put(total, i, at(mean, i) + at(z, i))
+        put(x, i, at(total, i))
+    for c in range(len(p.constraints)):
+        u = vectors[VECTORS + c]
+        for i in range(size):
+            put(u, i, simd.splat(entry(p.constraints, c * size + i)))
+        cholesky.solve(p.starts, p.rows, entries, u)
+        for earlier in range(c):
+            other = vectors[VECTORS + earlier]
+            _add_multiple(u, 0.0 - _dot(u, other, size), other, size)
+        inverse = 1.0 / simd.square_root(_dot(u, u, size))
+        _add_multiple(u, inverse - 1.0, u, size)
+        _add_multiple(x, 0.0 - _dot(u, x, size), u, size)
+        discarded = _dot(u, z, size)
+        density += log(inverse) - 0.5 * discarded * discarded
+    for i in range(size):
+        put(vectors[_ACROSS], i, at(x, i))
+    cholesky.solve_transposed(p.starts, p.rows, entries, x)
+    return density
+
+
+@inlined
+def _pull_back(p: Precision, s: Scratch) -> None:
+    """From the gradient in x to those in z and in the registers."""
+    size, vectors, count = len(p.starts) - 1, s.vectors, len(p.constraints)
+    y, z, by_z, spare = vectors[BY_X], vectors[_Z], vectors[_BY_Z], vectors[_SPARE]
+    cholesky.solve(p.starts, p.rows, s.entries, y)
+    _clear(s.by_entries)
+    cholesky.subtract_outer(p.starts, p.rows, vectors[X], y, s.by_entries)
+    for i in range(size):
+        put(by_z, i, at(y, i))
+    for c in range(count):
+        u = vectors[VECTORS + c]
+        _add_multiple(by_z, 0.0 - _dot(u, y, size), u, size)
+    # For each constraint its column of the bracket, and last Πy for ḡ.
+    for c in range(count + 1):
+        right = vectors[VECTORS + c if c < count else _MEAN]
+        if c < count:
+            of_s, of_y = _dot(right, vectors[_SUM], size), _dot(right, y, size)
+            of_z = _dot(right, z, size)
+            for i in range(size):
+                term = at(by_z, i) * of_s + at(vectors[_ACROSS], i) * of_y + at(z, i) * of_z
+                put(spare, i, 0.0 - term - at(right, i))
+            for other in range(count):
+                u = vectors[VECTORS + other]
+                _add_multiple(spare, of_z * _dot(u, z, size), u, size)
+        else:
+            for i in range(size):
+                put(spare, i, at(by_z, i))
+        cholesky.solve_transposed(p.starts, p.rows, s.entries, spare)
+        cholesky.subtract_outer(p.starts, p.rows, spare, right, s.by_entries)
+    for c in range(count):
+        u = vectors[VECTORS + c]
+        _add_multiple(by_z, 0.0 - _dot(u, z, size), u, size)
+    for k in range(len(p.pulls)):
+        total = simd.splat(0.0)
+        for i in range(size):
+            total += entry(p.pulls, k * size + i) * at(spare, i)
+        add(s.by_registers, entry(p.pull_registers, k), total)
+    cholesky.undo_factorising(p.starts, p.rows, s.entries, s.by_entries)
+    for e in range(len(p.values)):
+        term = entry(p.values, e) * at(s.by_entries, entry(p.places, 2 * e))
+        add(s.by_registers, entry(p.places, 2 * e + 1), term)
+
+
+@inlined
+def _log_prior(c: Tape, registers: Array, by_registers: Array, x: Array, by_x: Array) -> Vector:
+    """−½ |R x|², whose gradients it adds up too."""
+    total = simd.splat(0.0)
+    for row in range(len(c.root_starts) - 1):
+        first, end, r = entry(c.root_starts, row), entry(c.root_starts, row + 1), simd.splat(0.0)
+        for e in range(first, end):
+            factor = entry(c.root_values, e) * at(registers, entry(c.root_places, 2 * e + 1))
+            r -= factor * at(x, entry(c.root_places, 2 * e))
+        total -= 0.5 * r * r
+        for e in range(first, end):
+            unknown, register = entry(c.root_places, 2 * e), entry(c.root_places, 2 * e + 1)
+            pull = r * entry(c.root_values, e)
+            add(by_x, unknown, pull * at(registers, register))
+            add(by_registers, register, pull * at(x, unknown))
+    return total
+
+
+@inlined
+def _sum_rows(loop: int, d: RowData, s: Scratch, x: Array, by_x: Array, slopes: bool) -> None:
+    length, block = d.offsets.shape[1], s.block
+    _clear(s.totals)
+    for first in range(0, d.n, BLOCK_ROWS):
+        count, filled = min(BLOCK_ROWS, d.n - first), min(BLOCK_ROWS, length - first)
+        for k in range(len(d.offsets)):
+            for i in range(filled):
+                put(block, k * BLOCK_ROWS + i, simd.splat(entry(d.offsets, k * length + first + i)))
+        for panel in range(0, d.panels.size, 4):
+            top, width = entry(d.panels, panel) * BLOCK_ROWS, entry(d.panels, panel + 2)
+            own, start = x[entry(d.panels, panel + 1) :], entry(d.panels, panel + 3) + first * width
+            for i in range(0, count, AT_ONCE):
+                add_products(d.dense, start + i * width, width, 1, own, width, block, top + i)
+        for slot in range(len(d.owners)):
+            top, start = entry(d.owners, slot) * BLOCK_ROWS, slot * length + first
+            for i in range(count):
+                effect = at(x, entry(d.places, start + i))
+                add(block, top + i, entry(d.loadings, start + i) * effect)
+        apply_to_rows(loop, count, block, BLOCK_ROWS, s.shared, d.columns, first, 1, s.totals)
+        for slot in range(len(d.owners) if slopes else 0):
+            top, start = entry(d.owners, slot) * BLOCK_ROWS, slot * length + first
+            for i in range(count):
+                slope = entry(d.loadings, start + i) * at(block, top + i)
+                add(by_x, entry(d.places, start + i), slope)
+        for panel in range(0, d.panels.size if slopes else 0, 4):
+            own, width = block[entry(d.panels, panel) * BLOCK_ROWS :], entry(d.panels, panel + 2)
+            into, start = entry(d.panels, panel + 1), entry(d.panels, panel + 3) + first * width
+            # The last run of AT_ONCE spills over, so it is summed apart.
+            for j in range(0, width, AT_ONCE):
+                spill = len(block) - AT_ONCE
+                for r in range(AT_ONCE):
+                    put(block, spill + r, simd.splat(0.0))
+                add_products(d.dense, start + j, 1, width, own, count, block, spill)
+                for r in range(min(AT_ONCE, width - j)):
+                    add(by_x, into + j + r, at(block, spill + r))
+
+
+@kernel
+def leapfrog(
+    rows: RowData,
+    c: Tape,
+    p: Precision,
+    s: Scratch,
+    loops: Indices,
+    whitened: bool,
+    depth: int,
+    centre: Array,
+    root: Array,
+    state: Array,
+    count: int,
+    densities: Array,
+    unknowns: Array,
+) -> None:
+    """Take ``count`` steps. With one step of size zero, that evaluates the ``state``.
+
+    ``state`` is (tiles, 4, coordinates, lanes): positions, momenta, gradients and step sizes. The
+    first positions are those that centre + root · position makes into the z of the last unknowns,
+    and t. The z of the other unknowns follow. Unless ``whitened``, x is z itself.
+
+    ``loops`` are the addresses of the rows' loops for the last step and for the others. The
+    last x is written to ``unknowns`` (tiles, as many of the last as it has room for, lanes).
+
+    A drift of sin h between kicks of tan(h / 2) is exact for a standard normal, so thousands of
+    nearly normal effects do not shorten the step.
+    """
+    size, d, dimension = len(p.starts) - 1, len(centre), state.shape[2]
+    latent = dimension - d
+    width, x, by_x = size - latent, s.vectors[X], s.vectors[BY_X]
+    z, by_z = s.vectors[_Z if whitened else X], s.vectors[_BY_Z if whitened else BY_X]
+    for tile in range(len(state)):
+        position, momentum = state[tile, 0], state[tile, 1]
+        gradient, kicks = state[tile, 2], state[tile, 3]
+        for i in range(dimension):
+            half = 0.5 * simd.minimum(_LONGEST_STEP, at(kicks, i))
+            put(kicks, i, half * simd.polynomial(half * half, (2 / 15, 1 / 3, 1.0)))
+        for left in range(count - 1, -1, -1):
+            for i in range(dimension):
+                kick = at(kicks, i)
+                add(momentum, i, (1.0 if left == count - 1 else 2.0) * kick * at(gradient, i))
+                add(position, i, 2.0 * kick / (1.0 + kick * kick) * at(momentum, i))
+            for i in range(latent):
+                put(z, i, at(position, d + i))
+            for i in range(d):
+                value = simd.splat(entry(centre, i))
+                for j in range(d):
+                    value += entry(root, i * d + j) * at(position, j)
+                if i < width:
+                    put(z, latent + i, value)
+                else:
+                    put(s.registers, i - width, value)
+            play(c.steps, s.registers)
+            density = at(s.registers, c.log_prior)
+            if whitened:
+                density += _place(p, s.registers, s.entries, s.vectors)
+            if depth == UNKNOWNS:
+                break
+            for i in range(len(c.given)):
+                put(x, size + i, at(s.registers, entry(c.given, i)))
+            for i in range(len(c.shared)):
+                put(s.shared, i, at(s.registers, entry(c.shared, i)))
+            _clear(by_x)
+            _clear(s.by_registers)
+            density += _log_prior(c, s.registers, s.by_registers, x, by_x)
+            _sum_rows(entry(loops, 1 if left else 0), rows, s, x, by_x, depth == GRADIENT)
+            put(densities, tile, density + at(s.totals, 0))
+            if depth == DENSITY:
+                break
+            add(s.by_registers, c.log_prior, simd.splat(1.0))
+            for i in range(len(c.given)):
+                add(s.by_registers, entry(c.given, i), at(by_x, size + i))
+            for i in range(len(c.shared)):
+                add(s.by_registers, entry(c.shared, i), at(s.totals, 1 + i))
+            if whitened:
+                _pull_back(p, s)
+            for e in range(0, c.jacobian.size, 3):
+                slope = at(s.registers, entry(c.jacobian, e + 2))
+                by_register = at(s.by_registers, entry(c.jacobian, e))
+                add(s.by_registers, entry(c.jacobian, e + 1), by_register * slope)
+            for j in range(d):
+                value = simd.splat(0.0)
+                for i in range(d):
+                    own = at(by_z, latent + i) if i < width else at(s.by_registers, i - width)
+                    value += entry(root, i * d + j) * own
+                put(gradient, j, value)
+            for i in range(latent):
+                put(gradient, d + i, at(by_z, i))
+        for i in range(dimension):
+            add(momentum, i, at(kicks, i) * at(gradient, i))
+        for i in range(unknowns.shape[1]):
+            put(unknowns[tile], i, at(x, size - unknowns.shape[1] + i))

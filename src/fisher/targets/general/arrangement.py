@@ -1,0 +1,167 @@
+"""The order of a model's unknowns, its design in that order, and the pattern of their factor."""
+
+from typing import Any
+
+import numpy as np
+
+from fisher.kernels.rows.batches import AT_ONCE
+from fisher.kernels.simd.tiles import padded
+from fisher.kernels.sparse.general import RowData
+from fisher.model.cases import Observed
+from fisher.model.model import Model
+from fisher.support.arrays import Array, Indices
+
+# Of the Cholesky factor. An entry takes 256 bytes, and a product about 10 ns in each gradient.
+MOST_ENTRIES, MOST_PRODUCTS = 8_000_000, 3e8
+
+
+class Arrangement:
+    """The ``size`` unknowns: the ``sparse`` effects, those of dense terms and ``p`` coefficients.
+
+    After them stand the coefficients that are given, because their priors are not normal. Predictor
+    k is ``offsets[k]``, plus its ``panels`` times runs of these, plus its slots: for each s that it
+    is the owner of, ``loadings[s]`` times the unknowns at ``places[s]``. Those are (slots, rows).
+    ``positions`` has, for each term, where its effects stand.
+    """
+
+    def __init__(self, model: Model, data: Observed) -> None:
+        self.n, by_predictor = len(data), model.cases_by_predictor(data.cases)
+        loadings = [
+            (k, term, term.loadings(inputs))
+            for k, (each, cases) in enumerate(zip(model.predictors, by_predictor, strict=True))
+            for term, inputs in zip(each.terms, [*cases.groups, *cases.latent], strict=True)
+        ]
+        self.sparse = end = sum(term.size for _, term, own in loadings if own.places is not None)
+        self.positions: list[Indices] = []
+        self.panels: list[tuple[int, int, Array]] = []
+        owners: list[int] = []
+        values: list[Array] = [np.empty((0, self.n))]
+        places, first = [np.empty((0, self.n), int)], 0
+        for k, term, own in loadings:
+            if own.places is None:
+                self.positions.append(np.arange(end, end + term.size))
+                self.panels.append((k, end, own.values))
+                end += term.size
+            else:
+                self.positions.append(np.arange(first, first + term.size))
+                owners += [k] * own.places.shape[1]
+                places.append(own.places.T + first)
+                values.append(own.values.T)
+                first += term.size
+        self.owners, self.places = np.array(owners, np.int64), np.vstack(places)
+        self.loadings, self.latent = np.vstack(values), end
+        parts = [predictor.coefficients.parts for predictor in model.predictors]
+        self.offsets = np.array(
+            [c.fixed_part(part.centre) for c, part in zip(by_predictor, parts, strict=True)]
+        )
+        for matrices in ([part.normal for part in parts], [part.other for part in parts]):
+            self.size = end
+            for k, (cases, matrix) in enumerate(zip(by_predictor, matrices, strict=True)):
+                if matrix.size:
+                    self.panels.append((k, end, cases.X @ matrix))
+                    end += matrix.shape[1]
+        self.p, self.width = self.size - self.latent, end
+        self.starts: Indices = np.zeros(self.size + 1, np.int64)
+        self.rows: Indices = np.empty(0, np.int64)
+
+    def slot_pairs(self) -> list[tuple[int, int]]:
+        return [(s, t) for s in range(len(self.owners)) for t in range(s + 1)]
+
+    def order(self, left: Indices, right: Indices) -> Indices:
+        """Reorder the sparse effects for little fill, given the pairs that their priors link.
+
+        Returns each unknown's new place.
+        """
+        from scipy import sparse
+        from scipy.sparse.linalg import spilu
+
+        pairs, among = self.slot_pairs(), (left < self.sparse) & (right < self.sparse)
+        left = np.concatenate([left[among], *(self.places[s] for s, t in pairs if s != t)])
+        right = np.concatenate([right[among], *(self.places[t] for s, t in pairs if s != t)])
+        moved, shape = np.arange(self.size), (self.sparse, self.sparse)
+        if (left != right).any():
+            links = sparse.csc_array((np.ones(len(left)), (left, right)), shape)
+            dominant = links + links.T + 4.0 * len(left) * sparse.eye_array(self.sparse)
+            # Only its ordering is wanted, so the factorisation drops all that it can.
+            moved[: self.sparse] = spilu(
+                dominant.tocsc(),
+                drop_tol=1.0,
+                fill_factor=1.0,
+                permc_spec="MMD_AT_PLUS_A",
+                diag_pivot_thresh=0.0,
+                options={"SymmetricMode": True},
+            ).perm_c
+        self.places, self.positions = moved[self.places], [moved[at] for at in self.positions]
+        ends = np.sort([moved[left], moved[right]], axis=0)
+        self._find_pattern(sparse.csr_array((np.ones(len(left)), tuple(ends)), shape))
+        return moved
+
+    def _find_pattern(self, upper: Any) -> None:
+        """A column has its own links, and those of the columns whose first link it is."""
+        edges, linked = upper.indptr.tolist(), upper.indices.tolist()
+        inherited: dict[int, set[int]] = {}
+        tail, rows, starts = list(range(self.sparse, self.size)), [], [0]
+        products = len(tail) ** 3 / 6
+        for j in range(self.size):
+            if j < self.sparse:
+                below = inherited.pop(j, set())
+                below.update(linked[edges[j] : edges[j + 1]])
+                below.discard(j)
+                column = [j, *sorted(below), *tail]
+                if below:
+                    inherited.setdefault(column[1], set()).update(below)
+                products += 0.5 * len(column) ** 2
+            else:
+                column = tail[j - self.sparse :]
+            rows += column
+            starts.append(len(rows))
+            if len(rows) > MOST_ENTRIES or products > MOST_PRODUCTS:
+                raise ValueError(
+                    f"the model's {self.latent:,} effects are linked too densely: their Cholesky "
+                    f"factor would pass {MOST_ENTRIES:,} entries or {MOST_PRODUCTS:.0e} products. "
+                    "Merge rare levels, use smaller bases, or leave a term out"
+                )
+        self.starts, self.rows = np.array(starts), np.array(rows)
+        self._keys = np.repeat(np.arange(self.size), np.diff(starts)) * self.size + self.rows
+
+    def entries(self, one: Indices, other: Indices) -> Indices:
+        """Where the factor keeps the entry of each pair of unknowns."""
+        return np.searchsorted(
+            self._keys, np.minimum(one, other) * self.size + np.maximum(one, other)
+        )
+
+    def predictors(self, x: Array) -> Array:
+        """Without the offsets, as (predictors, rows, points), from x as (unknowns, points).
+
+        If x stops at ``size``, the given coefficients are left out.
+        """
+        values = np.zeros((*self.offsets.shape, x.shape[1]))
+        for k, first, matrix in self.panels:
+            if first < len(x):
+                values[k] += matrix @ x[first : first + matrix.shape[1]]
+        for k, places, loadings in zip(self.owners, self.places, self.loadings, strict=True):
+            values[k] += loadings[:, None] * x[places]
+        return values
+
+    def transposed(self, by_predictors: Array) -> Array:
+        """From (predictors, rows) to a value for each unknown."""
+        weights = (self.loadings * by_predictors[self.owners]).ravel()
+        total = np.bincount(self.places.ravel(), weights, self.width).astype(float)
+        for k, first, matrix in self.panels:
+            total[first : first + matrix.shape[1]] += by_predictors[k] @ matrix
+        return total[: self.size]
+
+    def for_kernel(self, columns: Array) -> RowData:
+        def filled(array: np.ndarray, kind: type) -> np.ndarray:
+            return np.ascontiguousarray(np.pad(array, ((0, 0), (0, spare))), kind)
+
+        spare, dense, panels, start = padded(self.n) - self.n, [], [], 0
+        for k, first, matrix in self.panels:
+            panels.append([k, first, matrix.shape[1], start])
+            dense += [matrix.ravel(), np.zeros(spare * matrix.shape[1])]
+            start += (self.n + spare) * matrix.shape[1]
+        return RowData(
+            *(self.n, filled(self.offsets, float), filled(columns, float)),
+            *(np.array(panels, np.int64).reshape(-1, 4), np.concatenate([*dense, [0.0] * AT_ONCE])),
+            *(self.owners, filled(self.places, np.int32), filled(self.loadings, float)),
+        )

@@ -1,0 +1,245 @@
+"""The posterior of any model, as a target for the methods."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from fisher.kernels.simd import LANES
+from fisher.kernels.sparse.general import DENSITY, GRADIENT, UNKNOWNS
+from fisher.model.cases import Observed
+from fisher.model.layout import Block
+from fisher.model.model import Model
+from fisher.support.arrays import Array
+from fisher.targets import warps
+from fisher.targets.general.density import Density
+from fisher.targets.general.first_fit import FirstFit, find_first_fit
+from fisher.targets.target import OwnFit, Target, Whitened, in_proportion
+
+# Draws of all the unknowns are made in pieces of about this many cells.
+_PIECE_CELLS = 2**20
+
+
+def build_general(model: Model, data: Observed) -> Target:
+    """Each X of the ``data`` is on the standard scale of its predictor's coefficients."""
+    return (LatentTarget if model.terms else GeneralTarget)(model, data)
+
+
+class GeneralTarget(Target):
+    """Its coordinates are the z of the coefficients with normal priors, and then the warped
+    coordinates of all other parameters.
+    """
+
+    linear, starts_at_mode = False, True
+    fewest_draws, normal_pairs = 1024, 1024
+
+    def __init__(self, model: Model, data: Observed) -> None:
+        self.model, self._data, self.names = model, data, model.layout.labels
+        self.d = model.layout.size
+        if not self.d:
+            raise ValueError("every parameter is fixed by its prior, so there is nothing to fit")
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Addresses do not survive pickling. The same fit is found again on demand."""
+        return {name: value for name, value in vars(self).items() if name != "_fitted"}
+
+    @cached_property
+    def _fitted(self) -> tuple[Density, FirstFit]:
+        data = self._data
+        density = Density(self.model, data if data.repeats.all() else data[data.repeats > 0])
+        return density, find_first_fit(density)
+
+    @property
+    def density(self) -> Density:
+        return self._fitted[0]
+
+    @property
+    def cost(self) -> float:
+        return self.density.cost
+
+    def with_weights(self, weights: Array) -> Target:
+        target = type(self)(self.model, replace(self._data, weights=weights))
+        target.names = self.names
+        return target
+
+    def start(self) -> tuple[Array, Array]:
+        return self._fitted[1][:2]
+
+    def density_and_score(self, points: Array) -> tuple[Array, Array]:
+        densities, gradients, _ = self.density.evaluate(points.T, GRADIENT, whitened=False)
+        return densities, np.where(np.isfinite(densities)[:, None], gradients.T, 0.0)
+
+    def log_density(self, points: Array) -> Array:
+        return self.density.evaluate(points.T, DENSITY, whitened=False).densities
+
+    def whitened(self, centre: Array, root: Array) -> Whitened:
+        return Frame(self, centre, root, (centre, root))
+
+    def reported(self, points: Array) -> Array:
+        if points.ndim == 1:
+            return self.reported(points[None])[0]
+        return self._values(points, [block for block in self.model.layout if not block.hidden])
+
+    def _values(self, points: Array, blocks: Sequence[Block]) -> Array:
+        """What these blocks report, as (points, labels)."""
+        density, columns = self.density, np.ascontiguousarray(points.T)
+        with np.errstate(all="ignore"):
+            z, others = iter(columns), iter(warps.apply(columns[density.p :], density.warps))
+            own = {id(b): [next(others) for _ in range(b.size)] for b in density.parameters.blocks}
+            for predictor in self.model.predictors:
+                parts = predictor.coefficients.parts
+                own[id(predictor.coefficients)] = [
+                    *(next(z) for _ in parts.normal.T),
+                    *(value for scalar in parts.scalars for value in own[id(scalar)]),
+                ]
+            found = [value for block in blocks for value in block.place(own[id(block)]).reported]
+        values = np.empty((len(found), len(points)))
+        for row, value in zip(values, found, strict=True):
+            row[:] = value
+        return values.T
+
+    def joint_draws(
+        self, estimate: Any, size: int, rng: np.random.Generator
+    ) -> tuple[Array, list[Array], int]:
+        """At most so many draws of what is reported; those of each term's effects and each hidden
+        block, as (draws, levels, columns); and the number of chains, if there are any.
+        """
+        points, effects, chains = self._joint_points(estimate, size, rng)
+        hidden = [self._values(points, [b])[:, :, None] for b in self.model.layout if b.hidden]
+        return self.reported(points), [*effects, *hidden], chains
+
+    def _joint_points(
+        self, estimate: Any, size: int, rng: np.random.Generator
+    ) -> tuple[Array, list[Array], int]:
+        if estimate.draws is None:
+            return estimate.mean + rng.standard_normal((size, self.d)) @ estimate.root.T, [], 0
+        points, weights, chains = estimate.draws()
+        if weights is not None:
+            return points[rng.choice(len(points), size, p=weights)], [], 0
+        size = min(len(points), max(chains, size - size % max(chains, 1)))
+        return points[in_proportion(np.ones(len(points)), size)], [], chains
+
+
+class LatentTarget(GeneralTarget):
+    """Its effects cannot be integrated out, so only chains that include them can check it."""
+
+    has_density = has_score = False
+
+    def density_and_score(self, points: Array) -> tuple[Array, Array]:
+        raise ValueError("the density of a model with latent terms needs their effects")
+
+    def log_density(self, points: Array) -> Array:
+        return self.density_and_score(points)[0]
+
+    @cached_property
+    def _normal(self) -> tuple[Array, Array]:
+        """The first fit for the coefficients themselves, whose mean moves with t.
+
+        At the peak a change in their z moves them by M = L⁻ᵀΠ, and their covariance is M L⁻¹.
+        """
+        density, (mean, root, *_) = self._fitted
+        p, d = density.p, density.d
+        points = np.zeros((d + density.latent, 2 * d + 1))
+        points[:d] = mean[:, None] + 0.5 * np.column_stack([root, -root, np.zeros(d)])
+        moved = density.evaluate(points, UNKNOWNS, True, None, p).unknowns
+        slopes = moved[:, :d] - moved[:, d:-1]
+        factor = np.zeros((p, p))
+        if p:
+            entries = density.scratch.entries[-p * (p + 1) // 2 :, -1]
+            factor.T[np.triu_indices(p)] = entries
+            np.fill_diagonal(factor, 1.0 / factor.diagonal())
+        cov = np.linalg.solve(factor.T, slopes[:, :p].T)
+        sizes, axes = np.linalg.eigh(0.5 * (cov + cov.T))
+        whole = root.copy()
+        whole[:p] = slopes
+        whole[:p, :p] = axes * np.sqrt(sizes.clip(1e-14 * sizes.max(initial=0.0)))
+        return np.append(moved[:, -1], mean[p:]), whole
+
+    def start(self) -> tuple[Array, Array]:
+        return self._normal
+
+    def own_fit(
+        self, rule: int, rho: float | None, tolerance: float, max_iterations: int
+    ) -> OwnFit:
+        fit = self._fitted[1]
+        failure = None if fit.converged else "the sds or the effects were still moving"
+        return OwnFit(*self._normal, fit.iterations, failure)
+
+    def proposal(self, mean: Array, root: Array) -> tuple[Array, Array]:
+        return self._normal
+
+    def for_chains(self, centre: Array, root: Array) -> "Frame":
+        (mean, axes), first = self._normal, self._fitted[1]
+        change = np.linalg.solve(axes, np.column_stack([centre - mean, root]))
+        inner = first.mean + first.root @ change[:, 0], first.root @ change[:, 1:]
+        return Frame(self, centre, root, inner)
+
+    def _joint_points(
+        self, estimate: Any, size: int, rng: np.random.Generator
+    ) -> tuple[Array, list[Array], int]:
+        density, chains = self.density, 0
+        if estimate.states:
+            frame, states = estimate.states
+            chains, length = states.shape[2], min(len(states), max(1, size // states.shape[2]))
+            z = states[np.arange(length) * len(states) // length].transpose(1, 2, 0)
+            z = z.reshape(frame.d, -1)
+        else:
+            frame = self.for_chains(*self._normal)
+            z = rng.standard_normal((frame.d, size), np.float32)
+        points = np.empty((z.shape[1], self.d))
+        effects = [np.empty((len(points), term.size), np.float32) for term in self.model.terms]
+        step = LANES * max(1, _PIECE_CELLS // (LANES * frame.d))
+        for first in range(0, len(points), step):
+            part = slice(first, first + step)
+            points[part], x = frame.place(z[:, part], density.arrangement.size)
+            for own, positions in zip(effects, density.arrangement.positions, strict=True):
+                own[part] = x[positions].T
+        shaped = zip(effects, self.model.terms, strict=True)
+        return points, [own.reshape(-1, *term.shape) for own, term in shaped], chains
+
+
+class Frame(Whitened):
+    """``inner`` is the centre and the root that take its first coordinates to the kernel's."""
+
+    def __init__(
+        self, target: GeneralTarget, centre: Array, root: Array, inner: tuple[Array, Array]
+    ) -> None:
+        super().__init__(target, centre, root)
+        self._density = density = target.density
+        self._inner = np.array(inner[0], order="C"), np.array(inner[1], order="C")
+        self._latent, self.d = bool(density.latent), density.d + density.latent
+
+    def place(self, z: Array, count: int) -> tuple[Array, Array]:
+        """The target's points, as rows, and the last ``count`` unknowns, as columns."""
+        density, (centre, root) = self._density, self._inner
+        x = density.evaluate(z, UNKNOWNS, True, self._inner, count).unknowns
+        points = centre + z[: density.d].T @ root.T
+        points[:, : density.p] = x[count - density.p :].T
+        return points, x
+
+    def own_coordinates(self, z: Array) -> Array:
+        if not self._latent:
+            return z
+        return self._inverse @ (self.place(z, self._density.p)[0] - self.centre).T
+
+    @cached_property
+    def _inverse(self) -> Array:
+        return np.linalg.inv(self.root)
+
+    def log_density(self, z: Array) -> Array:
+        return self._density.evaluate(z, DENSITY, self._latent, self._inner).densities
+
+    def __call__(self, z: Array, density: bool = True) -> tuple[Array, Array]:
+        return self._density.evaluate(z, GRADIENT, self._latent, self._inner)[:2]
+
+    def leapfrog(
+        self, z: Array, momentum: Array, gradient: Array, steps: Array, count: int
+    ) -> Array:
+        chains = z.shape[1]
+        state = np.zeros((4, len(z), chains + -chains % LANES))
+        state[:, :, :chains] = z, momentum, gradient, steps
+        densities, _ = self._density.run(state, count, GRADIENT, self._latent, self._inner)
+        z[:], momentum[:], gradient[:] = state[:3, :, :chains]
+        return densities[:chains]

@@ -1,0 +1,149 @@
+"""A model and its data, ready for the kernel."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fisher.kernels.rows.batches import AT_ONCE, BLOCK_ROWS
+from fisher.kernels.simd import LANES
+from fisher.kernels.simd.tiles import lanes, padded
+from fisher.kernels.sparse import general
+from fisher.kernels.sparse.general import DENSITY, GRADIENT, UNKNOWNS, Precision, Scratch
+from fisher.model.cases import Observed
+from fisher.model.model import Model
+from fisher.support import progress
+from fisher.support.arrays import Array, Indices
+from fisher.targets import warps
+from fisher.targets.general.arrangement import Arrangement
+from fisher.targets.general.parameters import Parameters
+from fisher.targets.general.row_functions import row_data, row_functions
+
+# A call to the kernel takes about this many operations, so that Ctrl-C gets through.
+_CALL_WORK = 2**31
+# Added to the diagonal of Q, as a share of it, so that rounding cannot make P singular.
+_JITTER = 1e-14
+
+
+class Evaluation(NamedTuple):
+    """For points in columns. What the depth does not reach means nothing."""
+
+    densities: Array
+    gradients: Array
+    unknowns: Array
+
+
+class Density:
+    """A point has ``d`` own coordinates, for the p coefficients and the k other parameters. Those
+    of the latent effects follow.
+    """
+
+    def __init__(self, model: Model, data: Observed) -> None:
+        self.model, self.data = model, row_data(data)
+        self.arrangement = arrangement = Arrangement(model, data)
+        self.parameters = parameters = Parameters(model, arrangement)
+        self.functions = row_functions(model, parameters.sizes, list(self.data))
+        self.p, self.k, self.latent = arrangement.p, parameters.k, arrangement.latent
+        self.d = self.p + self.k
+        self._rows = arrangement.for_kernel(self.functions.columns(self.data))
+        self.precision = self._empty_precision()
+        registers, entries = len(parameters.registers), len(arrangement.rows)
+        vectors = general.VECTORS + len(self.precision.constraints), arrangement.width
+        block, shared = len(model.predictors) * BLOCK_ROWS + AT_ONCE, sum(parameters.sizes)
+        sizes = registers, registers, entries, entries, vectors, block, shared, shared + 1
+        self.scratch = Scratch(*(lanes(np.float64, size) for size in sizes))
+        self.scratch.registers[:] = parameters.registers[:, None]
+        self.set_warps(np.tile(warps.IDENTITY, (self.k, 1)))
+        per_row = 4.0 * (len(arrangement.owners) + sum(m.shape[1] for *_, m in arrangement.panels))
+        of_factor = 3.0 * float(np.sum(np.diff(arrangement.starts) ** 2.0)) + 30.0 * entries
+        self.cost = 2.0 * (len(data) * (per_row + 100.0) + of_factor + 20.0 * registers)
+
+    def _empty_precision(self) -> Precision:
+        """It begins with a term for each entry, which ``set_sites`` gives the rows' part."""
+        arrangement, parameters, size = self.arrangement, self.parameters, self.arrangement.size
+        places, values = np.empty((0, 2), np.int64), np.empty(0)
+        registers: Indices = np.empty(0, np.int64)
+        constraints = [np.empty((0, size))]
+        if self.latent:
+            registers, every = parameters.pull_registers, np.arange(len(arrangement.rows))
+            of_rows = np.column_stack([every, np.full(len(every), registers[0])])
+            places = np.vstack([of_rows, parameters.precision_places])
+            of_prior = parameters.precision_values * (1.0 + _JITTER * parameters.diagonal)
+            values = np.append(np.zeros(len(every)), of_prior)
+        for term, positions in zip(self.model.terms, arrangement.positions, strict=True):
+            constraints.append(np.zeros((len(term.constraints), size)))
+            constraints[-1][:, positions] = term.constraints
+        pulls = np.zeros((len(registers), size))
+        pattern = arrangement.starts, arrangement.rows
+        return Precision(*pattern, places, values, pulls, registers, np.vstack(constraints))
+
+    def set_warps(self, table: Array) -> None:
+        """A row for each of the k parameters, as in ``warps``."""
+        self.warps = table
+        self.scratch.registers[self.parameters.warp_registers] = table.reshape(-1, 1)
+
+    def set_sites(self, information: Array, pulls: Array, changes: Array) -> None:
+        """AᵀWA within the pattern; the terms of g; and the settings by which both follow t."""
+        self.precision.values[: len(information)], self.precision.pulls[:] = information, pulls
+        self.scratch.registers[self.parameters.site_registers] = changes.reshape(-1, 1)
+
+    def followed(self, t: Array) -> Array:
+        """The likelihood's shared values and then the given coefficients, at one point."""
+        self.evaluate(self.column(t), UNKNOWNS, whitened=False)
+        return self.scratch.registers[self.parameters.followed, 0]
+
+    def column(self, t: Array, unknowns: Array | None = None) -> Array:
+        """Points from t, as (k,) or (k, count), and from the unknowns' (size, count), or zeros."""
+        t = t.reshape(self.k, 1) if t.ndim == 1 else t
+        unknowns = np.zeros((self.arrangement.size, 1)) if unknowns is None else unknowns
+        points = np.empty((self.d + self.latent, max(t.shape[1], unknowns.shape[1])))
+        points[: self.p], points[self.p : self.d] = unknowns[self.latent :], t
+        points[self.d :] = unknowns[: self.latent]
+        return points
+
+    def evaluate(
+        self,
+        points: Array,
+        depth: int,
+        whitened: bool,
+        frame: tuple[Array, Array] | None = None,
+        unknowns: int = 0,
+    ) -> Evaluation:
+        """At columns of ``points``, with as many of the last ``unknowns`` as are asked for."""
+        count = points.shape[1]
+        state = np.zeros((4, len(points), padded(count)))
+        state[0, :, :count], state[0, :, count:] = points, points[:, -1:]
+        frame = frame or (np.zeros(self.d), np.eye(self.d))
+        densities, x = self.run(state, 1, depth, whitened, frame, unknowns)
+        return Evaluation(densities[:count], state[2, :, :count], x[:, :count])
+
+    def run(
+        self,
+        state: Array,
+        steps: int,
+        depth: int,
+        whitened: bool,
+        frame: tuple[Array, Array],
+        unknowns: int = 0,
+    ) -> tuple[Array, Array]:
+        """As the kernel does, in place. ``state`` is (4, coordinates, whole tiles of points)."""
+        functions, loops = self.functions, np.zeros(2, np.int64)
+        if depth >= DENSITY:
+            loops[0] = functions.gradient_loop if depth == GRADIENT else functions.density_loop
+            loops[1] = functions.inner_loop if steps > 1 else 0
+        by_tile: Any = state.reshape(4, state.shape[1], -1, LANES).transpose(2, 0, 1, 3)
+        densities, x = np.zeros((len(by_tile), LANES)), np.empty((len(by_tile), unknowns, LANES))
+        kernel: Callable[..., None] = general.leapfrog
+        fixed = self._rows, self.parameters.program, self.precision, self.scratch, loops
+        per_call = max(1, int(_CALL_WORK / (LANES * self.cost)))
+        width, stride = max(1, per_call // steps), min(steps, per_call)
+        for first in range(0, len(by_tile), width):
+            part = slice(first, first + width)
+            for done in range(0, steps, stride):
+                if first + done:
+                    progress.report("densities", first * LANES, state.shape[2])
+                own, count = by_tile[part].copy(), min(stride, steps - done)
+                kernel(*fixed, whitened, depth, *frame, own, count, densities[part], x[part])
+                by_tile[part, :3] = own[:, :3]
+        densities[~np.isfinite(densities)] = -np.inf
+        return densities.ravel(), x.transpose(1, 0, 2).reshape(unknowns, densities.size)

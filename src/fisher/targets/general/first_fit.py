@@ -1,0 +1,190 @@
+"""A first normal for any model, and the warps under which it is nearly right."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from fisher.kernels.simd import LANES
+from fisher.kernels.sparse.general import DENSITY, GRADIENT, UNKNOWNS
+from fisher.support import progress
+from fisher.support.arrays import Array
+from fisher.targets import warps
+from fisher.targets.general.density import Density
+from fisher.targets.general.sites import Sites
+
+# Given points as columns and a depth: the log densities, and perhaps their gradients.
+Objective = Callable[[Array, int], tuple[Array, Array]]
+_LENGTHS = 2.0 * 0.5 ** np.arange(LANES)
+_MOST_ROUNDS = 200
+# Changes in the log density as the unknowns' mean moves. Beyond the last, t waits for them.
+_ROUNDING, _SETTLED, _FAR = 1e-3, 0.1, 5.0
+# In a log sd, say. The curvature says little beyond this.
+_LONGEST_STEP = 1.5
+# The least curvature that a coordinate is taken to have.
+_FLATTEST = 0.1
+# Places on a margin, in sds from its peak.
+_GRID = 1.5 * np.sinh(np.linspace(-2.9, 2.9, 2 * LANES - 1))
+_FARTHEST = 30.0
+_PIECE_CELLS = 2**20
+
+
+class FirstFit(NamedTuple):
+    """A normal for the own coordinates. With latent effects, the coefficients' are their z."""
+
+    mean: Array
+    root: Array
+    iterations: int
+    converged: bool
+
+
+class _Newton:
+    """Steps on differences of the gradient. The last k coordinates are those of the blocks."""
+
+    def __init__(self, objective: Objective, start: Array, k: int) -> None:
+        self.objective, self.point, self._first = objective, start, len(start) - k
+        self.root: Array = 0.01 * np.eye(len(start))
+        self.value = -np.inf
+        self.gradient: Array = np.zeros(len(start))
+
+    def measure(self) -> float:
+        """Find the curvature, and return the length of the step in sds."""
+        steps = 0.01 * self.root
+        points = self.point[:, None] + np.column_stack([np.zeros(len(steps)), steps])
+        values, gradients = self.objective(points, GRADIENT)
+        if not (np.isfinite(values[0]) and np.isfinite(gradients[:, 0]).all()):
+            raise ValueError(
+                "the model cannot be evaluated: rescale the data, or narrow the priors"
+            )
+        self.value, self.gradient = values[0], gradients[:, 0]
+        bends = np.nan_to_num(100.0 * self.root.T @ (gradients[:, :1] - gradients[:, 1:]))
+        sizes, axes = np.linalg.eigh(0.5 * (bends + bends.T))
+        root = self.root @ axes
+        # A direction that bends the wrong way is taken to bend as much the right way.
+        self.root = root / np.sqrt(np.maximum(np.abs(sizes), _FLATTEST * (root * root).sum(axis=0)))
+        return float(np.linalg.norm(self.gradient @ self.root))
+
+    def step(self) -> bool:
+        """Whether any length of Newton's step rose."""
+        step = self.root @ (self.gradient @ self.root)
+        longest = np.abs(step[self._first :]).max(initial=1e-300)
+        trials = self.point[:, None] + np.outer(step * min(1.0, _LONGEST_STEP / longest), _LENGTHS)
+        for some in np.split(trials, [3], axis=1):
+            values = self.objective(some, DENSITY)[0]
+            if values.max() > self.value:
+                self.point = some[:, values.argmax()]
+                return True
+        return False
+
+
+def find_first_fit(density: Density) -> FirstFit:
+    """It leaves the density with its warps and its sites."""
+    with np.errstate(all="ignore"):
+        return _with_latent_effects(density) if density.latent else _at_the_mode(density)
+
+
+def _at_the_mode(density: Density) -> FirstFit:
+    def objective(points: Array, depth: int) -> tuple[Array, Array]:
+        return density.evaluate(points, depth, whitened=False)[:2]
+
+    newton = _Newton(objective, np.append(np.zeros(density.p), density.parameters.start), density.k)
+    for iteration in range(1, _MOST_ROUNDS + 1):
+        progress.report("steps to the mode", iteration)
+        if (length := newton.measure()) < 0.02 or not newton.step():
+            break
+    return FirstFit(*_warp(density, newton, objective), iteration, length < 0.5)
+
+
+def _with_latent_effects(density: Density) -> FirstFit:
+    """Alternate between the sites and t, to raise the evidence lower bound on sixteen fixed draws.
+
+    The unknowns' joint mode would not do: there a predictor of a scale can fall without end.
+    """
+    sites, size = Sites(density), density.arrangement.size
+    half = np.random.default_rng(0).standard_normal((size, LANES // 2))
+    normals = np.hstack([half, -half]) / np.sqrt((half * half).mean(axis=1, keepdims=True))
+    newton = _Newton(_averaged(density, normals), density.parameters.start, density.k)
+
+    def normal_of_sites() -> tuple[Array, Array]:
+        """The unknowns' mean, and the draws' deviations from it."""
+        points = density.column(newton.point, normals)
+        draws = density.evaluate(points, UNKNOWNS, True, None, size).unknowns
+        return (mean := draws.mean(axis=1, keepdims=True)), draws - mean
+
+    def height(mean: Array) -> float:
+        points = density.column(newton.point, mean + deviations)
+        return float(density.evaluate(points, DENSITY, whitened=False).densities.mean())
+
+    centre: Array = np.zeros((size, 1))
+    deviations: Array = np.zeros((size, LANES))
+    length = np.inf
+    for iteration in range(1, _MOST_ROUNDS + 1):
+        progress.report("steps for the sds", iteration)
+        sites.update(newton.point, centre + deviations)
+        mean, proposed = normal_of_sites()
+        before = height(centre)
+        for share in _LENGTHS[1:]:
+            if (rise := height(centre + share * (mean - centre)) - before) > -_ROUNDING:
+                centre = centre + share * (mean - centre)
+                break
+        # Half steps, as wide draws give large weights and those give narrow draws.
+        change = np.linalg.norm(proposed - deviations) / np.linalg.norm(proposed)
+        deviations += (proposed - deviations) * (0.5 if iteration > 1 else 0.25)
+        if (share < 1.0 and rise > _SETTLED) or rise > _FAR + 0.1 * size:
+            continue
+        length = newton.measure() if density.k else 0.0
+        if length > 0.2 and newton.step():
+            centre, deviations = normal_of_sites()
+        elif rise < _SETTLED + 1e-3 * size and change < 0.2:
+            break
+    t, root = _warp(density, newton, _averaged(density, np.zeros((size, 1))))
+    whole = np.eye(density.d)
+    whole[density.p :, density.p :] = root
+    return FirstFit(np.append(np.zeros(density.p), t), whole, iteration, length < 1.0)
+
+
+def _averaged(density: Density, normals: Array) -> Objective:
+    """Over these columns of z. That is the evidence lower bound, or for z = 0 Laplace's."""
+
+    def objective(t: Array, depth: int) -> tuple[Array, Array]:
+        count, repeats = t.shape[1], normals.shape[1]
+        if count * repeats > LANES and count * normals.size > _PIECE_CELLS:
+            parts = [objective(half, depth) for half in np.array_split(t, 2, axis=1)]
+            return np.hstack([part[0] for part in parts]), np.hstack([part[1] for part in parts])
+        points = density.column(np.repeat(t, repeats, axis=1), np.tile(normals, count))
+        values, gradients, _ = density.evaluate(points, depth, whitened=True)
+        own = gradients[density.p : density.d].reshape(density.k, count, repeats)
+        return values.reshape(count, repeats).mean(axis=1), own.mean(axis=2)
+
+    return objective
+
+
+def _warp(density: Density, newton: _Newton, objective: Objective) -> tuple[Array, Array]:
+    """Warp each block's coordinate by its profile. Returns the normal in the new coordinates."""
+    point, root, k = newton.point.copy(), newton.root.copy(), density.k
+    own = np.arange(len(point) - k, len(point))
+    sds = np.linalg.norm(root[own], axis=1)
+    # The others follow each one as they would under the normal.
+    lines = root @ root[own].T / sds
+    places = _GRID.clip(-_FARTHEST / sds[:, None], _FARTHEST / sds[:, None])
+    profiles: Array = np.empty(places.shape)
+    if k:
+        points = point[:, None] + (lines[:, :, None] * places).reshape(len(point), -1)
+        profiles = objective(points, DENSITY)[0].reshape(places.shape)
+    table, middle = np.empty((k, 4)), len(_GRID) // 2
+    for j, (scores, profile) in enumerate(zip(places, profiles, strict=True)):
+        profile = np.fmax(profile - profile[middle], -50.0)
+        # The peak may be that of another objective, so the profile is levelled there.
+        slope = (profile[middle + 1] - profile[middle - 1]) / (2.0 * scores[middle + 1])
+        profile -= slope * np.tanh(scores)
+        for side in (profile[middle:], profile[middle::-1]):
+            side[:] = np.minimum.accumulate(np.nan_to_num(side, nan=-50.0))
+        fine = np.interp(np.linspace(0, len(scores) - 1, 241), np.arange(len(scores)), scores)
+        heights = np.exp(np.interp(fine, scores, profile))
+        table[j] = warps.fitted(point[own[j]] + sds[j] * fine, heights)
+    density.set_warps(table)
+    # From the peak to the medians.
+    shifts = table[:, 0] - point[own]
+    point += root @ np.linalg.lstsq(root[own], shifts)[0] if k else 0.0
+    point[own], root[own] = 0.0, root[own] / sds[:, None]
+    return point, root

@@ -1,0 +1,66 @@
+"""Monotone maps from a coordinate t in which a skewed posterior is nearly N(0, 1):
+
+    s = a + b [(e^(λ₊u) − 1) / λ₊ − (e^(−λ₋u) − 1) / λ₋],    u = asinh(t / κ).
+
+This is the sinh–arcsinh map with a power for each tail (Jones and Pewsey, 2009). A warp is a row of
+a, b, λ₊ and λ₋. However poorly it suits the posterior, the change of variables is exact.
+"""
+
+from functools import cache
+from statistics import NormalDist
+
+import numpy as np
+
+from fisher.kernels.sparse.group_effects import KNEE
+from fisher.kernels.tracing.functions import exp, log, sqrt, where_negative
+from fisher.kernels.tracing.graph import Value
+from fisher.support.arrays import Array
+
+IDENTITY = 0.0, 0.5 * KNEE, 1.0, 1.0
+_POWERS = np.array([0.05, 0.2, 0.35, 0.5, 0.65, 0.8, 0.9, 1.0, 1.1, 1.2, 1.4, 1.6, 1.9, 2.2, 2.6])
+_SCORES = np.linspace(-3.3, 3.3, 15)
+
+
+def apply(t: Array, table: Array) -> Array:
+    """To t as (coordinates, points), with a warp for each coordinate."""
+    a, b, upper, lower = table.T[:, :, None]
+    return a + b * shape(t, upper, lower)
+
+
+def shape(t: Array, upper: Array, lower: Array) -> Array:
+    # Of NumPy's functions these are several times faster than arcsinh and expm1.
+    x = np.abs(t) / KNEE
+    u = np.copysign(np.log(x + np.sqrt(1.0 + x * x)), t)
+    return (np.exp(upper * u) - 1.0) / upper - (np.exp(-lower * u) - 1.0) / lower
+
+
+def traced(t: Value, a: Value, b: Value, upper: Value, lower: Value) -> tuple[Value, Value]:
+    """s, and the logarithm of its slope."""
+    x = t * (1.0 / KNEE)
+    hypotenuse = sqrt(1.0 + x * x)
+    u = where_negative(x, -1.0, 1.0) * log(abs(x) + hypotenuse)
+    up, down = exp(upper * u), exp(-lower * u)
+    value = a + b * ((up - 1.0) / upper - (down - 1.0) / lower)
+    return value, log(b * (up + down) / (KNEE * hypotenuse))
+
+
+@cache
+def _candidates() -> tuple[Array, Array, Array, Array]:
+    """Every pair of powers, their shapes at the scores, and those scores' probabilities."""
+    upper, lower = (each.ravel() for each in np.meshgrid(_POWERS, _POWERS))
+    chances = np.array([NormalDist().cdf(score) for score in _SCORES])
+    return upper, lower, shape(_SCORES[:, None], upper, lower), chances
+
+
+def fitted(places: Array, density: Array) -> Array:
+    """The warp whose scores for this density's quantiles are nearest their normal scores."""
+    upper, lower, shapes, chances = _candidates()
+    below = np.append(0.0, np.cumsum((density[1:] + density[:-1]) * np.diff(places)))
+    quantiles = np.interp(chances * below[-1], below, places)
+    weights = np.exp(-0.2 * _SCORES**2) / np.gradient(quantiles) ** 2
+    weights /= weights.sum()
+    centre, means = weights @ quantiles, weights @ shapes
+    products = (weights * (quantiles - centre)) @ shapes
+    slopes = products / (weights @ shapes**2 - means**2)
+    best = np.argmax(slopes * products)
+    return np.array([centre - slopes[best] * means[best], slopes[best], upper[best], lower[best]])
