@@ -113,9 +113,14 @@ def test_the_chains_density_has_the_integral_for_its_margin(name, bars):
     assert np.ptp(gaps) < 0.04
 
 
-@pytest.mark.parametrize(("name", "bars"), [*CHAINS, ("negative_binomial", "(1 | g) + (1 | h)")])
+@pytest.mark.parametrize(
+    ("name", "bars"),
+    [*CHAINS, ("negative_binomial", "(1 | g) + (1 | h)"), ("logit", "(1 | outer/g)")],
+)
 def test_the_chains_gradient_is_that_of_their_density(name, bars):
-    target = target_of(name, f"y ~ x + {bars}", grouped(name, SIZES))
+    # Many small binary groups have an ω each.
+    sizes = [1, 2, 3] * 8 if name == "logit" else SIZES
+    target = target_of(name, f"y ~ x + {bars}", grouped(name, sizes, sd=0.8 + (name == "logit")))
     frame = target.for_chains(*target.start())
     z, steps = np.random.default_rng(0).standard_normal((frame.d, 1)), 0.02 * np.eye(frame.d)
     differences = (frame.log_density(z + steps) - frame.log_density(z - steps)) / 0.04

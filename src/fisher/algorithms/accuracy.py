@@ -67,6 +67,10 @@ class Figures(NamedTuple):
         """The largest standard error of a mean or an sd, in sds."""
         return float(self._in_sds(self.standard_errors)[:LOWER].max())
 
+    def noisiest_sd(self) -> int:
+        """The column whose sd has the largest relative error."""
+        return int(self._in_sds(self.standard_errors)[SD].argmax())
+
     def _in_sds(self, values: Array) -> Array:
         """A constant has no error."""
         return np.ascontiguousarray(

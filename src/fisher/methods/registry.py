@@ -7,6 +7,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any, get_args, get_type_hints
 
 from fisher.algorithms.estimate import Estimate
+from fisher.errors import explaining
 from fisher.methods.options import checked_seed
 
 if TYPE_CHECKING:  # The command's help lists the methods, and must not wait for numba.
@@ -65,7 +66,7 @@ def _needs(name: str) -> tuple[Any, ...]:
 
 
 def run(name: str, target: "Target", seed: Any, options: Mapping[str, Any]) -> Estimate:
-    return checked(name, target, options)(target, checked_seed(seed), **options)
+    return explaining(checked(name, target, options), target, checked_seed(seed), **options)
 
 
 def checked(name: str, target: "Target", options: Mapping[str, Any]) -> Method:

@@ -8,6 +8,7 @@ import numpy as np
 
 from fisher.algorithms.accuracy import FEWEST_DRAWS
 from fisher.algorithms.estimate import Draws, Estimate
+from fisher.errors import explaining
 from fisher.methods.options import checked_seed
 from fisher.results.draws import interval, tails, thinned
 from fisher.support.arrays import Array
@@ -94,7 +95,7 @@ class Answer:
         from fisher.algorithms.verdict.ladder import diagnose
 
         seed = checked_seed(seed)
-        found = self.estimate.diagnosis or diagnose(self.target, self.estimate, seed)
+        found = self.estimate.diagnosis or explaining(diagnose, self.target, self.estimate, seed)
         self.diagnosis = self._amend(found) if self._amend else found
         return self.diagnosis
 

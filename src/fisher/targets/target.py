@@ -139,6 +139,10 @@ class Target(ABC):
         """Of each reported value: what is known to lie beyond these draws, or proposals."""
         return 0.0
 
+    def cure(self, column: int) -> str | None:
+        """What to do about a reported value that draws cannot pin down, if the target knows."""
+        return None
+
     def term(self, column: int) -> str:
         """What a message calls one of the reported values."""
         return self.names[column] if column < len(self.names) else f"x{column}"

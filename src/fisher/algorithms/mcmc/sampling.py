@@ -99,7 +99,16 @@ class _Run:
             patient = length * self.chains.count <= self.target.effort.draws_to_judge_tails
             if summary.shortfall > 4 and self.has_heavy_tail(summary) and not patient:
                 return summary
+            # Draws beyond those kept only thin the chains, which soon stops helping.
+            thinned = length * self.chains.count > 4 * self._most_kept
+            if self.cure(summary) and (summary.shortfall > 4 or thinned):
+                return summary
             length = math.ceil(length * min(max(1.05 * summary.shortfall, 1.2), 3.0))
+
+    def cure(self, summary: _Summary) -> str | None:
+        """The target's own, for the sd that the most draws have left the least certain."""
+        full = 2 * len(summary.points) >= self._most_kept
+        return self.target.cure(summary.figures.noisiest_sd()) if full else None
 
     def has_heavy_tail(self, summary: _Summary) -> bool:
         """Beyond this many draws the chains are thinned, so no budget would mend it."""
@@ -184,6 +193,9 @@ def _failure(run: _Run, summary: _Summary, budget: int, spent: int) -> str | Non
             + target.cure_for_funnels
             + ("" if chains.affords(_FEWEST_PATHS) else more)
         )
+    if shortfall > 1 and (cure := run.cure(summary)):
+        term = target.term(summary.figures.noisiest_sd())
+        return f"the sd of {term} rests on values too rare for draws to measure. {cure}"
     if shortfall > 1 and run.has_heavy_tail(summary):
         return (
             f"{target.term(summary.figures.heaviest[1])} has so heavy a tail that its sd cannot be "

@@ -9,6 +9,10 @@ would make z standard normal. W is fixed, and g is linear in the unknowns that c
 levels are placed from the last to the first. ω says how the other sds dilute the data. However
 good these guesses are, the change of variables is exact.
 
+Binary rows that agree with each other only bound their level's effect. As the sds grow, its
+posterior widens and moves outwards in proportion. So such levels may have an ω of their own, and
+the part of g that is constant then grows as 1 / √ω.
+
 Arrays with a row of lanes for each number are read by ``at``. The rows of z are the coefficients,
 the spreads, and the effects. The unknowns are the effects, and then the coefficients.
 """
@@ -60,6 +64,8 @@ class Levels(NamedTuple):
     starts: Indices
     partners: Indices
     coupling: Array
+    # Empty, or at each level's first effect the share of its run's change in 1 / ω that it takes.
+    shares: Array
 
 
 class Placed(NamedTuple):
@@ -220,18 +226,31 @@ def _reflect(x: Array, first: int, levels: int, q: int) -> None:
 
 
 @inlined
+def _own_omega(c: Levels, first: int, omega: Vector) -> tuple[Vector, Vector, Vector]:
+    """A level's ω, the factor for its constant pulls, and the slope of its log ω in its run's."""
+    one = simd.like(omega, 1.0)
+    if len(c.shares) == 0:
+        return omega, one, one
+    share = entry(c.shares, first)
+    inverse = share / omega + (one - share)
+    own = 1.0 / inverse
+    return own, simd.square_root(inverse), 1.0 - (one - share) * own
+
+
+@inlined
 def place_levels(
     c: Levels, s: Placed, w: Work, z: Array, factor: int, q: int, density: bool
 ) -> None:
     """Find one factor's effects, and perhaps add their prior and the Jacobian to the density."""
     d, columns, span = len(s.working), len(s.roots), c.spans[factor]
     corner, x = span[2] * (columns + 1), q * q
-    omega = at(s.stretches, len(s.stretches) - len(c.spans) + factor)
-    zero, total = simd.like(omega, 0.0), at(s.density, 0)
+    of_run = at(s.stretches, len(s.stretches) - len(c.spans) + factor)
+    zero, total = simd.like(of_run, 0.0), at(s.density, 0)
     for level in range(span[1] - 1, -1, -1):
         first, pivot = span[0] + level * q, span[4] + level * q * q
+        omega, growth, _ = _own_omega(c, first, of_run)
         for e in range(first, first + q):
-            pull = zero + entry(c.pulls, e)
+            pull = growth * entry(c.pulls, e)
             for m in range(entry(c.starts, e), entry(c.starts, e + 1)):
                 pull -= entry(c.coupling, m) * at(s.unknowns, entry(c.partners, m))
             put(w.kept, 3 * e, omega * pull)
@@ -278,11 +297,13 @@ def pull_levels(
     d, columns, span = len(s.working), len(s.roots), c.spans[factor]
     corner, square, x = span[2] * (columns + 1), q * q, 2 * q * q
     own = len(s.stretches) - len(c.spans) + factor
-    omega = at(s.stretches, own)
-    zero = by_log_omega = simd.like(omega, 0.0)
+    of_run = at(s.stretches, own)
+    zero = by_log_run = simd.like(of_run, 0.0)
     _reflect(s.by_unknowns, span[0], span[5], q)
     for level in range(span[1]):
         first, pivot = span[0] + level * q, span[4] + level * q * q
+        omega, growth, pace = _own_omega(c, first, of_run)
+        by_log_omega = zero
         for i in range(q):
             value = 0.0 - at(w.kept, 3 * (first + i) + 2)
             for m in range(i, q):
@@ -315,9 +336,12 @@ def pull_levels(
                 add(s.by_roots, corner + i * columns + j, direct + pulled - bent)
                 by_log_omega += root * (pulled - 0.5 * bent)
                 by_pull -= omega * root * at(w.small, x + j)
+            if len(c.shares):
+                by_log_omega += 0.5 * by_pull * growth * entry(c.pulls, e)
             for m in range(entry(c.starts, e), entry(c.starts, e + 1)):
                 add(s.by_unknowns, entry(c.partners, m), entry(c.coupling, m) * by_pull)
-    put(s.by_log_dilution, own, 0.0 - by_log_omega)
+        by_log_run += pace * by_log_omega
+    put(s.by_log_dilution, own, 0.0 - by_log_run)
 
 
 @inlined

@@ -37,6 +37,8 @@ class Rule(NamedTuple):
     nodes: Array
     log_weights: Array
     effects: Array
+    # A row's predictors, and then its log likelihoods.
+    rows: Array
     shares: Array
     # In doubles.
     logs: Array
@@ -58,10 +60,11 @@ def integrate_levels(
     effects: Array,
     densities: Array,
 ) -> None:
-    """A template for one factor's quadrature, in singles. The rows of each level stop at ``ends``.
+    """A template for one factor's quadrature. The rows of each level stop at ``ends``.
 
     ``row_values`` is the address of the likelihood's loop. Each point has ``shifts`` of the
-    nodes. A draw is a node, chosen by a uniform number.
+    nodes. A draw is a node, chosen by a uniform number. The ``effects`` and the nodes' ``shares``
+    are singles, whatever the rest is.
     """
     n, count = data.columns.shape[1], len(rule.nodes)
     for tile in range(len(points)):
@@ -92,12 +95,12 @@ def integrate_levels(
                     a = fixed
                     for i in range(Q):
                         a += entry(data.Z, i * n + row) * at(rule.effects, node * Q + i)
-                    put(rule.shares, node, a)
+                    put(rule.rows, node, a)
                 apply_to_rows(
-                    row_values, count, rule.shares, 0, log_scale, data.columns, row, 0, s.density
+                    row_values, count, rule.rows, 0, log_scale, data.columns, row, 0, s.density
                 )
                 for node in range(count):
-                    add(rule.logs, node, simd.widen(at(rule.shares, node)))
+                    add(rule.logs, node, simd.widen(at(rule.rows, node)))
                 row += 1
             log_total, mass = _sum_nodes(rule)
             total += log_total
@@ -124,7 +127,7 @@ def _choose_node(rule: Rule, mass: Vector, effects: Array, first: int, q: int) -
     passed = 0.0 - at(effects, first) * mass
     for node in range(len(rule.nodes)):
         for i in range(q):
-            effect, before = at(rule.effects, node * q + i), at(effects, first + i)
+            effect, before = simd.narrow(at(rule.effects, node * q + i)), at(effects, first + i)
             put(effects, first + i, simd.where_negative(passed, effect, before))
         passed += at(rule.shares, node)
 

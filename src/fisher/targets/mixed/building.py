@@ -17,6 +17,9 @@ from fisher.targets.mixed.precision import Factor, SparseDesign, elimination_ord
 from fisher.targets.mixed.spreads import Spreads
 from fisher.targets.regression import Regression
 
+# In a column's sds.
+_FAR_FROM_ZERO = 2.0
+
 
 class Group(Protocol):
     """Row i has the effects of level ``codes[i]``. The priors are for ``standard.X``."""
@@ -29,6 +32,10 @@ class Group(Protocol):
     def codes(self) -> Any: ...
     @property
     def standard(self) -> Any: ...
+    @property
+    def terms(self) -> Sequence[str]: ...
+    @property
+    def Z(self) -> Array: ...
 
 
 def build_mixed(
@@ -58,7 +65,9 @@ def build_mixed(
     for place, f in enumerate(order):
         for at in members[f]:
             own = range(column, column + scaled[at].shape[1])
-            terms[at], column = Term(place, own, groups[at].standard.to_original), own.stop
+            to_original = groups[at].standard.to_original
+            terms[at] = Term(place, own, to_original, _uncentred(groups[at]))
+            column = own.stop
     scale_prior = getattr(regression, "scale_prior", None)
     spreads = Spreads(
         [term.columns for term in terms.values()], scale_prior, group_sd_prior, lkj_shape
@@ -75,6 +84,12 @@ def build_mixed(
 
 def _factor(group: Group, columns: list[Array]) -> Factor:
     return Factor(group.name, group.codes, len(group.levels), np.hstack(columns))
+
+
+def _uncentred(group: Group) -> list[str]:
+    sds = group.Z.std(axis=0)
+    far = (np.ptp(group.Z, axis=0) > 0) & (np.abs(group.Z.mean(axis=0)) > _FAR_FROM_ZERO * sds)
+    return list(itertools.compress(group.terms, far))
 
 
 def _refuse_twins(regression: Regression, factors: Sequence[Factor]) -> None:

@@ -84,21 +84,24 @@ class Conditioner:
         sums = self._expect_rows(rule, slopes, weights, len(slopes), self.columns, 0, log_scale)
         return sums[0], sums[1], Sites(slopes + weights * at.means, weights)
 
-    def fit(self, spreads: Array, near: Predictors | None = None) -> Conditional:
+    def fit(self, spreads: Array, near: Conditional | None = None) -> Conditional:
         root = self.spreads.root(spreads)
         inverse = lapack.dtrtri(root, lower=1)[0]
-        start = near or Predictors(*np.zeros((2, self.columns.shape[1])))
-        sites = self._expect(self.rule if near else START, start, spreads[0])[2]
-        if near is None and self.rule == EXACT and not self.regression.likelihood.quadratic:
-            # A normal that begins too narrow is on the safe side.
-            narrow = Conditioner(self.regression, self.design, self.spreads, self.columns, AT_MEAN)
-            sites = narrow.fit(spreads).sites
-        fit = self._iterate(spreads, inverse, sites)
+        fit = self._iterate(spreads, inverse, self._first_sites(spreads, near))
         if math.isfinite(fit.objective):
             fit.log_evidence = fit.objective + self._constant(spreads, root)
             if self.rule == AT_MEAN:
                 fit.log_evidence -= fit.factor.log_volume
         return fit
+
+    def _first_sites(self, spreads: Array, near: Conditional | None) -> Sites:
+        if near:
+            return self._expect(self.rule, near.predictors, spreads[0])[2]
+        if self.rule == EXACT and not self.regression.likelihood.quadratic:
+            # A normal that begins too narrow is on the safe side.
+            narrow = Conditioner(self.regression, self.design, self.spreads, self.columns, AT_MEAN)
+            return narrow.fit(spreads).sites
+        return self._expect(START, Predictors(*np.zeros((2, self.columns.shape[1]))), spreads[0])[2]
 
     def _constant(self, spreads: Array, root: Array) -> float:
         levels = self._levels @ np.log(root.diagonal())
@@ -148,13 +151,14 @@ class Conditioner:
         factor = Cholesky(design, sites.weights, precision, 1.0 / self.regression.prior_variance)
         mean = factor.solve(design.transposed_times(sites.pulls))
         means = design.times(mean)
-        # At the sites' own solution the prior's quadratic is a sum over the rows.
-        objective = -0.5 * float((sites.pulls - sites.weights * means) @ means)
+        objective = -0.5 * self._prior_quadratic(mean, inverse)
         covariances: list[Array] = []
         variances: Array = np.zeros(len(means))
         if self.rule == EXACT:
             covariances, variances = self._covariances(factor)
-            objective += 0.5 * float(sites.weights @ variances) - factor.log_volume
+            # The sites' share of tr(precision × covariance). Huge weights can round it upwards.
+            trace = min(float(sites.weights @ variances), design.size)
+            objective += 0.5 * trace - factor.log_volume
         at = Predictors(means, variances)
         value, by_scale, goal = self._expect(self.rule, at, spreads[0])
         objective = objective + value if math.isfinite(factor.log_volume) else math.nan
@@ -162,6 +166,13 @@ class Conditioner:
             spreads, inverse, sites, factor, mean, at, covariances, by_scale, objective
         )
         return fit, goal
+
+    def _prior_quadratic(self, mean: Array, inverse: Array) -> float:
+        total = np.square(mean[self.design.effects :]).sum() / self.regression.prior_variance
+        for span in self.design.spans:
+            white = mean[span.unknowns].reshape(-1, span.q) @ inverse[span.columns, span.columns].T
+            total += np.vdot(white, white)
+        return float(total)
 
     def _covariances(self, factor: Cholesky) -> tuple[list[Array], Array]:
         """Each factor's covariance, summed over its levels, and the rows' variances."""

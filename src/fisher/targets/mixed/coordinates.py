@@ -18,6 +18,7 @@ from fisher.kernels.sparse.group_effects import Levels, Parameters, Placed, Work
 from fisher.support.arrays import Array, Indices
 from fisher.targets.mixed.conditional import Conditional, Conditioner
 from fisher.targets.mixed.peak import Peak, level_information
+from fisher.targets.mixed.propagation import Propagation
 from fisher.targets.mixed.warping import Warp
 
 # No variance is taken to vanish altogether with the scales.
@@ -25,6 +26,8 @@ _LEAST_SHARE = 1e-4
 _SMALL_STEP = 1e-4
 # Secants reach so many of a log scale's sds above the peak, within these limits.
 _REACH, _STEPS = 4.0, (0.1, 3.5)
+# A log scale with a larger sd may be far below its peak, so the variances are found there too.
+_VAGUE, _STEP_DOWN = 0.5, 2.0
 
 
 class Coordinates:
@@ -39,9 +42,12 @@ class Coordinates:
         # A correlation that may have either sign should not turn the axes.
         unsure = (np.arange(len(doubts)) >= count) & (np.abs(base.spreads) < _REACH * doubts)
         if unsure.any():
-            base = conditioner.fit(np.where(unsure, 0.0, base.spreads), base.predictors)
+            base = conditioner.fit(np.where(unsure, 0.0, base.spreads), base)
         doubts = doubts[:count]
-        slopes, covs, noises = _secants(conditioner, base, (_REACH * doubts).clip(*_STEPS))
+        within_prior = np.log1p(_REACH * self._spreads.prior_means / scales)
+        steps = np.minimum(_REACH * doubts, within_prior).clip(*_STEPS)
+        slopes, covs, falls, information = _secants(conditioner, base, steps)
+        noises, self._shares = _noise_growth(conditioner, information, steps)
         level = peak.fit.mean[-self.p :] - slopes.sum(axis=1)
         self._drift = np.column_stack([slopes / scales, level])
         root = base.factor.coefficient_root()
@@ -51,13 +57,46 @@ class Coordinates:
         turn = np.linalg.eigh(np.tensordot(doubts, parts, 1))[1]
         self._axes = root @ turn
         of_axes = np.einsum("ai,jab,bi->ij", turn, parts, turn)
+        for j in np.flatnonzero(doubts > _VAGUE):
+            below = conditioner.fit(base.spreads - _STEP_DOWN * np.eye(len(base.spreads))[j], base)
+            left = np.square(np.linalg.solve(self._axes, below.factor.coefficient_root())).sum(1)
+            of_axes[:, j] = _compromise(of_axes[:, j], steps[j], left)
         shares = np.vstack([of_axes, noises]).clip(0.0)
         shares /= np.maximum(1.0, shares.sum(axis=1, keepdims=True) + _LEAST_SHARE)
         self._dilution = np.column_stack([shares / scales**2, 1.0 - shares.sum(axis=1)])
-        self.warp = Warp(conditioner, peak, shares[: self.p].sum(axis=0))
+        if isinstance(conditioner, Propagation):
+            self._bend_drift(base, slopes, steps)
+        self.warp = Warp(conditioner, peak, shares[: self.p].sum(axis=0), steps, falls)
         # The log density's terms that the kernels leave out, but for the likelihood's.
         prior = conditioner.regression.log_prior_constant + self._spreads.log_constant
         self.log_constant = prior + self.warp.log_constant + float(np.linalg.slogdet(self._axes)[1])
+
+    def _bend_drift(self, base: Conditional, slopes: Array, steps: Array) -> None:
+        """In small binary groups the coefficients grow as √(c + sd²), just as their stretches do.
+
+        So a working coordinate that is constant, but not zero, follows that curve. Least squares
+        on a step up and down each scale finds it, and leaves the rest to the linear drift.
+        """
+        moves = np.eye(len(base.spreads))[: len(steps)] * steps[:, None]
+        spreads = base.spreads + np.vstack([moves, -moves])
+        lower = [
+            self._conditioner.fit(each, base).mean[-self.p :] for each in spreads[len(steps) :]
+        ]
+        middle = base.mean[-self.p :]
+        changes = np.vstack([(slopes * np.expm1(steps)).T, lower - middle])
+        scales = np.exp(base.spreads[: len(steps)])
+        rises = np.exp(spreads[:, : len(steps)]) - scales
+        penalty = np.append(np.zeros(len(steps)), 1e-3)
+        stretches, found = self._means_and_stretches(spreads)[1], []
+        for change, stretch in zip(np.linalg.solve(self._axes, changes.T), stretches, strict=True):
+            design = np.vstack(
+                [np.column_stack([rises, stretch - 1.0]) / stretch[:, None], penalty]
+            )
+            found.append(np.linalg.lstsq(design, np.append(change / stretch, 0.0), rcond=None)[0])
+        both = self._axes @ found
+        if np.isfinite(both).all():
+            level = self._fit.mean[-self.p :] - both @ np.append(scales, 1.0)
+            self._drift = np.column_stack([both[:, :-1], level])
 
     def _means_and_stretches(self, spreads: Array) -> tuple[Array, Array]:
         """A column of each for every row of ``spreads``."""
@@ -123,12 +162,12 @@ class Coordinates:
             later = np.add.reduceat(coupling[rows] * mean[partners[rows]], starts[own] - rows.start)
             pulls[own] = later + (pivot @ (pivot.mT @ mean[own].reshape(-1, span.q, 1))).ravel()
         flat = np.concatenate([blocks.ravel() for blocks in information])
-        return Levels(self._runs(), flat, pulls, starts, partners, coupling)
+        return Levels(self._runs(), flat, pulls, starts, partners, coupling, self._shares)
 
     def levels(self, dtype: Any) -> Levels:
-        spans, information, pulls, starts, partners, coupling = self._levels
-        information, pulls, coupling = _copies(dtype, information, pulls, coupling)
-        return Levels(spans, information, pulls, starts, partners, coupling)
+        return Levels._make(
+            array.astype(dtype) if array.dtype.kind == "f" else array for array in self._levels
+        )
 
     def data(self, dtype: Any) -> Data:
         design, columns = self._design, self._conditioner.columns
@@ -155,26 +194,71 @@ class Coordinates:
 
 def _secants(
     conditioner: Conditioner, fit: Conditional, steps: Array
-) -> tuple[Array, Array, Array]:
+) -> tuple[Array, Array, Array, list[list[Array]]]:
     """How things change with each scale, in units of its size at the peak.
 
-    They are the coefficients' mean; then, with the scale's square, their covariance and the
-    relative noise of each run of levels. Tangents would overrate changes that soon level off.
+    They are the coefficients' mean, and with the scale's square their covariance. Tangents would
+    overrate changes that soon level off. Then come the falls in the log evidence, and each run's
+    levels' information at the peak and after each step.
+
+    A step that is too long for the fit is shortened, in place.
     """
 
-    def features(fit: Conditional) -> tuple[Array, Array, Array]:
+    def features(fit: Conditional) -> tuple[Array, Array, list[Array]]:
         root, blocks = fit.factor.coefficient_root(), level_information(conditioner, fit)[1]
-        told = [np.einsum("lii->", blocks[f][run]) for f, run in conditioner.design.runs]
-        return fit.mean[-len(root) :], root @ root.T, np.maximum(told, 1e-100)
+        told = [np.einsum("lii->l", blocks[f][run]) for f, run in conditioner.design.runs]
+        return fit.mean[-len(root) :], root @ root.T, told
 
     (mean, cov, told), rows = features(fit), []
-    for move, step in zip(np.eye(len(fit.spreads)), steps, strict=False):
+    information, falls = [told], []
+    for j, (move, step) in enumerate(zip(np.eye(len(fit.spreads)), steps, strict=False)):
         with np.errstate(all="ignore"):
-            far = features(conditioner.fit(fit.spreads + step * move, fit.predictors))
+            moved = conditioner.fit(fit.spreads + step * move, fit)
+            while not moved.converged and step > _STEPS[0]:
+                step *= 0.5
+                moved = conditioner.fit(fit.spreads + step * move, fit)
+            far = features(moved)
         rise, square = np.expm1([step, 2.0 * step])
-        rows.append([(far[0] - mean) / rise, (far[1] - cov) / square, (told / far[2] - 1) / square])
-    means, covs, noises = (np.nan_to_num(np.array(part)) for part in zip(*rows, strict=True))
-    return means.T, covs, noises.T
+        rows.append([(far[0] - mean) / rise, (far[1] - cov) / square])
+        falls.append(fit.log_evidence - moved.log_evidence)
+        steps[j] = step
+        information.append(far[2])
+    means, covs = (np.nan_to_num(np.array(part)) for part in zip(*rows, strict=True))
+    return means.T, covs, np.array(falls), information
+
+
+def _compromise(shares: Array, step: float, left: Array) -> Array:
+    """The shares of the axes' variances that best suit both the ``step`` up and the step down.
+
+    The first gave these ``shares``, and the second ``left`` these parts of the variances. Upwards
+    the coefficients' prior caps a variance, which would hide a funnel's neck.
+    """
+    trials = 1.0 / (1.0 + np.exp(np.linspace(-7.0, 7.0, 57)))[:, None]
+    rise, fall = np.expm1([2.0 * step, -2.0 * _STEP_DOWN])
+    above = np.log1p(trials * rise) - np.log1p(shares.clip(0.0) * rise)
+    below = np.log1p(trials * fall) - np.log(np.fmax(left, 1e-300))
+    best = trials[(above**2 + 2.0 * below**2).argmin(axis=0), 0]
+    return np.where(best > shares + 0.05, best, shares)
+
+
+def _noise_growth(
+    conditioner: Conditioner, information: list[list[Array]], steps: Array
+) -> tuple[Array, Array]:
+    """How each run's relative noise grows with each squared scale, (runs, scales).
+
+    Second, if levels differ in that, the share (effects,) of that growth which each one has.
+    """
+    rates, shares, squares = [], [], np.expm1(2.0 * steps)
+    for (f, _), run in zip(conditioner.design.runs, zip(*information, strict=True), strict=True):
+        told = np.fmax(run, 1e-100)
+        if not isinstance(conditioner, Propagation):
+            rates.append((told[0].sum() / told[1:].sum(axis=1) - 1.0) / squares)
+            continue
+        own = ((told[0] / told[1:] - 1.0) / squares[:, None]).clip(0.0, 1.0)
+        rates.append(np.quantile(own, 0.75, axis=1))
+        share = own.sum(axis=0) / (rates[-1].sum() + 1e-100)
+        shares += np.repeat(share.clip(max=1.0), conditioner.design.spans[f].q).tolist()
+    return np.array(rates), np.array(shares, float)
 
 
 def lanes(dtype: Any, shape: int | tuple[int, ...]) -> Array:

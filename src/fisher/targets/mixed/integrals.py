@@ -20,6 +20,7 @@ from fisher.kernels.sparse.group_integrals import Rule, Squares
 from fisher.support import progress
 from fisher.support.arrays import Array
 from fisher.targets.mixed.coordinates import lanes
+from fisher.targets.mixed.ridges import follow_ridges
 
 if TYPE_CHECKING:
     from fisher.targets.mixed.mixed_model import MixedModel
@@ -29,7 +30,11 @@ _CALL_WORK = 2**31
 # Nodes along each axis. A rule serves if the next one changes no log density by more than this,
 # beside a shift of them all.
 _LADDER, _AGREEMENT = (3, 5, 7, 10, 14, 20, 28, 40, 56, 80, 112), 0.02
-_PROBE_SDS = 2.5
+_PROBE_SDS, _MOST_HERMITE = 2.5, 14
+# That shift counts in the evidence. Up to so many finer rules measure it, until it is this steady.
+_FINER_RULES, _STEADY_SHIFT = 4, 1e-3
+# Singles serve if their rounding errors in the log density have no larger sd.
+_LARGEST_NOISE = 1e-3
 # Draws come from a grid with this spacing at most, in a level's own sds.
 _WIDEST_SPACING = 0.9
 # What chains cost however small the data, in rows times nodes.
@@ -42,10 +47,15 @@ _NEAR, _MOST_STEPS = 0.5, 12
 
 
 class Integral(ABC):
-    """``normal`` lies on the posterior, even where the sparse IRLS is far off."""
+    """``normal`` lies on the posterior, even where the sparse IRLS is far off.
+
+    ``error`` is that of the log density where the posterior lies, and so of the log evidence.
+    """
 
     dtype: Any
     cost: float
+    error = 0.0
+    _shift = 0.0
 
     def __init__(self, model: "MixedModel") -> None:
         self._model, self.normal = model, model.coordinates.normal(model.peak, tilted=True)
@@ -79,7 +89,7 @@ class Integral(ABC):
             self._evaluate(tiles, densities[first:])
         spreads = model.coordinates.warp(points[:, model.p :])
         rest = model.regression.normaliser(spreads[:, 0])[0] + model.coordinates.log_constant
-        densities = densities[: len(points)] + rest
+        densities = densities[: len(points)] + rest + self._shift
         return np.where(np.isfinite(densities) & (self.margins(spreads) > 0), densities, -math.inf)
 
     def effects(self, points: Array, rng: np.random.Generator) -> Array:
@@ -116,6 +126,8 @@ class ExactIntegral(Integral):
         q = max(span.q for span in design.spans)
         self._work = [lanes(self.dtype, count) for count in (q * q, len(rows), design.size)]
         self.cost = self.work(model)
+        squares = self._sums.response * math.exp(-2.0 * model.peak.fit.spreads[0])
+        self.error = np.finfo(float).eps * squares
         self._least_log_scale = 0.5 * math.log(_ROUNDING * self._sums.response + 1e-300)
         self._rows = np.eye(model.spreads.columns)[[i for i, _ in model.spreads.pairs]]
 
@@ -149,15 +161,21 @@ class ExactIntegral(Integral):
 class Quadrature(Integral):
     """Gauss–Hermite rules about each level's normal, which moves with the parameters."""
 
-    dtype = np.float32
-
     def __init__(self, model: "MixedModel") -> None:
+        # About the size of the terms in each row's log likelihood, such as y a for a count.
+        columns = model.conditioner.columns
+        predictors = model.peak.fit.predictors.means + columns[OFFSET]
+        sizes = columns[WEIGHT] * (1.0 + np.abs(columns[RESPONSE]) * (1.0 + np.abs(predictors)))
+        single = bool(0.5 * np.finfo(np.float32).eps * np.linalg.norm(sizes) < _LARGEST_NOISE)
+        self.dtype = np.float32 if single else np.float64
+        # The rows' errors may all lean one way. Doubles are held back by the polynomials for eˣ.
+        self._rounding = (3e-8 if single else 1e-13) * float(sizes.sum())
         super().__init__(model)
         coordinates, design = model.coordinates, model.design
         self._q = design.spans[0].q
         self._kernel = partial(
-            kernel_for(group_integrals.integrate_levels, Q=self._q),
-            model.likelihood.compiled.address("values", single=True),
+            kernel_for(group_integrals.integrate_levels, Q=self._q, SINGLE=single),
+            model.likelihood.compiled.address("values", single=single),
         )
         ends = np.searchsorted(design.index[:, 0], np.arange(0, design.effects, self._q), "right")
         self._data = coordinates.levels(self.dtype), coordinates.data(self.dtype), ends
@@ -166,28 +184,61 @@ class Quadrature(Integral):
         self._climb_to(0)
 
     def _climb_to(self, rung: int) -> None:
-        self._rung, self._rule = rung, self._as_rule(*_hermite_rule(_LADDER[rung], self._q))
+        self._rung, self._rule = rung, self._as_rule(*_normal_rule(_LADDER[rung], self._q))
         self.cost = self._model.design.n * (60.0 * len(self._rule.nodes) + 2.0 * self._model.p)
 
     def _as_rule(self, nodes: Array, log_weights: Array) -> Rule:
         own = nodes.astype(self.dtype), log_weights.astype(self.dtype)
         space = lanes(self.dtype, nodes.size), lanes(self.dtype, len(nodes))
-        return Rule(*own, *space, lanes(np.float64, len(nodes)))
+        return Rule(*own, *space, lanes(np.float32, len(nodes)), lanes(np.float64, len(nodes)))
 
     def settle(self, most_nodes: float) -> bool:
         """Find the posterior and a rule that is accurate all over it, or return False."""
         for _ in range(3):
-            if not self._choose_rule(most_nodes):
+            if not self._choose_rule(most_nodes, self._probes()):
                 return False
             moved = _newton(self, *self.normal)
             if moved is None:
-                return True
+                return self._covers_the_ridges(most_nodes)
             self.normal = moved
         return False
 
-    def _choose_rule(self, most_nodes: float) -> bool:
+    def _probes(self) -> Array:
         centre, root = self.normal
-        probes = centre + _probes(self._model.p, len(centre)) @ root.T
+        return centre + _probes(self._model.p, len(centre)) @ root.T
+
+    def _covers_the_ridges(self, most_nodes: float) -> bool:
+        model, rung = self._model, -1
+
+        def scales(points: Array) -> Array:
+            return np.exp(model.coordinates.warp(points[:, model.p :])[:, : model.spreads.scales])
+
+        # A coarse rule can hide a ridge, so each new one looks again.
+        while rung != self._rung:
+            rung = self._rung
+            ridges = follow_ridges(self.log_density, scales, *self.normal, model.p)
+            probes = np.vstack([self._probes()[-8:], ridges.points])
+            if not (ridges.covered and self._choose_rule(most_nodes, probes)):
+                return False
+        self._remove_shift()
+        return True
+
+    def _remove_shift(self) -> None:
+        """Each level's error is tiny, but they have one sign, and their sum is in the evidence."""
+        (centre, root), chosen = self.normal, self._rung
+        normals = np.random.default_rng(0).standard_normal((LANES // 2, len(centre)))
+        points = centre + np.vstack([normals, -normals]) @ root.T
+        own = fine = self.log_density(points)
+        for rung in range(chosen + 1, min(chosen + 1 + _FINER_RULES, len(_LADDER))):
+            self._climb_to(rung)
+            coarse, fine = fine, self.log_density(points)
+            if (change := abs(np.mean(fine - coarse))) < _STEADY_SHIFT:
+                break
+        self._climb_to(chosen)
+        self._shift = float(np.mean(fine - own))
+        self.error = math.hypot(change, 0.5 * np.std(fine - own), self._rounding)
+
+    def _choose_rule(self, most_nodes: float, probes: Array) -> bool:
         coarse = self.log_density(probes)
         while self._rung + 1 < len(_LADDER) and len(self._rule.nodes) <= most_nodes:
             self._climb_to(self._rung + 1)
@@ -209,17 +260,17 @@ class Quadrature(Integral):
 
     def _evaluate(self, tiles: Array, densities: Array) -> None:
         shifts = np.zeros((len(tiles), self._q, LANES), self.dtype)
-        self._run(self._rule, tiles, shifts, tiles[:0], densities)
+        self._run(self._rule, tiles, shifts, np.empty((0, 0, LANES), np.float32), densities)
 
     def _draw(self, tiles: Array, rng: np.random.Generator) -> Array:
         """A node of a randomly shifted grid is a draw, as nearly as the grid's sum is exact."""
-        nodes = _hermite_rule(_LADDER[self._rung + 1], 1)[0].ravel()
+        nodes = _normal_rule(_LADDER[self._rung + 1], 1)[0].ravel()
         spacing, reach = min(_WIDEST_SPACING, np.diff(nodes).min()), max(5.0, nodes[-1])
         line = np.arange(-reach - spacing, reach, spacing)
         grid = np.array(list(itertools.product(line, repeat=self._q)))
         grid = grid[np.linalg.norm(grid + 0.5 * spacing, axis=1) < reach + spacing]
         shifts = spacing * rng.random((len(tiles), self._q, LANES))
-        effects = 1.0 - rng.random((len(tiles), self._model.design.effects, LANES), self.dtype)
+        effects = 1.0 - rng.random((len(tiles), self._model.design.effects, LANES), np.float32)
         rule, out = self._as_rule(grid, np.zeros(len(grid))), np.empty(len(tiles) * LANES)
         self._run(rule, tiles, shifts.astype(self.dtype), effects, out)
         return effects
@@ -240,14 +291,22 @@ def find_integral(model: "MixedModel") -> Integral | None:
     quadrature = Quadrature(model)
     # Chains are slow where there are very few levels.
     most = _NODES_FOR_FEW if model.coordinates.warp.tilts.any() else ratio / first.q
-    return quadrature if quadrature.settle(most + _CHAINS_OVERHEAD / design.n) else None
+    with np.errstate(all="ignore"):
+        settled = quadrature.settle(most + _CHAINS_OVERHEAD / design.n)
+    return quadrature if settled and math.isfinite(quadrature.error) else None
 
 
 @cache
-def _hermite_rule(count: int, q: int) -> tuple[Array, Array]:
+def _normal_rule(count: int, q: int) -> tuple[Array, Array]:
     """Nodes, and log weights for a function that still holds the standard normal's exponential."""
-    line, weights = np.polynomial.hermite_e.hermegauss(count)
-    logs = np.log(weights / weights.sum()) + 0.5 * line**2
+    if count <= _MOST_HERMITE:
+        line, weights = np.polynomial.hermite_e.hermegauss(count)
+        logs = np.log(weights / weights.sum()) + 0.5 * line**2
+    else:
+        # So many are needed only for a sharp edge, and Hermite's would go ever further out.
+        even = np.linspace(-1.0, 1.0, count) * math.asinh((6.5 + count / 12) / 3.0)
+        line = 3.0 * np.sinh(even)
+        logs = np.log(3.0 * np.cosh(even) * (even[1] - even[0]) / math.sqrt(2.0 * math.pi))
     places = np.array(list(itertools.product(range(count), repeat=q)))
     return line[places], logs[places].sum(axis=1)
 
@@ -274,10 +333,11 @@ def _newton(integral: Integral, centre: Array, root: Array) -> tuple[Array, Arra
         curvature = np.diag(bends := 2.0 * middle - up - down)
         curvature[second, first] = 0.5 * (2.0 * middle - sums - bends[first] - bends[second])
         sizes, turn = np.linalg.eigh(np.nan_to_num(curvature, posinf=0.0, neginf=0.0))
-        turn /= np.sqrt(sizes.clip(0.1))
+        # Differences that reach a cliff say nothing of the curvature here.
+        turn /= np.sqrt(sizes.clip(0.25, 25.0))
         step = root @ turn @ turn.T @ (0.5 * (up - down))
-        trials = centre + np.outer(0.7 ** np.arange(LANES), step)
+        trials = centre + np.outer(np.append(0.7 ** np.arange(LANES - 1), 0.0), step)
         centre = trials[integral.log_density(trials).argmax()]
         # Triangular again, so that the last axes alone move the spreads.
-        root = np.linalg.cholesky((root @ turn @ (root @ turn).T)[::-1, ::-1])[::-1, ::-1]
+        root = np.linalg.qr((root @ turn)[::-1].T).R.T[::-1, ::-1]
     return centre, root

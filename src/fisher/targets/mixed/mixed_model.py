@@ -15,7 +15,9 @@ from fisher.targets.mixed.coordinates import Coordinates
 from fisher.targets.mixed.integrals import Integral, find_integral
 from fisher.targets.mixed.latent_frame import WhitenedMixed
 from fisher.targets.mixed.peak import Peak, find_peak
-from fisher.targets.target import OwnFit, Target, in_proportion
+from fisher.targets.mixed.propagation import Propagation
+from fisher.targets.mixed.vanishing import VanishingSd
+from fisher.targets.target import OwnFit, Target, Whitened, in_proportion
 
 if TYPE_CHECKING:
     from fisher.algorithms.estimate import Estimate
@@ -24,14 +26,25 @@ _FEWEST_DRAWS, _AMPLE_DRAWS = 512, 4096
 # Draws that take this much work are quicker made than judged.
 _CHEAP_WORK = 2**28
 _MOST_CANCELLED = 1e3
+# With at most so many trials a group, and so many groups, the ELBO misplaces their sd.
+_SMALL_GROUPS, _MANY_GROUPS = 10, 20
+# A correlation with a larger sd owes little to rare events, and a log sd with a smaller one is
+# never near zero.
+_WIDE_CORRELATION, _SHARP_LOG_SD = 0.15, 0.07
+# Chains have seen a tail up to the draw of this rank, and weighted draws up to so many sds.
+_SEEN_RANK, _SEEN_SDS = 16, 3.5
 
 
 class Term(NamedTuple):
-    """A grouping term, as these ``columns`` of a factor. ``to_original`` unscales its effects."""
+    """A grouping term, as these ``columns`` of a factor. ``to_original`` unscales its effects.
+
+    ``uncentred`` names its slopes' columns that lie far from zero.
+    """
 
     factor: int
     columns: range
     to_original: Array
+    uncentred: Sequence[str]
 
 
 @dataclass(eq=False)
@@ -39,7 +52,7 @@ class MixedModel(Target):
     """It reports the coefficients, any scale, and each term's sds and correlations."""
 
     conditioner: Conditioner
-    terms: Sequence[Term]
+    grouping: Sequence[Term]
     first_guess: Array
     rebuild: Callable[..., "MixedModel"]
 
@@ -64,13 +77,22 @@ class MixedModel(Target):
         return int(np.clip(_CHEAP_WORK / self.cost, _FEWEST_DRAWS, _AMPLE_DRAWS))
 
     @cached_property
+    def guide(self) -> Conditioner:
+        """The approximation that the samplers' coordinates are learnt from."""
+        usual, levels = self.conditioner, self.design.spans[0].levels
+        small = self.regression.rows.repeats.sum() <= _SMALL_GROUPS * levels
+        if small and levels >= _MANY_GROUPS and self.likelihood.has_trials:
+            return Propagation(self.regression, self.design, self.spreads, usual.columns)
+        return usual
+
+    @cached_property
     def peak(self) -> Peak:
         with np.errstate(all="ignore"):
-            return find_peak(self.conditioner, self.first_guess)
+            return find_peak(self.guide, self.first_guess)
 
     @cached_property
     def coordinates(self) -> Coordinates:
-        return Coordinates(self.conditioner, self.peak)
+        return Coordinates(self.guide, self.peak)
 
     @cached_property
     def integral(self) -> Integral | None:
@@ -93,7 +115,8 @@ class MixedModel(Target):
             min(max_iterations, usual.max_iterations),
         )
         peak = self.peak
-        if options != (usual.rule, usual.rho, usual.tolerance, usual.max_iterations):
+        known = usual.rule, usual.rho, usual.tolerance, usual.max_iterations
+        if options != known or self.guide is not usual:
             parts = self.regression, self.design, self.spreads, usual.columns
             with np.errstate(all="ignore"):
                 peak = find_peak(Conditioner(*parts, *options), peak.fit.spreads)
@@ -104,6 +127,11 @@ class MixedModel(Target):
         if self.integral:
             return self.integral.normal
         return self.coordinates.normal(self.peak, tilted=True)
+
+    def whitened(self, centre: Array, root: Array) -> Whitened:
+        frame = Whitened(self, centre, root)
+        frame.rounding = self.integral.error if self.integral else 0.0
+        return frame
 
     def for_chains(self, centre: Array, root: Array) -> WhitenedMixed:
         return WhitenedMixed(self, centre, root)
@@ -129,14 +157,80 @@ class MixedModel(Target):
             rows: list[Array] = [values if basis is None else basis @ values]
             if self.likelihood.scale_name:
                 rows.append(self.likelihood.natural_scale(spreads[:, 0]))
-            roots = self.spreads.roots(spreads)
-            for _, columns, to_original in self.terms:
-                own = slice(columns.start, columns.stop)
-                root = np.tensordot(to_original, roots[own, own], 1)
-                sds = np.sqrt((root * root).sum(axis=1))
-                pairs = itertools.combinations(root / sds[:, None], 2)
-                rows += [sds, *((one * other).sum(axis=0) for one, other in pairs)]
+            rows.append(self._sds_and_correlations(spreads).T)
         return np.vstack(rows).T
+
+    def _sds_and_correlations(self, spreads: Array) -> Array:
+        roots, rows = self.spreads.roots(spreads), []
+        for _, columns, to_original, _ in self.grouping:
+            own = slice(columns.start, columns.stop)
+            root = np.tensordot(to_original, roots[own, own], 1)
+            sds = np.sqrt((root * root).sum(axis=1))
+            pairs = itertools.combinations(root / sds[:, None], 2)
+            rows += [sds, *((one * other).sum(axis=0) for one, other in pairs)]
+        return np.vstack(rows).T
+
+    @cached_property
+    def _owners(self) -> list[tuple[Term, bool]]:
+        """For each reported sd and correlation: its term, and whether it is a correlation."""
+        return [
+            (term, at >= len(term.columns))
+            for term in self.grouping
+            for at in range(len(term.columns) * (len(term.columns) + 1) // 2)
+        ]
+
+    @cached_property
+    def _vanishing(self) -> tuple[dict[int, VanishingSd], Array]:
+        """By coordinate, the sds that may upset a narrow correlation; and the typical values."""
+        if not self.spreads.pairs:
+            return {}, np.empty(0)
+        peak, first = self.peak, self.spreads.first_sd
+        typical = self._sds_and_correlations(peak.fit.spreads[None])[0]
+        sds = np.linalg.norm(
+            self._sds_and_correlations(peak.fit.spreads + peak.root.T) - typical, axis=0
+        )
+        coordinates = {
+            first + column
+            for (term, is_correlation), sd in zip(self._owners, sds, strict=True)
+            for column in term.columns
+            if is_correlation and sd < _WIDE_CORRELATION
+        }
+        unsure = [j for j in coordinates if np.linalg.norm(peak.root[j]) > _SHARP_LOG_SD]
+        return {j: VanishingSd(self.guide, peak, j) for j in unsure}, typical
+
+    def variance_beyond(self, points: Array, proposed: bool) -> Array | float:
+        vanishing, typical = self._vanishing
+        if not vanishing:
+            return 0.0
+        if proposed:
+            centre, root = self.proposal(*self.start())
+            edge = centre - _SEEN_SDS * np.linalg.norm(root, axis=1)
+        else:
+            edge = np.partition(points, _SEEN_RANK, axis=0)[_SEEN_RANK]
+        logs = self.coordinates.warp(edge[None, self.p :])[0]
+        with np.errstate(all="ignore"):
+            variances = sum(
+                each.variance_below(logs[j], self._sds_and_correlations, typical)
+                for j, each in vanishing.items()
+            )
+        of_correlations = variances * np.array([kind for _, kind in self._owners])
+        return np.append(np.zeros(self.d - len(typical)), of_correlations)
+
+    def cure(self, column: int) -> str | None:
+        at = column - self.d + len(self._owners)
+        if at < 0:
+            return None
+        term, is_correlation = self._owners[at]
+        if term.uncentred:
+            return _centring(term.uncentred)
+        if is_correlation:
+            return "Set a prior_lkj above 1, or leave the correlation out by writing || for |"
+        return None
+
+    @property
+    def cure_for_funnels(self) -> str:  # type: ignore[override]
+        uncentred = [name for term in self.grouping for name in term.uncentred]
+        return _centring(uncentred) if uncentred else super().cure_for_funnels
 
     def joint_draws(
         self, estimate: "Estimate", size: int, rng: np.random.Generator
@@ -172,7 +266,7 @@ class MixedModel(Target):
 
     def by_term(self, effects: Array) -> list[Array]:
         found = []
-        for factor, columns, to_original in self.terms:
+        for factor, columns, to_original, _ in self.grouping:
             span = self.design.spans[factor]
             own = effects[:, span.unknowns].reshape(len(effects), span.levels, span.q)
             own = own[:, :, columns.start - span.column : columns.stop - span.column]
@@ -180,3 +274,11 @@ class MixedModel(Target):
             cancel = np.abs(to_original / np.diag(to_original)[:, None]).max() > _MOST_CANCELLED
             found.append(own @ to_original.T.astype(float if cancel else np.float32))
         return found
+
+
+def _centring(names: Sequence[str]) -> str:
+    listed = " and ".join(dict.fromkeys(names))
+    return (
+        f"The groups' intercepts are those where {listed} is 0, far from the data: centre "
+        f"{listed}, by subtracting a typical value"
+    )

@@ -43,9 +43,11 @@ class Peak(NamedTuple):
         return self.fit.log_evidence + float(np.linalg.slogdet(self.root)[1])
 
 
-def find_peak(conditioner: Conditioner, start: Array) -> Peak:
-    """The peak, or an error if the posterior has none, or several that matter."""
+def find_peak(conditioner: Conditioner, start: Array, only: bool = True) -> Peak:
+    """The ``only`` peak, or an error if there is none or several matter. Or else the nearest."""
     best = _climb(conditioner, start)
+    if not only:
+        return best
     if _strains_the_priors(conditioner, best.fit):
         best = _only_peak([best, *_other_peaks(conditioner, best.fit)])
     if conditioner.regression.likelihood.quadratic and best.fit.spreads[0] < start[0] - _EXACT_FIT:
@@ -128,7 +130,7 @@ def _guess_curvatures(conditioner: Conditioner, fit: Conditional) -> Array:
 def _ascend(conditioner: Conditioner, fit: Conditional, step: Array) -> Conditional | None:
     step = step * min(1.0, _LONGEST_STEP / np.abs(step).max())
     for _ in range(6):
-        trial = conditioner.fit(fit.spreads + step, fit.predictors)
+        trial = conditioner.fit(fit.spreads + step, fit)
         if trial.log_evidence > fit.log_evidence:
             return trial
         step *= 0.3
@@ -139,7 +141,7 @@ def _measure(conditioner: Conditioner, fit: Conditional) -> list[Array]:
     """The derivatives of the score and of the coefficients' mean, a row for each spread."""
 
     def both(step: Array) -> Array:
-        near = conditioner.fit(fit.spreads + step, fit.predictors)
+        near = conditioner.fit(fit.spreads + step, fit)
         return np.append(conditioner.score(near), near.mean[conditioner.design.effects :])
 
     changes = [both(step) - both(-step) for step in _DIFFERENCE * np.eye(len(fit.spreads))]

@@ -38,8 +38,13 @@ _LARGEST_KURTOSIS = 8.0
 class Warp:
     """``table`` has a row of a, b, λ₊ and λ₋ for each spread. Points are rows."""
 
-    def __init__(self, conditioner: Conditioner, peak: Peak, absorbed: Array) -> None:
-        """``absorbed`` says how many coefficients' worth of variance each scale accounts for."""
+    def __init__(
+        self, conditioner: Conditioner, peak: Peak, absorbed: Array, steps: Array, falls: Array
+    ) -> None:
+        """``absorbed`` says how many coefficients' worth of variance each scale accounts for.
+
+        Over these ``steps`` up each log scale, the log evidence was seen to have these ``falls``.
+        """
         spreads, tops = conditioner.spreads, peak.fit.spreads
         self.sds = np.linalg.norm(peak.root, axis=1)
         # The slope and the curvature of each margin's logarithm.
@@ -51,7 +56,8 @@ class Warp:
             local = moves[j], slopes[j], curvatures[j]
             if j < spreads.scales:
                 prior = math.exp(top) / spreads.prior_means[j]
-                margins.append(_scale_margin(*local, prior, freedoms[j]))
+                margin = _scale_margin(*local, prior, freedoms[j])
+                margins.append(_lifted(margin, moves[j], steps[j], falls[j]))
             else:
                 shape, pair = spreads.shapes[j - spreads.scales], spreads.pairs[j - spreads.scales]
                 nu = min(freedoms[spreads.first_sd + column] for column in pair)
@@ -116,6 +122,14 @@ def _scale_margin(moves: Array, slope: float, curvature: float, prior: float, nu
     growth = share * np.expm1(2.0 * moves)
     likelihood = -0.5 * nu * (np.log1p(growth) - ratio * growth / (1.0 + growth))
     return likelihood + moves - prior * np.expm1(moves)
+
+
+def _lifted(margin: Array, moves: Array, step: float, fall: float) -> Array:
+    """If the model falls much faster than was seen, an exponential tail through that point."""
+    if not (np.interp(step, moves, margin) < -fall - 1.0 and fall > 0):
+        return margin
+    tail = moves - (fall + step) * np.expm1(moves) / math.expm1(step)
+    return np.where(moves > 0, np.maximum(margin, tail), margin)
 
 
 def _correlation_margin(
