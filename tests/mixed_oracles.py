@@ -5,7 +5,7 @@ import math
 
 import numpy as np
 import pandas as pd
-from regression_oracles import LIKELIHOODS, row_log_likelihood
+from regression_oracles import LIKELIHOODS, drawn, row_log_likelihood
 from scipy import optimize, special, stats
 
 import fisher
@@ -23,7 +23,7 @@ def grouped(name, sizes, sd=0.8, intercept=0.2, seed=0):
     g = rng.permutation(np.repeat(np.arange(len(sizes)), sizes))
     x, z = rng.normal(size=(2, len(g)))
     a = intercept + 0.4 * x + sd * rng.normal(size=len(sizes))[g]
-    y = find_likelihood(*LIKELIHOODS[name]).simulate(rng, a, None, -0.5)
+    y = drawn(find_likelihood(*LIKELIHOODS[name]), rng, a, -0.5)
     others = {"outer": g // 3, "h": rng.integers(4, size=len(g)), "w": rng.integers(3, size=len(g))}
     return pd.DataFrame({"y": y, "x": x, "z": z, "g": g, **others})
 

@@ -5,6 +5,7 @@ from scipy import interpolate, special, stats
 
 from fisher.methods import registry
 from fisher.model.likelihoods import find_likelihood
+from fisher.model.likelihoods.likelihood import Row
 from fisher.targets.building import build_model
 
 LIKELIHOODS = {
@@ -36,6 +37,11 @@ def row_log_likelihood(name, a, y, log_scale=0.0, trials=1.0):
     return ways + y * success + (trials - y) * failure
 
 
+def drawn(likelihood, rng, a, log_scale, trials=1):
+    others = [likelihood.scale_power * log_scale] * len(likelihood.parameters)
+    return likelihood.draw(rng, Row(trials=trials), a, *others)
+
+
 def regression(name, n, p, seed=0, extras=False):
     """An intercept and normal columns; with ``extras``, an offset, weights and perhaps trials."""
     rng, likelihood = np.random.default_rng(seed), find_likelihood(*LIKELIHOODS[name])
@@ -46,7 +52,7 @@ def regression(name, n, p, seed=0, extras=False):
         if likelihood.has_trials:
             given["trials"] = rng.integers(0, 5, n)
     a = X @ rng.normal(0, 0.8 / np.sqrt(p), p) + given.get("offset", 0)
-    y = likelihood.simulate(rng, a, given.get("trials"), -0.3)
+    y = drawn(likelihood, rng, a, -0.3, given.get("trials", 1))
     return build_model(X, y, 5.0, likelihood=likelihood, **given)
 
 

@@ -21,13 +21,17 @@ from fisher.api.fitting import run_method
 from fisher.api.posterior import Posterior
 from fisher.errors import ExactFitError
 from fisher.formula.scaling import learn_scaling
+from fisher.model.assembling import Settings, has_scale
 from fisher.model.cases import Cases
 from fisher.model.likelihoods.likelihood import Likelihood
 from fisher.model.likelihoods.observations import Rows
+from fisher.model.likelihoods.one_predictor import OnePredictor
 from fisher.model.likelihoods.registry import find_likelihood
 from fisher.model.priors import Units, checked_setting, response_units
+from fisher.results.answer import term_names
 from fisher.results.fit import Fit
 from fisher.support.arrays import Array, as_floats, check_aligned
+from fisher.targets.array_model import ArrayModel
 from fisher.targets.building import build_model, checked_rows
 from fisher.targets.regression import Regression
 
@@ -58,7 +62,7 @@ class _Estimator(BaseEstimator):
 
     def _model(
         self, X: Array, rows: Rows, likelihood: Likelihood, prior_scale: float = 1.0
-    ) -> Regression:
+    ) -> Regression | ArrayModel:
         """With the priors of ``fit_formula``."""
         if rows.weights is not None:
             counted = rows.weights > 0
@@ -71,6 +75,11 @@ class _Estimator(BaseEstimator):
                 units = response_units(likelihood, X, rows, self.fit_intercept)
             except ExactFitError:
                 units = Units(unit=abs(rows.y[0]) or 1.0)
+        if not isinstance(likelihood, OnePredictor):
+            others = [each.name for each in likelihood.parameters]
+            terms = term_names(self._terms(), X.shape[1] + len(others), others)[: X.shape[1]]
+            settings = Settings(self.prior_mean, self.prior_variance, prior_scale)
+            return ArrayModel(X, rows, likelihood, terms, settings, basis, units)
         prior = *units.normal(self.prior_variance, self.prior_mean), basis
         keywords: Any = {"likelihood": likelihood, "scale_prior": units.unit * prior_scale}
         try:
@@ -88,12 +97,16 @@ class _Estimator(BaseEstimator):
             X, y, *prior, weights=np.append(rows.repeats, _RESOLUTION**2), **keywords
         )
 
-    def _fit(self, model: Regression) -> tuple[Array, float]:
-        """Set ``posterior_``, and return the means of the coefficients and the intercept."""
-        estimate = run_method(model, self.method, self._seed(), self.options or {})
+    def _terms(self) -> list[str]:
         count = self.n_features_in_
         names = list(getattr(self, "feature_names_in_", (f"x{j}" for j in range(count))))
-        terms = ["Intercept", *names] if self.fit_intercept else names
+        return ["Intercept", *names] if self.fit_intercept else names
+
+    def _fit(self, model: Regression | ArrayModel) -> tuple[Array, float]:
+        """Set ``posterior_``, and return the means of the coefficients and the intercept."""
+        target = model.target if isinstance(model, ArrayModel) else model
+        estimate = run_method(target, self.method, self._seed(), self.options or {})
+        count, terms = self.n_features_in_, self._terms()
         fitted = Fit.of_matrix(model, estimate, self.method, terms)
         fitted.check_dispersion()
         self.posterior_ = Posterior(fitted)
@@ -188,8 +201,8 @@ class BayesianLogisticRegression(ClassifierMixin, _Estimator):
 class BayesianRegressor(RegressorMixin, _Estimator):
     """Regression of measurements or counts, with predictions averaged over the posterior.
 
-    ``family`` is "gaussian", "poisson" or "negative_binomial". All else is as in the classifier,
-    and ``prior_scale`` as in ``fit_formula``.
+    ``family`` is such as "gaussian", "student_t", "gamma" or "poisson". All else is as in the
+    classifier, and ``prior_scale`` as in ``fit_formula``.
     """
 
     def __init__(
@@ -218,7 +231,7 @@ class BayesianRegressor(RegressorMixin, _Estimator):
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """A row of weight 2 counts as two rows."""
         likelihood = find_likelihood(self.family)
-        scale = checked_setting(self.prior_scale, "prior_scale", bool(likelihood.scale_name))
+        scale = checked_setting(self.prior_scale, "prior_scale", has_scale(likelihood))
         X, y = self._validated(X, y, sample_weight, y_numeric=True, ensure_min_samples=2)
         rows = checked_rows(likelihood, len(X), y, weights=sample_weight)
         self.coef_, self.intercept_ = self._fit(self._model(X, rows, likelihood, scale))

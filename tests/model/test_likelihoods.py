@@ -3,10 +3,11 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from regression_oracles import LIKELIHOODS, log_joint, regression, row_log_likelihood
+from regression_oracles import LIKELIHOODS, drawn, log_joint, regression, row_log_likelihood
 
 from fisher.kernels.logistic.expectations import AT_MEAN, EXACT
 from fisher.model.likelihoods import Rows, find_likelihood
+from fisher.model.likelihoods.likelihood import Row
 
 each_likelihood = pytest.mark.parametrize("name", LIKELIHOODS)
 CASES = {
@@ -71,14 +72,16 @@ def test_terms_at_a_point(name):
 def test_numpy_side_agrees(name):
     likelihood, rng = find_likelihood(*LIKELIHOODS[name]), np.random.default_rng(0)
     a = rng.normal(0, 1.5, 200_000)
-    y = likelihood.simulate(rng, a, log_scale=-0.5)
+    y = drawn(likelihood, rng, a, -0.5)
+    link, others = likelihood.link_function, [-0.5 * likelihood.scale_power]
     expected = row_log_likelihood(name, a[:500], y[:500], -0.5)
-    assert_allclose(likelihood.log_pmf(a[:500], y[:500], log_scale=-0.5), expected, atol=1e-9)
-    residuals = y - likelihood.mean(a)
+    found = likelihood.log_density(Row(y=y[:500]), a[:500], *others[: len(likelihood.parameters)])
+    assert_allclose(found, expected, atol=1e-9)
+    residuals = y - link.inverse(a)
     assert abs(residuals.mean()) < 4 * residuals.std() / np.sqrt(len(a))
     z, shares = np.polynomial.hermite_e.hermegauss(150)
-    average = likelihood.mean(-0.4 + 1.5 * z) @ shares / shares.sum()
-    assert likelihood.average_mean(np.array([-0.4]), np.array([2.25])) == pytest.approx(average)
+    average = link.inverse(-0.4 + 1.5 * z) @ shares / shares.sum()
+    assert link.average(np.array([-0.4]), np.array([2.25])) == pytest.approx(average)
 
 
 @each_likelihood

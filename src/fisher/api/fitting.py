@@ -11,12 +11,18 @@ from fisher.api.posterior import Posterior
 from fisher.api.prior_checks import PriorCheck
 from fisher.errors import ConvergenceWarning
 from fisher.methods import registry
+from fisher.model.assembling import Settings, has_scale
+from fisher.model.likelihoods.one_predictor import OnePredictor
 from fisher.model.likelihoods.registry import find_likelihood
+from fisher.model.named_priors import checked_priors
 from fisher.model.priors import checked_setting
+from fisher.results.answer import term_names
 from fisher.results.fit import Fit
 from fisher.support import progress
 from fisher.support.arrays import check_aligned, check_order, column_names
-from fisher.targets.building import build_model
+from fisher.targets.array_model import ArrayModel
+from fisher.targets.building import build_model, checked_design, checked_rows
+from fisher.targets.regression import Regression
 from fisher.targets.target import Target
 
 
@@ -34,6 +40,7 @@ def fit(
     trials: Any = None,
     prior_mean: Any = 0.0,
     prior_scale: float = 1.0,
+    priors: Mapping[str, str] | None = None,
     **options: Any,
 ) -> Posterior:
     """Approximate the posterior of θ, where link(E y) = X θ + offset and θ has a normal prior.
@@ -41,8 +48,9 @@ def fit(
     X is taken as it is: no intercept is added and nothing is scaled. ``weights`` are frequencies,
     and with ``trials`` y counts successes. ``prior_mean`` is a number or a vector;
     ``prior_variance`` a number, a vector or a matrix; ``prior_scale`` the prior mean of sigma, or
-    of the dispersion's square root. Further keywords are options of the method. Bad input raises
-    ValueError; a fit that does not converge warns.
+    of the dispersion's square root. ``priors`` sets those of single terms, by name. Further
+    keywords are options of the method. Bad input raises ValueError;
+    a fit that does not converge warns.
     """
     if not (type(y) is np.ndarray and offset is weights is trials is None):
         check_aligned(X=X, y=y, offset=offset, weights=weights, trials=trials)
@@ -51,22 +59,28 @@ def fit(
         check_order(terms, prior_mean=prior_mean, prior_variance=prior_variance)
     likelihood = find_likelihood(family, link)
     if not (type(prior_scale) is float and prior_scale == 1.0):
-        checked_setting(prior_scale, "prior_scale", bool(likelihood.scale_name))
-    model = build_model(
-        X,
-        y,
-        prior_variance,
-        prior_mean,
-        likelihood=likelihood,
-        offset=offset,
-        weights=weights,
-        trials=trials,
-        scale_prior=prior_scale,
-    )
-    model.names = terms or ()
-    if likelihood.scale_name:
-        model.names = [*map(model.term, range(model.p)), likelihood.scale_name]
-    fitted = Fit.of_matrix(model, run_method(model, method, seed, options), method, terms)
+        checked_setting(prior_scale, "prior_scale", has_scale(likelihood))
+    model: Regression | ArrayModel
+    others = [each.name for each in likelihood.parameters]
+    if priors is None and isinstance(likelihood, OnePredictor):
+        model = build_model(
+            *(X, y, prior_variance, prior_mean),
+            likelihood=likelihood,
+            offset=offset,
+            weights=weights,
+            trials=trials,
+            scale_prior=prior_scale,
+        )
+        target: Target = model
+        target.names = term_names(terms, target.d, others) if others else terms or ()
+    else:
+        X = checked_design(X)[0]
+        rows = checked_rows(likelihood, len(X), y, trials, weights, offset)
+        names = term_names(terms, X.shape[1] + len(others), others)[: X.shape[1]]
+        settings = Settings(prior_mean, prior_variance, prior_scale)
+        model = ArrayModel(X, rows, likelihood, names, settings, priors=checked_priors(priors))
+        target = model.target
+    fitted = Fit.of_matrix(model, run_method(target, method, seed, options), method, terms)
     fitted.check_dispersion()
     check = PriorCheck(None, prior_variance, prior_scale)
     if fitted.answer.diagnosis is None:

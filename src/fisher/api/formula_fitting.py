@@ -20,6 +20,8 @@ _IN_THE_FORMULA = {
     "exposure": "y ~ x + offset(log(t))",
     "trials": "cbind(successes, trials - successes) ~ x",
     "groups": "y ~ x + (1 | group)",
+    "dispformula": "y ~ x; sigma ~ x",
+    "ziformula": "y ~ x; zi ~ x",
 }
 
 
@@ -39,6 +41,7 @@ def fit_formula(
     prior_lkj: float = 1.0,
     success: object = None,
     standardize: bool = True,
+    priors: Mapping[str, str] | None = None,
     **options: Any,
 ) -> FormulaPosterior:
     """Fit a formula such as ``"y ~ age + C(group) + (1 | site)"`` to a data frame or a file.
@@ -46,6 +49,8 @@ def fit_formula(
     The default method is ``auto``, which checks its fit and improves it as far as is needed.
     ``weights`` are frequencies: a column's name, or one for each row. The priors hold for centred
     and scaled terms and a scaled response, or with ``standardize=False`` in the data's units.
+    ``priors`` sets those of single terms, in the data's units: ``{"dose": "normal(0, 0.5)"}``.
+    Another parameter may have a formula too, as in ``"y ~ x; sigma ~ x"``.
     Results are in the data's units either way. ``success`` is the response's label that counts as
     1, if that is not plain from the labels. Rows that lack a value which the formula uses are left
     out, and counted in ``record``. Further keywords are options of the method. Bad input raises
@@ -65,6 +70,7 @@ def fit_formula(
         prior_scale=prior_scale,
         prior_group_sd=prior_group_sd,
         prior_lkj=prior_lkj,
+        priors=priors,
     )
     answer = Answer(model.target, run_method(model.target, method, seed, options), method)
     rows = TableRows(model.record, model.target, model.design)

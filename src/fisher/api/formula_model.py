@@ -1,17 +1,24 @@
 """From a formula, a table and priors to the posterior that a method approximates."""
 
 from collections import Counter
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
-from fisher.formula.design import Design, build_design
+from fisher.formula.design import Design, PredictorDesign, build_design
+from fisher.model.assembling import Standard, has_scale, typical_value
+from fisher.model.layout import Scalar
+from fisher.model.likelihoods.likelihood import Likelihood
 from fisher.model.likelihoods.registry import find_likelihood
-from fisher.model.priors import Units, checked_setting, response_units
+from fisher.model.named_priors import checked_priors
+from fisher.model.priors import Units, centre_at, checked_setting, response_units
 from fisher.results.record import Record
 from fisher.support.arrays import Array, as_floats, check_order
 from fisher.tables.cells import quote, quote_some
+from fisher.targets.array_model import general_target
 from fisher.targets.building import build_model, checked_rows
 from fisher.targets.target import Target
 
@@ -43,9 +50,10 @@ def build_formula_model(
     prior_scale: float = 1.0,
     prior_group_sd: float = 1.0,
     prior_lkj: float = 1.0,
+    priors: Mapping[str, str] | None = None,
 ) -> FormulaModel:
     """The keywords are those of ``fit_formula``."""
-    likelihood = find_likelihood(family, link)
+    likelihood, priors = find_likelihood(family, link), checked_priors(priors)
     response: Any = "successes" if likelihood.has_trials else "number"
     given = {"prior_mean": prior_mean, "prior_variance": prior_variance}
     each_term = any(as_floats(values, name).ndim for name, values in given.items())
@@ -58,7 +66,9 @@ def build_formula_model(
         weights=weights,
         each_term=each_term,
     )
-    correlated = any(len(group.terms) > 1 for group in design.groups)
+    standards = _standards(likelihood, design, bool(standardize))
+    correlated = any(len(group.terms) > 1 for group in design.coding.all_groups)
+    scaled = has_scale(likelihood, design.others)
     record = Record(
         formula=formula,
         response=design.response,
@@ -77,9 +87,11 @@ def build_formula_model(
         weights=weights if weights is None or isinstance(weights, str) else "given",
         rows_empty=design.rows_empty,
         not_missing=list(frame.attrs.get("not_missing", ())),
-        prior_scale=checked_setting(prior_scale, "prior_scale", bool(likelihood.scale_name)),
+        prior_scale=checked_setting(prior_scale, "prior_scale", scaled),
         prior_group_sd=checked_setting(prior_group_sd, "prior_group_sd", bool(design.groups)),
         prior_lkj=checked_setting(prior_lkj, "prior_lkj", correlated),
+        priors=priors,
+        standards=standards,
     )
     if repeated := [term for term, count in Counter(record.terms).items() if count > 1]:
         raise ValueError(f"two terms would be called {quote(repeated[0])}. Rename the column.")
@@ -88,14 +100,40 @@ def build_formula_model(
     return FormulaModel(target, design, record)
 
 
+def _standards(likelihood: Likelihood, design: Design, standardize: bool) -> list[Standard]:
+    """Check the response, and find the scale of each predictor's default priors."""
+    parameters = {each.name: each for each in likelihood.parameters if isinstance(each, Scalar)}
+    for name in design.others:
+        if name not in (known := [*likelihood.predictors[1:], *parameters]):
+            raise ValueError(
+                f"there is a formula for {quote(name)}, but the family {likelihood.family!r} has "
+                + (f"no such parameter. It has {quote_some(known)}." if known else "only a mean.")
+            )
+    extras = design.trials, design.weights, design.offset, design.tidy.index
+    rows = checked_rows(likelihood, design.rows_used, design.y, *extras)
+
+    def standard(own: PredictorDesign, parameter: Scalar | None) -> Standard:
+        units, has_intercept = Units(), own.coding.has_intercept
+        if standardize and parameter:
+            level = typical_value(parameter, main.units.unit)
+            if own.offset is not None:
+                level -= float(np.average(own.offset, weights=design.repeats))
+            centre = centre_at(level, own.X, has_intercept)
+            units = Units(0.0 if centre is None else centre)
+        elif standardize:
+            units = response_units(likelihood, own.X, rows, has_intercept)
+        return Standard(own.to_original, units, [g.standard.to_original for g in own.groups])
+
+    main = standard(design, None)
+    return [main, *(standard(own, parameters.get(name)) for name, own in design.others.items())]
+
+
 def build_target(design: Design, record: Record) -> Target:
-    likelihood, labels = record.likelihood, design.tidy.index
+    if not record.has_fast_path:
+        return general_target(record.model, design.observed(standardised=True))
+    likelihood, labels, units = record.likelihood, design.tidy.index, record.standards[0].units
     extras = {"trials": design.trials, "weights": design.weights, "offset": design.offset}
-    units, basis = Units(), None
-    if record.standardized:
-        rows = checked_rows(likelihood, len(labels), design.y, **extras, labels=labels)
-        units = response_units(likelihood, design.X, rows, design.coding.has_intercept)
-        basis = design.to_original
+    basis = design.to_original if record.standardized else None
     arguments = design.X, design.y, *units.normal(record.prior_variance, record.prior_mean), basis
     keywords: dict[str, Any] = {"likelihood": likelihood, "row_labels": labels, **extras}
     keywords["scale_prior"] = units.unit * record.prior_scale

@@ -1,16 +1,15 @@
 """A regression's priors, as the check of their influence takes them."""
 
-from collections.abc import Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from fisher.model.assembling import is_scale
 from fisher.model.priors import DEFAULT_VARIANCE, Prior
 from fisher.results.fit import Fit
 from fisher.results.quantities.sensitivity import check_priors
 from fisher.support.arrays import Array
-from fisher.targets.regression import Regression
 
 
 class PriorCheck(NamedTuple):
@@ -24,31 +23,48 @@ class PriorCheck(NamedTuple):
     def warn(self, fit: Fit) -> None:
         """Warn the caller's caller of each default prior that rules, and note it in the fit."""
         target, estimate = fit.answer.target, fit.answer.estimate
-        priors_at = partial(self.priors_at, target, fit.terms)
-        for message in check_priors(target, estimate, fit.terms, priors_at):
+        for message in check_priors(target, estimate, fit.terms, partial(self.priors_at, fit)):
             fit.warn(message, stacklevel=3)
 
-    def priors_at(self, target: Any, terms: Sequence[str], points: Array) -> list[Prior]:
-        """The correlations' prior is left out: by default it is flat, and so is any power of it."""
-        p = target.p
-        if isinstance(target, Regression):
-            regression, means = target, [getattr(target, "scale_prior", 1.0)]
-            departures, logs = points[:, :p] - target.prior_mean, points[:, p:]
-        else:
-            regression, means = target.regression, target.spreads.prior_means
-            departures, logs = target.coordinates.coefficients_and_spreads(points)
-        normal = -0.5 * (departures**2).sum(axis=1) / regression.prior_variance
-        exponentials = -np.exp(logs[:, : len(means)]) / means
-        is_default = np.ndim(self.prior_variance) == 0 and self.prior_variance == DEFAULT_VARIANCE
-        priors = [Prior("the coefficients", terms[:p], normal, is_default, self._cure("variance"))]
-        if scale := regression.likelihood.scale_name:
-            own, exponentials = exponentials[:, 0], exponentials[:, 1:]
-            priors.append(Prior(scale, [scale], own, self.prior_scale == 1, self._cure("scale")))
-        if exponentials.size:
-            sds = [term for term in terms[p:] if term.startswith("sd(")]
-            total, cure = exponentials.sum(axis=1), self._cure("group_sd")
-            priors.append(Prior("the group sds", sds, total, self.prior_group_sd == 1, cure))
-        return priors
+    def priors_at(self, fit: Fit, points: Array) -> list[Prior]:
+        """Those that were not set by name. The sds of the main groups share one."""
+        model, values = fit.rows.model, fit.answer.target.reported(points).T
+        own = [each for each in model.predictors if each.name in model.likelihood.predictors]
+        is_usual = np.ndim(self.prior_variance) == 0 and self.prior_variance == DEFAULT_VARIANCE
+        # For each block that a keyword sets: what it is called, the keyword, and if that is unset.
+        keywords = {
+            **{p.coefficients.name: ("the coefficients", "variance", is_usual) for p in own},
+            **{
+                each.name: (each.name, "scale", self.prior_scale == 1)
+                for each in model.constants
+                if any(is_scale(b) and b.name == each.name for b in model.likelihood.parameters)
+            },
+            **{
+                block.name: ("the group sds", "group_sd", self.prior_group_sd == 1)
+                for predictor in own
+                for group in predictor.groups
+                for block in group.blocks
+            },
+        }
+        priors: dict[str, Prior] = {}
+        for block in (block for block in model.layout if not block.hidden):
+            logs = block.log_default_prior(list(values[model.layout.columns[block.name]]))
+            if logs is None:
+                continue
+            terms = [
+                label for label in block.labels if not label.startswith("cor(")
+            ] or block.labels
+            called = terms[0] if len(terms) == 1 else f"{terms[0]} and its like"
+            name, part, is_default = keywords.get(block.name, (called, "", True))
+            if earlier := priors.get(name):
+                terms, logs = [*earlier.terms, *terms], earlier.log_density + logs
+            cure = self._cure(part) if part else self._cure_by_name()
+            priors[name] = Prior(name, terms, logs, is_default, cure)
+        return list(priors.values())
+
+    def _cure_by_name(self) -> str:
+        setting = "priors=" if self.standardized is None else "--prior (priors= in Python)"
+        return f"Choose that prior yourself with {setting}, and see how another compares."
 
     def _cure(self, part: str) -> str:
         keyword = f"prior_{part}="

@@ -12,6 +12,7 @@ from fisher.cli.flags import reading_options
 from fisher.cli.formats import as_csv, as_json, as_records
 from fisher.cli.terminal import say, stage, warnings_as_messages
 from fisher.model.likelihoods.registry import find_likelihood
+from fisher.model.named_priors import checked_priors
 from fisher.results import describing
 from fisher.tables import read_table
 
@@ -22,6 +23,9 @@ def run(arguments: Namespace) -> None:
     options = dict(arguments.option)
     method = chosen_method(arguments.method, options)
     likelihood = find_likelihood(arguments.family, arguments.link)
+    priors = checked_priors(dict(arguments.prior))
+    if len(priors) < len(arguments.prior):
+        raise ValueError("--prior is given twice for one term")
     folder: Path | None = arguments.out and arguments.out.expanduser()
     if folder:
         from fisher.cli import outputs  # with HDF5, which a plain fit does not need
@@ -38,6 +42,7 @@ def run(arguments: Namespace) -> None:
                 _one_or_all(arguments.prior_variance),
                 arguments.seed,
                 family=likelihood,
+                priors=priors,
                 prior_mean=_one_or_all(arguments.prior_mean),
                 **{name: getattr(arguments, name) for name in _PASSED_ON},
                 **options,
@@ -86,4 +91,5 @@ def _as_data(post: FormulaPosterior, level: float) -> dict[str, Any]:
         **recorded("family", "link", "weights", "rows_empty"),
         **recorded("prior_scale", "prior_group_sd", "prior_lkj"),
         "groups": describing.group_sizes(post.record),
+        **recorded("priors"),
     }

@@ -1,11 +1,13 @@
 """The command's flags and help."""
 
 import argparse
+import re
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 from fisher.methods.registry import METHODS
+from fisher.model.likelihoods.registry import FAMILIES
 from fisher.version import __version__
 
 _FORMATS = ("table", "csv", "json")
@@ -42,7 +44,7 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
     add(
         "--family",
         default="binomial",
-        help="binomial (default), poisson, negative_binomial or gaussian",
+        help=f"{', '.join(FAMILIES)} (default: binomial)",
     )
     add("--link", help="for binomial: logit (default), probit or cloglog")
     add("--weights", metavar="COLUMN", help="how often each row counts, or a proportion's trials")
@@ -52,6 +54,14 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
     add("--out", metavar="DIR", type=Path, help="save the fit, its table, a plot and a report here")
 
     add = parser.add_argument_group("prior", _PRIORS).add_argument
+    add(
+        "--prior",
+        metavar="TERM=PRIOR",
+        type=_prior,
+        action="append",
+        default=[],
+        help="for one term or factor, in the data's units: 'dose=normal(0, 0.5)'; can be repeated",
+    )
     add("--prior-mean", metavar="M", type=float, nargs="+", default=[0.0], help="default: 0")
     add("--prior-variance", metavar="V", type=float, nargs="+", default=[5.0], help="default: 5")
     for flag, meaning in {
@@ -133,6 +143,13 @@ def _level(text: str) -> float:
         if 0 < float(text) < 1:
             return float(text)
     raise argparse.ArgumentTypeError(f"must lie between 0 and 1, as 0.9 does, not {text!r}")
+
+
+def _prior(text: str) -> tuple[str, str]:
+    """A term may hold an = of its own, as in bs(x, df=3)."""
+    if not (parts := re.fullmatch(r"(.+)[=~]\s*(\w+\s*\([^()]*\))\s*", text)):
+        raise argparse.ArgumentTypeError(f"expected such as 'dose=normal(0, 0.5)', not {text!r}")
+    return parts[1].strip(), parts[2]
 
 
 def _option(text: str) -> tuple[str, int | float | str | bool]:

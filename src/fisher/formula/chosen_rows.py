@@ -57,7 +57,12 @@ class Rows:
 
 def choose_rows(parsed: ParsedFormula, header: Header, weights: Any) -> Rows:
     """Leave out the rows that lack a needed value, or have no weight or no trials."""
-    numeric = [parsed.response, *parsed.predictors, *parsed.offsets, *filter(None, [parsed.trials])]
+    numeric = [
+        parsed.response,
+        *parsed.predictors,
+        *parsed.all_offsets,
+        *filter(None, [parsed.trials]),
+    ]
     variables = numeric + parsed.grouping_factors
     asked = [(each, _use(each)) for each in numeric]
     asked += [(each, "groups") for each in parsed.grouping_factors]

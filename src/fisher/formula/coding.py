@@ -6,7 +6,7 @@ It is plain data, and applying it needs no formula, so a saved fit outlives chan
 import json
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from functools import reduce
 from itertools import product
 from typing import Any, Self, TypeAlias, TypeVar
@@ -142,27 +142,49 @@ class Grouping:
 
 @dataclass(frozen=True)
 class Coding:
-    """Each block multiplies out some (variable, reduced) pairs; the empty one is the intercept."""
+    """Each block multiplies out some (variable, reduced) pairs; the empty one is the intercept.
+
+    ``others`` are the codings of the predictors besides the main one, by their parameters' names.
+    The ``prefix`` stands before each of their terms, as in sigma_x.
+    """
 
     variables: list[CodedVariable]
     blocks: list[tuple[tuple[int, bool], ...]]
     offsets: list[CodedVariable] = field(default_factory=list)
     groups: list[Grouping] = field(default_factory=list)
     trial_count: CodedVariable | None = None
+    others: dict[str, "Coding"] = field(default_factory=dict)
+    prefix: str = ""
 
     @property
-    def _predictors(self) -> list[CodedVariable]:
-        return self.variables + [each for group in self.groups for each in group.effects.variables]
+    def all_groups(self) -> list[Grouping]:
+        """Of every predictor."""
+        return [group for each in (self, *self.others.values()) for group in each.groups]
+
+    def without_groups(self) -> "Coding":
+        others = {name: each.without_groups() for name, each in self.others.items()}
+        return replace(self, groups=[], others=others)
+
+    @property
+    def all_variables(self) -> list[CodedVariable]:
+        """Of every predictor's terms, and of the effects that vary by group."""
+        codings = self, *self.others.values(), *(group.effects for group in self.all_groups)
+        return [variable for each in codings for variable in each.variables]
+
+    @property
+    def _needed(self) -> list[CodedVariable]:
+        offsets = [offset for each in (self, *self.others.values()) for offset in each.offsets]
+        return self.all_variables + offsets
 
     @property
     def predictor_columns(self) -> list[str]:
         """The columns behind the terms, with those of effects that vary by group."""
-        return _columns_of(self._predictors)
+        return _columns_of(self.all_variables)
 
     @property
     def source_columns(self) -> list[str]:
         """The columns that new rows must have."""
-        return _columns_of(self._predictors + self.offsets)
+        return _columns_of(self._needed)
 
     @property
     def has_intercept(self) -> bool:
@@ -178,10 +200,28 @@ class Coding:
     @property
     def terms(self) -> list[str]:
         return [
-            ":".join(names) if block else INTERCEPT
+            self.prefix + (":".join(names) if block else INTERCEPT)
             for block in self.blocks
             for names in _combine([self.variables[at].names(reduced) for at, reduced in block])
         ]
+
+    @property
+    def factors(self) -> dict[str, list[str]]:
+        """The terms that make up each factor, spline or product, by its name in the formula.
+
+        A factor or a spline of one column also goes by that column's name.
+        """
+        found: dict[str, list[str]] = {}
+        aliases: dict[str, list[str]] = {}
+        for block in filter(None, self.blocks):
+            terms, own = (
+                replace(self, blocks=[block]).terms,
+                [self.variables[at] for at, _ in block],
+            )
+            found.setdefault(self.prefix + ":".join(each.label for each in own), []).extend(terms)
+            if len(own) == 1 and own[0].kind != "number" and len(names := _columns_of(own)) == 1:
+                aliases.setdefault(self.prefix + names[0], []).extend(terms)
+        return aliases | found
 
     def matrix(self, table: Selected) -> Array:
         """Code rows that have no missing values."""
@@ -223,9 +263,11 @@ class Coding:
         header = Header(frame)
         asked: list[tuple[Expression, Use]] = [
             (each.expression, "labels" if each.kind == "factor" else "numbers")
-            for each in [*self._predictors, *self.offsets, *filter(None, [self.trial_count])]
+            for each in [*self._needed, *filter(None, [self.trial_count])]
         ]
-        asked += [(each.expression, "groups") for group in self.groups for each in group.factors]
+        asked += [
+            (each.expression, "groups") for group in self.all_groups for each in group.factors
+        ]
         needed = self.source_columns
         uses = {n: use for n, use in column_uses(asked).items() if n in needed or n in header}
         return select(header, uses).to_frame()
@@ -233,7 +275,7 @@ class Coding:
     def missing(self, rows: Selected) -> pd.DataFrame:
         """Mark the missing cells for lack of which a row cannot be coded."""
         table = Tidy.of(rows)
-        needed = [(each.expression, each.label) for each in self._predictors + self.offsets]
+        needed = [(each.expression, each.label) for each in self._needed]
         absent = plainly_missing((expression for expression, _ in needed), table)
         absent = mark_missing(absent, needed, table)
         none = np.zeros(len(table), bool)
@@ -265,6 +307,8 @@ class Coding:
             list(map(variable, stored.get("offsets", ()))),
             groups,
             variable(stored["trial_count"]) if stored.get("trial_count") else None,
+            {name: cls._from_data(each) for name, each in stored.get("others", {}).items()},
+            stored.get("prefix", ""),
         )
 
 

@@ -22,7 +22,7 @@ from fisher.formula.columns import (
 from fisher.formula.grouping import GroupColumns, learn_groups
 from fisher.formula.learning import learn_coding
 from fisher.formula.missing import any_in_row
-from fisher.formula.parsing import Bar, ParsedFormula, parse_formula
+from fisher.formula.parsing import Bar, ParsedFormula, RightSide, parse_formula
 from fisher.formula.response import are_proportions, code_labels, code_proportions
 from fisher.formula.scaling import Spread, measure_spread
 from fisher.formula.standardising import Standardised, standardise, standardise_each
@@ -33,6 +33,7 @@ from fisher.formula.suspect_columns import (
     screen_unnamed_codes,
 )
 from fisher.formula.tidy import Tidy
+from fisher.model.cases import Cases, Membership, Observed
 from fisher.support.arrays import Array
 from fisher.support.limits import MAX_CORRELATED, MAX_UNCORRELATED, check_size
 from fisher.tables.cells import quote, quote_some
@@ -45,32 +46,53 @@ _MOST_CANCELLED, _MOST_CANCELLED_IN_GROUPS = 1e10, 1e7
 
 
 @dataclass(frozen=True)
-class Design:
-    """``X`` is the matrix that the prior is put on, and ``y`` successes if there are ``trials``.
+class PredictorDesign:
+    """``X`` is the matrix that the prior is put on.
 
-    A row stands for ``repeats`` rows: its weight times its trials. ``tidy`` has the rows' own
-    columns. Of the rest, ``rows_dropped`` lack a value, which ``missing`` counts by column, and
-    ``rows_empty`` have no weight or no trials. ``term_sds`` are in the data's units, and so
-    are ``to_original`` times the coefficients of ``X``.
+    ``term_sds`` are in the data's units, and so are ``to_original`` times the coefficients of X.
     """
 
     X: Array
-    y: Array
     terms: list[str]
+    coding: Coding
+    to_original: Array
+    offset: Array | None
+    groups: list[GroupColumns]
+    term_sds: Array
+
+    def cases(self, table: Tidy, standardised: bool) -> Cases:
+        """Of the rows that were fitted, which ``table`` holds."""
+        groups = [Membership(group.codes, group.Z) for group in self.groups]
+        return Cases(self.X if standardised else self.coding.matrix(table), self.offset, groups)
+
+
+@dataclass(frozen=True)
+class Design(PredictorDesign):
+    """The main predictor, any ``others``, and ``y``, which is successes if there are ``trials``.
+
+    A row stands for ``repeats`` rows: its weight times its trials. ``tidy`` has the rows' own
+    columns. Of the rest, ``rows_dropped`` lack a value, which ``missing`` counts by column, and
+    ``rows_empty`` have no weight or no trials.
+    """
+
+    others: dict[str, PredictorDesign]
+    y: Array
     response: str
     success: str
     rows_dropped: int
     missing: dict[str, int]
-    coding: Coding
-    to_original: Array
     trials: Array | None
     weights: Array | None
     repeats: Array | None
-    offset: Array | None
-    groups: list[GroupColumns]
     tidy: Tidy
     rows_empty: int
-    term_sds: Array
+
+    def observed(self, standardised: bool = False) -> Observed:
+        """With each X in the data's units, or on the scale of its prior."""
+        others = {name: each.cases(self.tidy, standardised) for name, each in self.others.items()}
+        cases = replace(self.cases(self.tidy, standardised), others=others)
+        weights = np.ones(self.rows_used) if self.weights is None else self.weights
+        return Observed(cases, self.y, self.trials, weights, self.tidy.index)
 
     @cached_property
     def table(self) -> pd.DataFrame:
@@ -106,19 +128,46 @@ def build_design(
     y, trials, success = _code_response(parsed, rows, counts, success)
     _screen(parsed, rows.whole)
 
-    grouped = [each for bar in parsed.bars for each in _code_bar(bar, rows, standardize)]
-    groups = [columns for _, columns in grouped]
-    _check_groups(groups)
+    main = _code_predictor(parsed, "", rows, standardize, each_term)
+    others = {
+        name: _code_predictor(side, f"{name}_", rows, standardize, False)
+        for name, side in parsed.others.items()
+    }
     trial_count = None
     if parsed.trials is not None:
         trial_count = CodedVariable(parsed.trials.label, rows.frozen[parsed.trials], "number")
     elif trials is not None and named_weights:
         trial_count = CodedVariable(weights, ("column", weights), "number")
+    codings = {name: each.coding for name, each in others.items()}
+    coding = replace(main.coding, trial_count=trial_count, others=codings)
+    dropped = int(any_in_row(rows.absent, len(frame)).sum())
+    return Design(
+        **vars(replace(main, coding=coding)),
+        others=others,
+        y=y,
+        response=parsed.response.label,
+        success=success,
+        rows_dropped=dropped,
+        missing=rows.missing,
+        trials=trials,
+        weights=None if trials is not None and parsed.trials is None else rows.weights,
+        repeats=rows.repeats,
+        tidy=rows.table,
+        rows_empty=len(frame) - dropped - len(y),
+    )
+
+
+def _code_predictor(
+    side: RightSide, prefix: str, rows: Rows, standardize: bool, each_term: bool
+) -> PredictorDesign:
+    grouped = [each for bar in side.bars for each in _code_bar(bar, prefix, rows, standardize)]
+    groups = [columns for _, columns in grouped]
+    _check_groups(groups)
     coding = replace(
-        learn_coding(parsed.terms, rows),
-        offsets=[CodedVariable(each.label, rows.frozen[each], "number") for each in parsed.offsets],
+        learn_coding(side.terms, rows),
+        offsets=[CodedVariable(each.label, rows.frozen[each], "number") for each in side.offsets],
         groups=[grouping for grouping, _ in grouped],
-        trial_count=trial_count,
+        prefix=prefix,
     )
     X, terms = coding.matrix(rows.table), coding.terms
     spread = measure_spread(X, rows.repeats)
@@ -128,25 +177,9 @@ def build_design(
     else:
         standard = _term_by_term(X, spread, coding.has_intercept, standardize)
     _screen_standardised(standard, spread, coding, rows.repeats)
-    dropped = int(any_in_row(rows.absent, len(frame)).sum())
-    return Design(
-        X=standard.X,
-        y=y,
-        terms=terms,
-        response=parsed.response.label,
-        success=success,
-        rows_dropped=dropped,
-        missing=rows.missing,
-        coding=coding,
-        to_original=standard.to_original,
-        trials=trials,
-        weights=None if trials is not None and parsed.trials is None else rows.weights,
-        repeats=rows.repeats,
-        offset=coding.offset(rows.table),
-        groups=groups,
-        tidy=rows.table,
-        rows_empty=len(frame) - dropped - len(y),
-        term_sds=spread.sds,
+    offset = coding.offset(rows.table)
+    return PredictorDesign(
+        standard.X, terms, coding, standard.to_original, offset, groups, spread.sds
     )
 
 
@@ -176,14 +209,16 @@ def _code_response(
     return np.array(as_numbers(outcome)), None, ""
 
 
-def _code_bar(bar: Bar, rows: Rows, standardize: bool) -> list[tuple[Grouping, GroupColumns]]:
+def _code_bar(
+    bar: Bar, prefix: str, rows: Rows, standardize: bool
+) -> list[tuple[Grouping, GroupColumns]]:
     """One block of correlated effects, or for a double bar a block for each column."""
     labels, codes = learn_groups([rows.values(factor) for factor in bar.factors])
     factors = [
         CodedVariable.factor(factor.label, rows.frozen[factor], levels, rows.values(factor))
         for factor, levels in zip(bar.factors, labels, strict=True)
     ]
-    effects = learn_coding(list(bar.effects), rows)
+    effects = replace(learn_coding(list(bar.effects), rows), prefix=prefix)
     if effects.width > (limit := MAX_CORRELATED if bar.correlated else MAX_UNCORRELATED):
         name = ":".join(factor.label for factor in factors)
         raise ValueError(

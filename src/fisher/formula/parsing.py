@@ -10,7 +10,8 @@ from fisher.formula import algebra
 from fisher.formula.columns import Header
 from fisher.formula.expressions import COMPARISONS, columns_in
 from fisher.formula.response_syntax import read_response
-from fisher.formula.syntax import Token, Variable, as_typed, outermost, read_variable, tokenize
+from fisher.formula.splitting import split_formulas
+from fisher.formula.syntax import Token, Variable, as_typed, outermost, read_variable
 from fisher.support.limits import check_size
 from fisher.tables.cells import clean, quote
 
@@ -30,23 +31,39 @@ class Bar:
 
 
 @dataclass(frozen=True)
-class ParsedFormula:
+class RightSide:
     """The empty term is the intercept. ``swept`` are there only through the dot."""
 
-    response: Variable
-    trials: Variable | None
     terms: list[Term]
     offsets: list[Variable]
     bars: list[Bar]
     swept: set[Variable]
 
+
+@dataclass(frozen=True)
+class ParsedFormula(RightSide):
+    """``others`` are the formulas of other parameters, by name. The properties cover those too."""
+
+    response: Variable
+    trials: Variable | None
+    others: dict[str, RightSide]
+
+    @property
+    def _sides(self) -> list[RightSide]:
+        return [self, *self.others.values()]
+
     @property
     def predictors(self) -> list[Variable]:
-        return variables_in([*self.terms, *(term for bar in self.bars for term in bar.effects)])
+        effects = [term for side in self._sides for bar in side.bars for term in bar.effects]
+        return variables_in([*(term for side in self._sides for term in side.terms), *effects])
 
     @property
     def grouping_factors(self) -> list[Variable]:
-        return variables_in(bar.factors for bar in self.bars)
+        return variables_in(bar.factors for side in self._sides for bar in side.bars)
+
+    @property
+    def all_offsets(self) -> list[Variable]:
+        return [offset for side in self._sides for offset in side.offsets]
 
 
 def variables_in(terms: Iterable[Term]) -> list[Variable]:
@@ -58,18 +75,29 @@ def parse_formula(
 ) -> ParsedFormula:
     """With ``counts``, the response may be successes out of trials. The dot skips ``reserved``."""
     formula = clean(formula) if isinstance(formula, str) else ""
-    tokens = tokenize(formula)
-    tildes = [at for at, token in enumerate(tokens) if token.text == "~"]
-    if len(tildes) != 1 or tildes[0] in (0, len(tokens) - 1):
-        raise ValueError("a formula is a response, one ~ and predictors, as in 'y ~ x + z'")
-    response, trials = read_response(formula, tokens[: tildes[0]], header.find, counts)
+    (left, right), others = split_formulas(formula)
+    response, trials = read_response(formula, left, header.find, counts)
+    outcomes = [response, *filter(None, [trials])]
+    reserved = {*reserved, *(name for each in outcomes for name in columns_in(each.expression))}
+    parsed = ParsedFormula(
+        **vars(_read_side(formula, right, header, reserved)),
+        response=response,
+        trials=trials,
+        others={name: _read_side(formula, side, header, reserved) for name, side in others.items()},
+    )
+    if response in parsed.predictors + parsed.grouping_factors:
+        raise ValueError(f"the response {quote(response.label)} is also among the predictors")
+    return parsed
+
+
+def _read_side(formula: str, tokens: list[Token], header: Header, reserved: set[str]) -> RightSide:
     reader = _TermReader(formula, header)
-    words = reader.words(tokens[tildes[0] + 1 :])
+    words = reader.words(tokens)
     named = list(reader.numbers)
     offsets = [each for each in named if isinstance(each, Variable) and each.transform == "offset"]
     bars = list(dict.fromkeys(bar for each in named if isinstance(each, tuple) for bar in each))
 
-    others = [response, *filter(None, [trials]), *offsets, *variables_in(b.factors for b in bars)]
+    others = [*offsets, *variables_in(bar.factors for bar in bars)]
     taken = {*reserved, *(name for each in others for name in columns_in(each.expression))}
     dot = [Variable(name, ("column", name)) for name in header.names if name not in taken]
     terms = reader.expand(words, dot if "." in words else [])
@@ -81,17 +109,13 @@ def parse_formula(
             terms.remove((each,))
     if not terms:
         raise ValueError("the formula has no terms, not even an intercept")
-    parsed = ParsedFormula(response, trials, terms, offsets, bars, set(dot) - set(named))
-    if response in parsed.predictors + parsed.grouping_factors:
-        raise ValueError(f"the response {quote(response.label)} is also among the predictors")
-    return parsed
+    return RightSide(terms, offsets, bars, set(dot) - set(named))
 
 
-def has_bars(formula: str) -> bool:
-    """Whether it has a term such as (1 | g). This needs no table."""
-    tokens = tokenize(clean(formula))
-    tilde = next((at for at, token in enumerate(tokens) if token.text == "~"), len(tokens))
-    return any(isinstance(part, list) and _is_bar(part) for part in _split(tokens[tilde + 1 :]))
+def has_only_coefficients(formula: str) -> bool:
+    """Whether it has no term such as (1 | g), and no second formula. This needs no table."""
+    (_, right), others = split_formulas(clean(formula))
+    return not others and not any(isinstance(p, list) and _is_bar(p) for p in _split(right))
 
 
 class _TermReader:

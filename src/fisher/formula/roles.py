@@ -6,7 +6,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from fisher.formula.coding import CodedVariable, Coding
+from fisher.formula.coding import Coding
 from fisher.formula.expressions import COMPARISONS, FUNCTIONS, LEAVES, Expression, columns_in
 from fisher.formula.matching import match_levels
 from fisher.formula.tidy import Tidy
@@ -22,7 +22,7 @@ _ORDER: list[Role] = ["smooth", "jumps", "labels"]
 
 def column_roles(coding: Coding) -> dict[str, Role]:
     roles: dict[str, Role] = dict.fromkeys(coding.predictor_columns, "smooth")
-    for variable in _variables(coding):
+    for variable in coding.all_variables:
         for name, path in _paths(variable.expression):
             role: Role = "smooth" if path <= _CONTINUOUS else "jumps"
             if variable.kind == "factor" and not path & _SORTING:
@@ -61,16 +61,12 @@ def _columns_by_term(coding: Coding) -> list[tuple[str, ...]]:
 def reference_levels(coding: Coding, table: Tidy) -> dict[str, Any]:
     """For each column that is a factor as it stands, its value at the factor's first level."""
     references = {}
-    for variable in reversed(_variables(coding)):
+    for variable in reversed(coding.all_variables):
         operation, name, *_ = variable.expression
         if variable.kind == "factor" and operation == "column":
             first = int(np.argmax(match_levels(table[name], variable.levels) == 0))
             references[name] = table[name].cell(first)
     return references
-
-
-def _variables(coding: Coding) -> list[CodedVariable]:
-    return coding.variables + [each for group in coding.groups for each in group.effects.variables]
 
 
 def _paths(expression: Expression) -> Iterator[tuple[str, set[str]]]:

@@ -12,7 +12,7 @@ Chosen = slice | np.ndarray
 
 
 class Membership(NamedTuple):
-    """Each row's level of a grouping term, or −1 for a new one, and the columns that vary by it."""
+    """Each row's level of a grouping term, negative if new, and the columns that vary by it."""
 
     codes: np.ndarray
     Z: Array

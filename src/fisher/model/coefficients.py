@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -88,3 +88,13 @@ class Coefficients(Block):
     def draw(self, rng: np.random.Generator, count: int) -> list[Array]:
         z = rng.standard_normal((self.parts.normal.shape[1], count))
         return self._combined([*z, *(each.draw(rng, count)[0] for each in self.parts.scalars)])
+
+    def with_priors(self, named: Mapping[str, Distribution | float]) -> "Coefficients":
+        return replace(self, named={term: named[term] for term in self.terms if term in named})
+
+    def log_default_prior(self, reported: Sequence[Array]) -> Array | None:
+        if not (own := [term not in self.named for term in self.terms]).count(True):
+            return None
+        departures = (np.linalg.solve(self.to_original, reported) - self.mean[:, None])[own]
+        scaled = np.linalg.solve(self.covariance[np.ix_(own, own)], departures)
+        return -0.5 * (departures * scaled).sum(axis=0)

@@ -109,8 +109,11 @@ class Distribution:
         whole = KINDS[self.name].log_density(x, *self.arguments)
         if self.support(bounds) == self.support():
             return whole
+        return whole - math.log(self.mass(bounds))
+
+    def mass(self, bounds: tuple[float, float]) -> float:
         below, above = self._in_scipy().sf(bounds)
-        return whole - math.log(below - above)
+        return float(below - above)
 
     def quantile(self, shares: Array, bounds: tuple[float, float] = _REAL) -> Array:
         frozen = self._in_scipy()

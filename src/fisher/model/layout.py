@@ -59,6 +59,16 @@ class Block(ABC):
         """Coordinates at which a search can begin."""
         return [0.0] * self.size
 
+    def with_priors(self, named: Mapping[str, Distribution | float]) -> "Block":
+        """With those of a user's priors that are for its labels. They are in the data's units."""
+        for label in named.keys() & set(self.labels):
+            raise ValueError(f"{label!r} shares its prior with other terms, so it cannot have one")
+        return self
+
+    def log_default_prior(self, reported: Sequence[Array]) -> Array | None:
+        """Of the values that it is stated for, but for a constant. None if there is none."""
+        return None
+
 
 @dataclass(frozen=True)
 class Scalar(Block):
@@ -77,6 +87,7 @@ class Scalar(Block):
     # The coordinate to start from, and the size of what the prior is on, as a search first sees it.
     first: float = 0.0
     typical: float = 1.0
+    is_named: bool = False
 
     @property
     def labels(self) -> list[str]:
@@ -116,6 +127,23 @@ class Scalar(Block):
 
     def start(self) -> list[float]:
         return [self.first] * self.size
+
+    def with_priors(self, named: Mapping[str, Distribution | float]) -> "Scalar":
+        if (prior := named.get(self.name)) is None:
+            return self
+        lower, upper = bounds = self.link.bounds
+        if not (prior.mass(bounds) if isinstance(prior, Distribution) else lower < prior < upper):
+            raise ValueError(
+                f"{self.name!r} lies between {lower:g} and {upper:g}, and its prior does not"
+            )
+        typical = abs(float(self.place(self.start()).reported[0])) or self.typical * self.unit
+        return Scalar(self.name, self.link, prior, typical=typical, is_named=True)
+
+    def log_default_prior(self, reported: Sequence[Array]) -> Array | None:
+        if self.is_named or not isinstance(self.prior, Distribution):
+            return None
+        x = self.prior_on.forward(np.maximum(reported[0] / self.unit, self.link.bounds[0] + 1e-300))
+        return self.prior.log_density(x) + np.zeros(len(x))
 
 
 def within(t: Value, lower: float, upper: float, scale: float = 1.0) -> tuple[Value, Value]:

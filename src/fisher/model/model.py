@@ -53,6 +53,16 @@ class Model:
         others = [*self.constants, *(block for term in self.terms for block in term.blocks)]
         return Layout([*blocks, *sorted(others, key=lambda block: block.hidden)])
 
+    @property
+    def latent_shapes(self) -> list[tuple[int, int]]:
+        """Of the unknowns that the summary leaves out: each term's, then each hidden block's."""
+        hidden = [(len(block.labels), 1) for block in self.layout if block.hidden]
+        return [term.shape for term in self.terms] + hidden
+
+    @property
+    def latent_size(self) -> int:
+        return sum(levels * columns for levels, columns in self.latent_shapes)
+
     def cases_by_predictor(self, cases: Cases) -> list[Cases]:
         return [cases, *(cases.others[predictor.name] for predictor in self.predictors[1:])]
 

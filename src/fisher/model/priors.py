@@ -8,7 +8,7 @@ import numpy as np
 
 from fisher.model.likelihoods.likelihood import Likelihood
 from fisher.model.likelihoods.observations import Rows
-from fisher.support.arrays import Array, as_floats
+from fisher.support.arrays import Array, as_floats, require_finite
 
 DEFAULT_VARIANCE = 5.0
 
@@ -52,18 +52,19 @@ class Units(NamedTuple):
 def response_units(likelihood: Likelihood, X: Array, rows: Rows, has_intercept: bool) -> Units:
     """For a scaled X, whose first column is the intercept if it has one."""
     level, unit = likelihood.prior_units(*rows)
-    centre = np.zeros(X.shape[1])
-    if has_intercept or level == 0:
-        centre[0] = level
+    if (centre := centre_at(level, X, has_intercept)) is not None:
         return Units(centre, unit)
+    # Otherwise the coefficients must carry a measurement's mean too, so it is scaled as a term is.
+    return Units(0.0, math.hypot(level, unit) if likelihood.link == "identity" else unit)
+
+
+def centre_at(level: float, X: Array, has_intercept: bool) -> Array | None:
+    """Coefficients that give every row this level, if there are any."""
+    if has_intercept or level == 0:
+        return level * np.eye(1, X.shape[1])[0]
     # The levels of a factor add up to an intercept, and then share its prior centre.
     ones = np.linalg.lstsq(X.T @ X, X.sum(axis=0), rcond=1e-12)[0]
-    if np.allclose(X @ ones, 1.0, rtol=0, atol=1e-7):
-        return Units(level * ones, unit)
-    # Otherwise the coefficients must carry a measurement's mean too, so it is scaled as a term is.
-    if likelihood.link == "identity":
-        unit = math.hypot(level, unit)
-    return Units(centre, unit)
+    return level * ones if np.allclose(X @ ones, 1.0, rtol=0, atol=1e-7) else None
 
 
 def checked_setting(value: Any, name: str, applies: bool) -> float:
@@ -77,3 +78,42 @@ def checked_setting(value: Any, name: str, applies: bool) -> float:
             "The coefficients' prior is set by prior_variance."
         )
     return float(number)
+
+
+def checked_mean(values: Any, d: int) -> Array:
+    if type(values) is float and values == 0.0:
+        return np.zeros(d)
+    mean = as_floats(values, "prior_mean")
+    if mean.shape not in ((), (d,)):
+        raise ValueError(f"prior_mean must be a number or {d} numbers; its shape is {mean.shape}")
+    require_finite(mean, "prior_mean")
+    return np.full(d, mean)
+
+
+def checked_variance(values: Any, d: int) -> tuple[float, Array | None]:
+    """A variance τ², and a matrix T (None for the identity) with prior covariance τ² T Tᵀ."""
+    if type(values) is float and 1e-100 < values < 1e100:
+        return values, None
+    variance = as_floats(values, "prior_variance")
+    if variance.shape not in ((), (d,), (d, d)):
+        raise ValueError(
+            f"prior_variance must be a number, {d} numbers or a {d} × {d} matrix; "
+            f"its shape is {variance.shape}"
+        )
+    require_finite(variance, "prior_variance")
+    diagonal = np.diag(variance) if variance.ndim == 2 else np.full(d, variance)
+    if diagonal.min() <= 0:
+        raise ValueError(f"prior_variance must be positive, but holds {diagonal.min():g}")
+    if variance.ndim == 0:
+        if not 1e-100 < variance < 1e100:
+            raise ValueError(f"prior_variance must lie between 1e-100 and 1e100, not {variance:g}")
+        return float(variance), None
+    sd = np.sqrt(diagonal)
+    if variance.ndim == 1:
+        return 1.0, np.diag(sd)
+    if np.any(np.abs(variance - variance.T) > 1e-6 * np.outer(sd, sd)):
+        raise ValueError("prior_variance must be a symmetric matrix")
+    try:
+        return 1.0, np.linalg.cholesky(variance)
+    except np.linalg.LinAlgError:
+        raise ValueError("prior_variance must be a positive definite matrix") from None

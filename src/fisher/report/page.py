@@ -99,7 +99,7 @@ def _curves(post: Fit, effects: pd.DataFrame, level: float) -> list[Picture]:
 
 
 def _groups(post: Fit, level: float) -> list[Picture]:
-    if not post.record.coding.groups:
+    if not post.record.coding.all_groups:
         return []
     return [
         _picture(

@@ -3,6 +3,9 @@
 import pandas as pd
 
 from fisher.algorithms.diagnosis import Diagnosis
+from fisher.model.distributions import Distribution
+from fisher.model.layout import Block, Scalar
+from fisher.model.priors import DEFAULT_VARIANCE
 from fisher.results.layout import as_table
 from fisher.results.record import Record
 from fisher.support.arrays import Array
@@ -49,7 +52,7 @@ def title(record: Record) -> str:
 
 
 def group_sizes(record: Record) -> dict[str, int]:
-    return {group.name: len(group.levels) for group in record.coding.groups}
+    return {group.name: len(group.levels) for group in record.coding.all_groups}
 
 
 def _success(record: Record) -> str:
@@ -69,7 +72,7 @@ def interval_names(level: float) -> dict[str, str]:
     """Headings for a summary's columns."""
     tail = 50 * (1 - level)
     names = {"lower": f"{tail:g}%", "upper": f"{100 - tail:g}%"}
-    for ratio in ("odds_ratio", "rate_ratio"):
+    for ratio in ("odds_ratio", "rate_ratio", "mean_ratio"):
         names |= {f"{ratio}_{end}": names[end] for end in ("lower", "upper")}
         names[ratio] = ratio.replace("_", " ")
     return names
@@ -101,17 +104,34 @@ def _prior(record: Record) -> str:
     terms, has_intercept = "the terms as they are", record.coding.has_intercept
     if record.standardized:
         terms = "centred and scaled terms" if has_intercept else "scaled terms"
+        overall = "rate" if record.likelihood.response.discrete else "mean"
         terms += {
             "identity": " and response",
-            "log": ", around the overall rate" if has_intercept else "",
+            "log": f", around the overall {overall}" if has_intercept else "",
         }.get(record.link, "")
     mean, variance = listed(record.prior_mean), listed(record.prior_variance)
     parts = [f"normal with mean {mean} and variance {variance}, on {terms}"]
-    if scale := record.likelihood.scale_name:
-        name = scale if record.likelihood.scale_power == 1 else f"sqrt({scale})"
-        parts.append(f"{name} exponential with mean {record.prior_scale:g}")
-    if groups := record.coding.groups:
+    model = record.model
+    if others := [n for n in record.coding.others if n not in model.likelihood.predictors]:
+        parts.append(
+            f"the terms of {' and '.join(others)} normal with variance {DEFAULT_VARIANCE:g}"
+        )
+    parts += filter(None, map(_default_prior, model.constants))
+    if record.coding.groups:
         parts.append(f"group sds exponential with mean {record.prior_group_sd:g}")
-        if any(len(group.terms) > 1 for group in groups):
-            parts.append(f"correlations LKJ({record.prior_lkj:g})")
-    return "; ".join(parts)
+    for name in (name for name in others if record.coding.others[name].groups):
+        parts.append(f"the group sds of {name} exponential with mean 1")
+    if any(len(group.terms) > 1 for group in record.coding.all_groups):
+        parts.append(f"correlations LKJ({record.prior_lkj:g})")
+    named = "; ".join(f"{key} ~ {prior}" for key, prior in record.priors.items())
+    return f"{named}. Otherwise " * bool(named) + "; ".join(parts)
+
+
+def _default_prior(block: Block) -> str:
+    if not isinstance(block, Scalar) or block.is_named:
+        return ""
+    prior, scale = block.prior, block.prior_on.name
+    name = block.name if scale == "identity" else f"{scale}({block.name})"
+    if isinstance(prior, Distribution) and prior.name == "exponential":
+        return f"{name} exponential with mean {1 / prior.arguments[0]:g}"
+    return f"{name} {prior}"

@@ -3,13 +3,14 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import combinations
 
 import numpy as np
 
 from fisher.algorithms.estimate import Draws
 from fisher.model.cases import Cases, Observed
-from fisher.model.likelihoods.one_predictor import OnePredictor
+from fisher.model.likelihoods.likelihood import Likelihood, Row
+from fisher.model.model import Model, Predictor
+from fisher.model.terms.term import Term
 from fisher.results.draws import interval, thinned
 from fisher.support import progress
 from fisher.support.arrays import Array
@@ -20,19 +21,22 @@ _PIECE_CELLS = 2**17
 
 @dataclass(frozen=True, eq=False)
 class Ensemble:
-    """``draws`` hold the rows of a summary: ``p`` coefficients, any scale, then the sds and
-    correlations of each grouping term. ``effects`` are draws × levels × columns for each such
-    term. ``normals`` are the standard normals that the draws were made of, if they were.
+    """``draws`` hold the rows of the ``model``'s summary. ``effects`` are draws × levels × columns
+    for each of its terms, and then draws × labels × 1 for each hidden block. ``normals`` are the
+    standard normals that the draws were made of, if they were.
     """
 
-    likelihood: OnePredictor
-    p: int
+    model: Model
     draws: Draws
     effects: Sequence[np.ndarray] = ()
     normals: Array | None = None
 
     def __len__(self) -> int:
         return len(self.draws.points)
+
+    @property
+    def likelihood(self) -> Likelihood:
+        return self.model.likelihood
 
     @cached_property
     def weights(self) -> Array:
@@ -49,7 +53,7 @@ class Ensemble:
         """One draw, at the posterior mean."""
         effects = [np.tensordot(self.weights, each, 1)[None] for each in self.effects]
         mean = self.weights @ self.draws.points
-        return Ensemble(self.likelihood, self.p, Draws(mean[None]), effects)
+        return Ensemble(self.model, Draws(mean[None]), effects)
 
     def summary(self, values: Array, level: float) -> dict[str, Array]:
         """Of quantities that have a draw in each row of ``values``."""
@@ -66,19 +70,17 @@ class Ensemble:
             yield slice(first, first + step)
 
     def predictors(self, rows: Cases) -> Array:
-        """The linear predictor, as rows × draws. A new level's effect is drawn afresh."""
-        values = rows.fixed_part(self._coefficients)
-        for term, (codes, Z) in enumerate(rows.groups):
-            new = codes < 0
-            for column, effects in zip(Z.T, self._effects_by_level[term], strict=True):
-                values += np.where(new, 0.0, column)[:, None] * effects[codes]
-            if new.any():
-                values[new] += Z[new] @ self._new_effects[term]
-        return values
+        """The main linear predictor, as rows × draws."""
+        return self._predictor(self.model.predictors[0], rows)
+
+    def arguments(self, rows: Cases) -> list[Array]:
+        """What the likelihood takes: each is rows × draws, or has an entry for each draw."""
+        pairs = zip(self.model.predictors, self.model.cases_by_predictor(rows), strict=True)
+        return self.model.arguments([self._predictor(*pair) for pair in pairs], self._linked)
 
     def expected(self, rows: Cases) -> Array:
         with np.errstate(over="ignore"):
-            return self.likelihood.mean(self.predictors(rows))
+            return self.likelihood.expected(_row(rows), *self.arguments(rows))
 
     def total(self, rows: Cases, multipliers: Array) -> Array:
         """For each draw, the sum of the rows' expected responses times these multipliers."""
@@ -89,49 +91,54 @@ class Ensemble:
 
     def log_likelihoods(self, data: Observed) -> Array:
         """Of one copy of each row, as rows × draws."""
-        a = self.predictors(data.cases)
+        row = _row(data.cases, y=data.y, trials=data.trials)
         with np.errstate(over="ignore"):
-            return self.likelihood.log_pmf(a, data.y[:, None], _trials(data), self._log_scales)
+            return self.likelihood.log_density(row, *self.arguments(data.cases))
 
     def replicates(self, data: Observed, rng: np.random.Generator) -> Array:
         """New responses for these rows, as rows × draws."""
-        a = self.predictors(data.cases)
-        return self.likelihood.simulate(rng, a, _trials(data), self._log_scales)
+        row = _row(data.cases, trials=data.trials)
+        return self.likelihood.draw(rng, row, *self.arguments(data.cases))
+
+    def _predictor(self, predictor: Predictor, rows: Cases) -> Array:
+        """Rows for the whole population have no inputs for the groups."""
+        values = rows.fixed_part(self._coefficients[predictor.name])
+        groups = zip(predictor.groups, rows.groups, strict=False)
+        for term, inputs in (*groups, *zip(predictor.latent, rows.latent, strict=False)):
+            linked = [value for block in term.blocks for value in self._linked[block.name]]
+            values += term.contribution(inputs, self._flat_effects[term], linked)
+        return values
 
     @cached_property
-    def _coefficients(self) -> Array:
-        return np.ascontiguousarray(self.draws.points[:, : self.p].T)
+    def _coefficients(self) -> dict[str, Array]:
+        """For each predictor, terms × draws."""
+        points, columns = self.draws.points, self.model.layout.columns
+        return {
+            each.name: np.ascontiguousarray(points[:, columns[each.coefficients.name]].T)
+            for each in self.model.predictors
+        }
 
     @cached_property
-    def _log_scales(self) -> Array | float:
-        if not self.likelihood.scale_name:
-            return 0.0
-        return np.log(self.draws.points[:, self.p]) / self.likelihood.scale_power
+    def _linked(self) -> dict[str, list[Array]]:
+        """The values of the other blocks, as their owners take them."""
+        layout, hidden = self.model.layout, iter(self.effects[len(self.model.terms) :])
+        linked = {}
+        for block in layout.blocks[len(self.model.predictors) :]:
+            own = self.draws.points[:, layout.columns[block.name]]
+            values = next(hidden)[:, :, 0] if block.hidden else own
+            linked[block.name] = block.linked(list(np.array(values.T, float, order="C")))
+        return linked
 
     @cached_property
-    def _effects_by_level(self) -> list[np.ndarray]:
-        return [np.ascontiguousarray(each.transpose(2, 1, 0)) for each in self.effects]
-
-    @cached_property
-    def _new_effects(self) -> list[Array]:
-        """For each grouping term, columns × draws from the distribution of its levels."""
-        from scipy.special import ndtri
-
-        rng, found = np.random.default_rng(0), []
-        # Evenly spread, which takes most of the noise out of averages and intervals.
-        scores = ndtri((np.arange(len(self)) + 0.5) / len(self))
-        reported = iter(self.draws.points.T[self.p + bool(self.likelihood.scale_name) :])
-        for q in (each.shape[2] for each in self.effects):
-            sds = np.array([next(reported) for _ in range(q)])
-            correlations = np.tile(np.eye(q), (len(self), 1, 1))
-            for i, j in combinations(range(q), 2):
-                correlations[:, i, j] = correlations[:, j, i] = next(reported)
-            # Not Cholesky's factor, which rounding breaks at a correlation near 1.
-            sizes, axes = np.linalg.eigh(correlations)
-            normals = rng.permuted(np.tile(scores, (q, 1)), axis=1)
-            found.append(sds * np.einsum("kij,kj,jk->ik", axes, np.sqrt(sizes.clip(0)), normals))
-        return found
+    def _flat_effects(self) -> dict[Term, np.ndarray]:
+        """For each term, effects × draws."""
+        return {
+            term: np.ascontiguousarray(each.reshape(len(each), -1).T)
+            for term, each in zip(self.model.terms, self.effects, strict=False)
+        }
 
 
-def _trials(data: Observed) -> Array | None:
-    return None if data.trials is None else data.trials[:, None]
+def _row(rows: Cases, **more: Array | None) -> Row:
+    """Each column is rows × 1, to go with arguments that are rows × draws."""
+    columns = {**rows.columns, **more}
+    return Row(**{name: each[:, None] for name, each in columns.items() if each is not None})

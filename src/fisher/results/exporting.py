@@ -97,4 +97,4 @@ def _row_groups(data: Observed, ensemble: Ensemble, rng: np.random.Generator) ->
 
 def _as_observed(y: np.ndarray, ensemble: Ensemble) -> np.ndarray:
     """ArviZ tells counts from measurements by their type."""
-    return y if ensemble.likelihood.link == "identity" else y.astype(np.int64)
+    return y.astype(np.int64) if ensemble.likelihood.response.discrete else y

@@ -20,6 +20,7 @@ from fisher.results.quantities import checking, prediction
 from fisher.results.rows import MatrixRows, Rows
 from fisher.results.supply import DRAWS, USUAL_DRAWS, Supply
 from fisher.support.arrays import Array
+from fisher.targets.array_model import ArrayModel
 from fisher.targets.regression import Regression
 
 if TYPE_CHECKING:
@@ -44,10 +45,17 @@ class Fit:
 
     @classmethod
     def of_matrix(
-        cls, model: Regression, estimate: Estimate, method: str, names: Sequence[str] | None
+        cls,
+        model: Regression | ArrayModel,
+        estimate: Estimate,
+        method: str,
+        names: Sequence[str] | None,
     ) -> "Fit":
-        answer, scale = Answer(model, estimate, method), model.likelihood.scale_name
-        terms = term_names(names, len(answer.mean), [scale] if scale else [])
+        if isinstance(model, ArrayModel):
+            answer, terms = Answer(model.target, estimate, method), model.model.layout.labels
+        else:
+            answer, others = Answer(model, estimate, method), model.likelihood.parameters
+            terms = term_names(names, len(answer.mean), [each.name for each in others])
         return cls(answer, terms, MatrixRows(model, names))
 
     @property
@@ -103,13 +111,14 @@ class Fit:
             if trials is None and model.likelihood.has_trials:
                 return
             a = Cases(model.X, offset).fixed_part(estimate.mean)
-            expected = model.likelihood.mean(np.minimum(a, 100.0))
+            expected = model.likelihood.link_function.inverse(np.minimum(a, 100.0))
         else:
             data = self.rows.observed()
             y, trials, weights = data.y, data.trials, data.weights
             if trials is None and self.rows.likelihood.has_trials:
                 return
-            expected = self.supply.joint_draws(64).centre().expected(data.cases)[:, 0]
+            few = self.supply.joint_draws(64) if self.rows.latent_size else self.supply.ensemble(64)
+            expected = few.centre().expected(data.cases)[:, 0]
         if message := checking.overdispersion(y, trials, weights, expected, self.rows.p):
             self.warn(message, stacklevel=3)
 
@@ -129,7 +138,7 @@ class Fit:
 
     def expected(self, cases: Cases, level: float | None = None) -> list[Array]:
         answer, rows = self.answer, self.rows
-        if answer.draws or rows.latent_size:
+        if answer.draws or not rows.has_one_predictor:
             many = answer.draws and len(answer.draws.points) > DRAWS[1]
             return prediction.under_draws(
                 self.supply.ensemble(USUAL_DRAWS if many else None), cases, level
@@ -147,10 +156,10 @@ class Fit:
         import pandas as pd
 
         tails(level)
-        if not self.record.coding.groups:
+        if not self.record.coding.all_groups:
             raise ValueError("the formula has no grouping term, such as (1 | g)")
         tables, joint = [], self.supply.joint
-        for group, draws in zip(self.record.coding.groups, joint.effects, strict=True):
+        for group, draws in zip(self.record.coding.all_groups, joint.effects, strict=True):
             index = pd.MultiIndex.from_product(
                 [[group.name], group.levels, group.terms], names=["group", "level", "term"]
             )
@@ -179,7 +188,7 @@ class Fit:
         return leave_one_out(data, full, refitted)
 
     def to_arviz(self, size: int, seed: int | None) -> Any:
-        groups = self._record.coding.groups if self._record else []
+        groups = self._record.coding.all_groups if self._record else []
         return exporting.export(
             self.supply.exported(size, seed),
             list(self.terms),

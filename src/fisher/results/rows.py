@@ -2,13 +2,18 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from fisher.algorithms.estimate import Draws
+from fisher.model.assembling import Settings, assemble
 from fisher.model.cases import Cases, Observed
-from fisher.model.likelihoods.one_predictor import OnePredictor
+from fisher.model.coefficients import Coefficients
+from fisher.model.likelihoods.likelihood import Likelihood
+from fisher.model.model import Model, Predictor
+from fisher.results.answer import term_names
 from fisher.results.ensemble import Ensemble
 from fisher.support.arrays import (
     Array,
@@ -18,6 +23,7 @@ from fisher.support.arrays import (
     column_names,
     require_finite,
 )
+from fisher.targets.array_model import ArrayModel
 from fisher.targets.building import build_model
 from fisher.targets.regression import Regression
 from fisher.targets.target import Target
@@ -35,17 +41,23 @@ class NewRows(NamedTuple):
 
 
 class Rows(ABC):
-    """Of a model with ``p`` coefficients, and ``latent_size`` effects that no summary lists."""
+    """Of a model with ``p`` main coefficients, and ``latent_size`` effects outside its summary."""
 
-    likelihood: OnePredictor
+    likelihood: Likelihood
     p: int
     latent_size = 0
     has_data = True
+    # Whether the expected response is the inverse link of X times the coefficients, with an offset.
+    has_one_predictor = True
+
+    @property
+    @abstractmethod
+    def model(self) -> Model: ...
 
     def ensemble(
         self, draws: Draws, effects: Sequence[np.ndarray] = (), normals: Array | None = None
     ) -> Ensemble:
-        return Ensemble(self.likelihood, self.p, draws, effects, normals)
+        return Ensemble(self.model, draws, effects, normals)
 
     @abstractmethod
     def new(self, data: Any, offset: Any, population: bool) -> NewRows: ...
@@ -66,9 +78,23 @@ class Rows(ABC):
 class MatrixRows(Rows):
     """The rows of ``fisher.fit``. New ones must have the columns' ``names``, if they are named."""
 
-    def __init__(self, model: Regression, names: Sequence[str] | None) -> None:
+    def __init__(self, model: Regression | ArrayModel, names: Sequence[str] | None) -> None:
         self._model, self._names = model, names
         self.likelihood, self.p = model.likelihood, model.p
+        self.has_one_predictor = isinstance(model, Regression)
+
+    @cached_property
+    def model(self) -> Model:
+        """A regression's is made on demand, as its fit takes microseconds."""
+        own, identity = self._model, np.eye(self.p)
+        if not isinstance(own, Regression):
+            return own.model
+        others = [each.name for each in self.likelihood.parameters]
+        terms = term_names(self._names, own.d, others)[: self.p]
+        basis = identity if own.basis is None else own.basis
+        normal = Coefficients("mu", terms, basis, own.prior_mean, own.prior_variance * identity)
+        settings = Settings(scale=getattr(own, "scale_prior", 1.0))
+        return assemble(self.likelihood, [Predictor("mu", normal)], 1.0, settings)
 
     def new(self, data: Any, offset: Any, population: bool) -> NewRows:
         X = as_rows(data)
@@ -108,7 +134,10 @@ class MatrixRows(Rows):
         return inputs_of_matrix(self.observed(), names)
 
     def reweighted(self, weights: Array) -> Target:
-        return reweighted_regression(self._model, weights)
+        if isinstance(self._model, Regression):
+            return reweighted_regression(self._model, weights)
+        target: Any = self._model.target
+        return target.with_weights(weights)
 
 
 def reweighted_regression(model: Regression, weights: Array) -> Target:

@@ -12,7 +12,10 @@ from fisher.algorithms.diagnosis import Diagnosis
 from fisher.algorithms.estimate import Draws, Estimate
 from fisher.errors import StorageError
 from fisher.formula.coding import Coding
+from fisher.model.assembling import Standard
 from fisher.model.likelihoods.observations import Rows
+from fisher.model.likelihoods.one_predictor import OnePredictor
+from fisher.model.priors import Units
 from fisher.results.ensemble import Ensemble
 from fisher.results.fit import Fit
 from fisher.results.record import Record
@@ -20,7 +23,7 @@ from fisher.support.arrays import Array, require_finite
 from fisher.support.escaping import printable
 from fisher.support.limits import check_size
 from fisher.support.storage import create_hdf5, open_hdf5, put
-from fisher.targets.regression import ScaledRegression
+from fisher.targets.regression import Regression, ScaledRegression
 from fisher.targets.target import Target
 
 FILE_NAME = "fit.h5"
@@ -47,8 +50,9 @@ class SavedFit(NamedTuple):
         """A target with no rows and an estimate of it, which report what was saved."""
         estimate, likelihood = self.estimate, self.record.likelihood
         if self.normal is None:
-            linear = not (self.joint or likelihood.scale_name)
+            linear = self.record.has_fast_path and len(estimate.mean) == self.record.coding.width
             return _Reported(len(estimate.mean), linear, self.joint), estimate
+        assert isinstance(likelihood, OnePredictor)
         p, (mean, root) = self.record.coding.width, self.normal
         target = ScaledRegression(np.empty((0, p)), Rows(np.empty(0)), likelihood, np.zeros(p), 1.0)
         if estimate.draws:
@@ -83,8 +87,9 @@ def as_saved(fit: Fit) -> SavedFit:
     draws, normal, joint = answer.kept, None, None
     if fit.rows.latent_size:
         joint = fit.supply.joint
+    if not (target.linear or isinstance(target, Regression)):
         draws = answer.draws or Draws(*target.transformed_points(estimate.mean, estimate.root))
-    elif fit.rows.likelihood.scale_name and not answer.draws:
+    elif isinstance(target, ScaledRegression) and not answer.draws:
         # The scale is log-normal, which its mean and sd alone would not say.
         change = np.eye(p + 1)
         if target.basis is not None:
@@ -115,6 +120,10 @@ def write_fit(path: str | Path, saved: SavedFit) -> None:
     draws, weights, chains = estimate.draws() if estimate.draws else (None, None, 0)
     arrays = {"mean": estimate.mean, "root": estimate.root, "draws": draws, "weights": weights}
     arrays |= {name: described.pop(name) for name in _RECORD_ARRAYS}
+    for k, standard in enumerate(described.pop("standards")):
+        named = {f"group_{j}": each for j, each in enumerate(standard.groups)}
+        named |= {"to_original": standard.to_original, **standard.units._asdict()}
+        arrays |= {f"standards/{k}/{name}": values for name, values in named.items()}
     if normal:
         arrays |= {"normal/mean": normal[0], "normal/root": normal[1]}
     if joint:
@@ -151,7 +160,7 @@ def read_fit(path: str | Path) -> SavedFit:
             d, normal = len(record.terms), None
             if "normal" in file:
                 normal = _numbers(file, "normal/mean", d), _numbers(file, "normal/root", d, d)
-            joint = _read_groups(file, record) if record.coding.groups else None
+            joint = _read_groups(file, record) if record.model.latent_size else None
             estimate = _read_estimate(file, record.terms)
             return SavedFit(str(file.attrs["method"]), record, estimate, normal, joint)
         except (ValueError, TypeError, LookupError, AttributeError, RecursionError) as error:
@@ -169,11 +178,22 @@ def _put_text(file: h5py.File, name: str, text: str) -> None:
 
 
 def _read_record(file: h5py.File) -> Record:
+    coding = Coding.from_json(file["coding"][...].tobytes().decode())
+    codings = [coding, *coding.others.values()] if "standards" in file else []
     return Record(
         **json.loads(file["record"][...].tobytes()),
         **{name: file[name][...] for name in _RECORD_ARRAYS},
-        coding=Coding.from_json(file["coding"][...].tobytes().decode()),
+        coding=coding,
+        standards=[_read_standard(file[f"standards/{k}"], each) for k, each in enumerate(codings)],
     )
+
+
+def _read_standard(group: h5py.Group, coding: Coding) -> Standard:
+    p, sizes = coding.width, [len(each.terms) for each in coding.groups]
+    centre = _numbers(group, "centre", *[p] * group["centre"].ndim)
+    units = Units(centre, float(_numbers(group, "unit")))
+    groups = [_numbers(group, f"group_{j}", q, q) for j, q in enumerate(sizes)]
+    return Standard(_numbers(group, "to_original", p, p), units, groups)
 
 
 def _numbers(file: h5py.File, name: str, *shape: int) -> Array:
@@ -212,12 +232,10 @@ def _read_estimate(file: h5py.File, terms: list[str]) -> Estimate:
 def _read_groups(file: h5py.File, record: Record) -> Ensemble:
     count = len(file["groups/draws"])
     values = _numbers(file, "groups/draws", count, len(record.terms))
-    effects = [
-        _numbers(file, f"groups/effects_{k}", count, len(group.levels), len(group.terms))
-        for k, group in enumerate(record.coding.groups)
-    ]
+    shapes = enumerate(record.model.latent_shapes)
+    effects = [_numbers(file, f"groups/effects_{k}", count, *shape) for k, shape in shapes]
     draws = Draws(values, None, int(file["groups"].attrs["chains"]))
-    return Ensemble(record.likelihood, record.coding.width, draws, effects)
+    return Ensemble(record.model, draws, effects)
 
 
 def _plain(value: Any) -> Any:

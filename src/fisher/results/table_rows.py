@@ -1,7 +1,6 @@
 """The rows of a fit from a formula."""
 
 import warnings
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -13,6 +12,7 @@ from fisher.formula.columns import as_frame
 from fisher.formula.design import Design
 from fisher.formula.roles import column_roles, reference_levels
 from fisher.model.cases import Cases, Membership, Observed
+from fisher.model.model import Model
 from fisher.results.inputs import Inputs
 from fisher.results.record import Record
 from fisher.results.rows import NewRows, Rows, reweighted_regression
@@ -28,8 +28,13 @@ class TableRows(Rows):
     def __init__(self, record: Record, target: Target, design: Design | None = None) -> None:
         self.record, self._target, self._design = record, target, design
         self.likelihood, self.p = record.likelihood, record.coding.width
-        self.latent_size = sum(len(each.levels) * len(each.terms) for each in record.coding.groups)
+        self.latent_size = record.model.latent_size
+        self.has_one_predictor = record.has_fast_path and not self.latent_size
         self.has_data = design is not None
+
+    @property
+    def model(self) -> Model:
+        return self.record.model
 
     @property
     def design(self) -> Design:
@@ -44,7 +49,7 @@ class TableRows(Rows):
         if offset is not None:
             raise ValueError("a formula's offset comes from the columns of the data")
         record = self.record
-        coding = replace(record.coding, groups=[]) if population else record.coding
+        coding = record.coding.without_groups() if population else record.coding
         table = coding.select(as_frame(data, record.missing_codes, record.not_missing))
         absent = coding.missing(table)
         complete = ~absent.any(axis=1).to_numpy(dtype=bool)
@@ -60,11 +65,7 @@ class TableRows(Rows):
         return NewRows(cases, complete, table.index)
 
     def observed(self) -> Observed:
-        design = self.design
-        groups = [Membership(group.codes, group.Z) for group in design.groups]
-        weights = np.ones(design.rows_used) if design.weights is None else design.weights
-        cases = Cases(design.coding.matrix(design.tidy), design.offset, groups)
-        return Observed(cases, design.y, design.trials, weights, design.tidy.index)
+        return self.design.observed()
 
     def inputs(self) -> Inputs:
         design, coding = self.design, self.design.coding
@@ -82,11 +83,13 @@ class TableRows(Rows):
 def _code(coding: Coding, table: pd.DataFrame, held: pd.DataFrame) -> Cases:
     """The terms are those of ``table``; the offsets and the groups' levels, those of ``held``."""
     memberships = [Membership(group.codes(held), group.matrix(table)) for group in coding.groups]
-    return Cases(coding.matrix(table), coding.offset(held), memberships)
+    others = {name: _code(each, table, held) for name, each in coding.others.items()}
+    return Cases(coding.matrix(table), coding.offset(held), memberships, others=others)
 
 
 def _warn_of_new_groups(coding: Coding, cases: Cases) -> None:
-    pairs = zip(coding.groups, cases.groups, strict=True)
+    memberships = [each for own in (cases, *cases.others.values()) for each in own.groups]
+    pairs = zip(coding.all_groups, memberships, strict=True)
     for name, count in {group.name: (codes < 0).sum() for group, (codes, _) in pairs}.items():
         if count:
             warnings.warn(

@@ -11,6 +11,7 @@ from fisher.model.likelihoods.likelihood import Likelihood
 from fisher.model.likelihoods.observations import Rows, refuse
 from fisher.model.likelihoods.one_predictor import OnePredictor
 from fisher.model.likelihoods.registry import find_likelihood
+from fisher.model.priors import checked_mean, checked_variance
 from fisher.support.arrays import Array, as_floats, require_finite
 from fisher.support.limits import check_size
 from fisher.targets.logistic import Logistic
@@ -31,7 +32,7 @@ def build_model(
     prior_mean: Any = 0.0,
     basis: Array | None = None,
     *,
-    likelihood: OnePredictor | None = None,
+    likelihood: Likelihood | None = None,
     offset: Any = None,
     weights: Any = None,
     trials: Any = None,
@@ -43,12 +44,13 @@ def build_model(
     ``scale_prior`` is the prior mean of sigma, or of the root of the dispersion. Errors call the
     rows by their ``row_labels``.
     """
-    likelihood = likelihood or _logit()
-    X, squares = _checked_design(X)
+    likelihood = likelihood or find_likelihood("binomial", "logit")
+    assert isinstance(likelihood, OnePredictor)
+    X, squares = checked_design(X)
     n, d = X.shape
     rows = checked_rows(likelihood, n, y, trials, weights, offset, row_labels)
-    mean = _checked_prior_mean(prior_mean, d)
-    variance, change = _checked_prior_variance(prior_variance, d)
+    mean = checked_mean(prior_mean, d)
+    variance, change = checked_variance(prior_variance, d)
     if change is not None:
         squares = float(np.sum((X.T @ X @ change) * change))
     if not squares * variance < _LARGEST_SCALE**2 or not squares < _LARGEST_SCALE**4:
@@ -69,11 +71,7 @@ def build_model(
     return ScaledRegression(*parts, float(scale_prior))
 
 
-def _logit() -> Any:
-    return find_likelihood("binomial", "logit")
-
-
-def _checked_design(values: Any) -> tuple[Array, float]:
+def checked_design(values: Any) -> tuple[Array, float]:
     shape: Any = getattr(values, "shape", ())
     if len(shape) == 2:
         check_size(shape[0], shape[1], "X")
@@ -151,45 +149,6 @@ def _check_extras(likelihood: Likelihood, rows: Rows, labels: Sequence[Any] | No
         refuse(~np.isfinite(rows.offset), rows.offset, "offset", "be finite", labels, hint)
     if not rows.repeats.any():
         raise ValueError("no row counts: every one has a weight of zero, or no trials")
-
-
-def _checked_prior_mean(values: Any, d: int) -> Array:
-    if type(values) is float and values == 0.0:
-        return np.zeros(d)
-    mean = as_floats(values, "prior_mean")
-    if mean.shape not in ((), (d,)):
-        raise ValueError(f"prior_mean must be a number or {d} numbers; its shape is {mean.shape}")
-    require_finite(mean, "prior_mean")
-    return np.full(d, mean)
-
-
-def _checked_prior_variance(values: Any, d: int) -> tuple[float, Array | None]:
-    """A variance τ², and a matrix T (None for the identity) with prior covariance τ² T Tᵀ."""
-    if type(values) is float and 1e-100 < values < 1e100:
-        return values, None
-    variance = as_floats(values, "prior_variance")
-    if variance.shape not in ((), (d,), (d, d)):
-        raise ValueError(
-            f"prior_variance must be a number, {d} numbers or a {d} × {d} matrix; "
-            f"its shape is {variance.shape}"
-        )
-    require_finite(variance, "prior_variance")
-    diagonal = np.diag(variance) if variance.ndim == 2 else np.full(d, variance)
-    if diagonal.min() <= 0:
-        raise ValueError(f"prior_variance must be positive, but holds {diagonal.min():g}")
-    if variance.ndim == 0:
-        if not 1e-100 < variance < 1e100:
-            raise ValueError(f"prior_variance must lie between 1e-100 and 1e100, not {variance:g}")
-        return float(variance), None
-    sd = np.sqrt(diagonal)
-    if variance.ndim == 1:
-        return 1.0, np.diag(sd)
-    if np.any(np.abs(variance - variance.T) > 1e-6 * np.outer(sd, sd)):
-        raise ValueError("prior_variance must be a symmetric matrix")
-    try:
-        return 1.0, np.linalg.cholesky(variance)
-    except np.linalg.LinAlgError:
-        raise ValueError("prior_variance must be a positive definite matrix") from None
 
 
 def _worth_rotating(X: Array, change: Array | None) -> bool:

@@ -40,11 +40,10 @@ class Regression(Target):
     basis: Array | None = None
     metric: Array | None = None
 
-    log_concave = True
-
     def __post_init__(self) -> None:
         self.n, self.p = self.X.shape
         self.d = self.p
+        self.log_concave = self.likelihood.log_concave
         self.piece_rows = max(512, _PIECE_CELLS // self.p // LANES * LANES)
         # What the kernels read in place of X and the rows.
         self.design, self._condensed_rows = self.likelihood.condensed(self.X, self.rows)
@@ -161,7 +160,7 @@ class ScaledRegression(Regression):
 
     scale_prior: float = 1.0
 
-    linear = log_concave = False
+    linear = False
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -206,7 +205,9 @@ class ScaledRegression(Regression):
 
     def reported_ends(self, mean: Array, root: Array, tails: Sequence[float]) -> Array:
         ends = normal_ends(self._with_log_scale(mean), self._with_log_scale(root.T).T, tails)
-        ends[:, -1] = self.likelihood.natural_scale(ends[:, -1])
+        scales = self.likelihood.natural_scale(ends[:, -1])
+        # The parameter may fall as its coordinate rises.
+        ends[np.argsort(tails), -1] = np.sort(scales)
         return ends
 
     def _with_log_scale(self, points: Array) -> Array:

@@ -1,5 +1,7 @@
 """Positive measurements, with the mean μ = eᵃ and the variance μ² / shape."""
 
+from types import MappingProxyType
+
 import numpy as np
 
 from fisher.kernels.tracing.functions import HALF_LOG_TWO_PI, exp, expm1, log, stirling_error
@@ -12,6 +14,7 @@ from fisher.support.arrays import Array
 
 class Gamma(Likelihood):
     family, response, links, parameters = "gamma", POSITIVE, (LOG,), (SHAPE,)
+    ratio_names = MappingProxyType({"log": "mean_ratio"})
 
     def log_density(self, row: Row, a: Value, log_shape: Value) -> Value:
         shape, log_ratio = exp(log_shape), log(row.y) - a

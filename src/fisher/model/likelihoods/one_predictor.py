@@ -46,24 +46,6 @@ class OnePredictor(Likelihood):
     def _others(self, log_scale: Value) -> list[Value]:
         return [self.scale_power * log_scale] if self.parameters else []
 
-    def mean(self, a: Array) -> Array:
-        return self.link_function.inverse(a)
-
-    def average_mean(self, m: Array, v: Array) -> Array:
-        """E mean(a) for a ~ N(m, v), for vectors m and v."""
-        assert self.link_function.average
-        return self.link_function.average(m, v)
-
-    def log_pmf(self, a: Array, y: Array, trials: Any = None, log_scale: Any = None) -> Array:
-        row = Row(y=y) if trials is None else Row(y=y, trials=trials)
-        return self.log_density(row, a, *self._others(log_scale))
-
-    def simulate(
-        self, rng: np.random.Generator, a: Array, trials: Any = None, log_scale: Any = None
-    ) -> Array:
-        row = Row() if trials is None else Row(trials=trials)
-        return self.draw(rng, row, a, *self._others(log_scale))
-
     def condensed(self, X: Array, rows: Rows) -> tuple[Array, Rows]:
         """Rows, perhaps fewer, whose terms have the same sum."""
         return X, rows

@@ -8,19 +8,20 @@ from typing import Any
 from fisher.model.likelihoods.likelihood import Likelihood
 
 # Each has a file of its name, which is imported on first use.
-FAMILIES = ("binomial", "poisson", "negative_binomial", "gaussian")
+FAMILIES = ("binomial", "poisson", "negative_binomial", "gaussian", "student_t", "gamma")
 # In lower case, and without anything but letters and digits.
 _SPELLINGS = {
     **dict.fromkeys(("bernoulli", "binary", "logistic"), "binomial"),
     **dict.fromkeys(("negativebinomial", "negbinomial", "negbin", "nb"), "negative_binomial"),
     **dict.fromkeys(("nbinom", "nbinom2", "negbinomial2", "negbinom", "nb2"), "negative_binomial"),
     **dict.fromkeys(("normal", "linear"), "gaussian"),
+    **dict.fromkeys(("student", "t", "tfamily"), "student_t"),
 }
 # As in R: binomial(link = "probit").
 _CALL = re.compile(r"""\s*([^()]+?)\s*\(\s*(?:link\s*=\s*)?["']?(\w*)["']?\s*\)\s*""")
 
 
-def find_likelihood(family: Any = "binomial", link: Any = None) -> Any:
+def find_likelihood(family: Any = "binomial", link: Any = None) -> Likelihood:
     """``family`` and ``link`` are names, or the objects of statsmodels or bambi."""
     if isinstance(family, Likelihood):
         return family if link is None else find_likelihood(family.family, link)
@@ -50,6 +51,11 @@ def _find(given: str | None, own_link: str | None, link: str | None) -> Likeliho
     name = str(given)
     if call := _CALL.fullmatch(name):
         name, own_link = call[1], call[2] or None
+    if name == "Gamma" and not (own_link or link):
+        raise ValueError(
+            "the family Gamma has the inverse link in R and statsmodels, and that link is not "
+            "supported. For the log link, write 'gamma' or 'Gamma(link=\"log\")'."
+        )
     spellings = {_plain(family): family for family in FAMILIES} | _SPELLINGS
     name = spellings.get(_plain(name), _plain(name))
     if name in ("logit", "probit", "cloglog"):

@@ -1,8 +1,9 @@
 """Effects that vary by the levels of a factor, independently: (x | g)."""
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass
+import zlib
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from itertools import combinations
 from typing import Any
 
@@ -11,6 +12,7 @@ import numpy as np
 from fisher.kernels.tracing.functions import exp, expit, softplus, sqrt
 from fisher.kernels.tracing.graph import Value
 from fisher.model.cases import Membership
+from fisher.model.distributions import Distribution
 from fisher.model.layout import Block, Placed, Scalar
 from fisher.model.terms.term import Loadings, PrecisionRoot, Term
 from fisher.support.arrays import Array
@@ -84,11 +86,44 @@ class Covariance(Block):
     def _unscaling(self) -> list[list[float]]:
         return self.to_original.tolist()
 
+    def with_priors(self, named: Mapping[str, Distribution | float]) -> "Covariance":
+        """An effect whose sd is named stays in the data's units. The others keep their scale."""
+        q = len(self.terms)
+        for label in named.keys() & set(self.labels[q:]):
+            raise ValueError(
+                f"{label!r} cannot have a prior of its own. Set that of all correlations with "
+                "--prior-lkj (prior_lkj= in Python), or write || for effects that have none."
+            )
+        own = np.array([label in named for label in self.labels[:q]])
+        if not own.any():
+            return self
+        sizes = np.linalg.norm(self.to_original, axis=1)
+        sds = [
+            replace(sd, name=label, unit=sd.unit * size).with_priors(named) if is_own else sd
+            for sd, label, size, is_own in zip(self.sds, self.labels, sizes, own, strict=False)
+        ]
+        to_standard = np.where(own[:, None], np.eye(q), np.linalg.inv(self.to_original))
+        return replace(self, sds=sds, to_original=np.linalg.inv(to_standard))
+
+    def log_default_prior(self, reported: Sequence[Array]) -> Array | None:
+        """Of the sds. That of the correlations is flat by default, and so is any power of it."""
+        sds = np.transpose(reported[: len(self.terms)])
+        rows = np.linalg.inv(self.to_original) * sds[:, None]
+        variances = ((rows @ self._correlations(np.array(reported))) * rows).sum(axis=2)
+        pairs = zip(self.sds, np.sqrt(variances.clip(0)).T, strict=True)
+        logs = [log for sd, values in pairs if (log := sd.log_default_prior([values])) is not None]
+        return np.sum(logs, axis=0) if logs else None
+
+    def _correlations(self, reported: Array) -> Array:
+        q = len(self.terms)
+        correlations = np.zeros((*reported.shape[1:], q, q)) + np.eye(q)
+        for (i, j), value in zip(combinations(range(q), 2), reported[q:], strict=True):
+            correlations[..., i, j] = correlations[..., j, i] = value
+        return correlations
+
     def linked(self, reported: Sequence[Array]) -> list[Array]:
         q, values = len(self.terms), np.array(reported)
-        correlations = np.zeros((*values.shape[1:], q, q)) + np.eye(q)
-        for (i, j), value in zip(combinations(range(q), 2), values[q:], strict=True):
-            correlations[..., i, j] = correlations[..., j, i] = value
+        correlations = self._correlations(values)
         # Not Cholesky's factor, which rounding breaks at a correlation near 1.
         sizes, axes = np.linalg.eigh(correlations)
         sizes, sds = sizes.clip(1e-30), np.moveaxis(values[:q], 0, -1).clip(1e-100)
@@ -125,21 +160,25 @@ class GroupEffects(Term):
         return PrecisionRoot(*places, np.ones(len(row)), q * row + column, entries, log_scale)
 
     def contribution(self, inputs: Membership, effects: Array, linked: Sequence[Array]) -> Array:
-        """A new level's effects are drawn afresh, and are the same for all rows of new levels."""
+        """A new level's effects are drawn afresh, and are the same for all rows of its code."""
         new = inputs.codes < 0
         known = Membership(inputs.codes.clip(0), np.where(new[:, None], 0.0, inputs.Z))
         values = super().contribution(known, effects, linked)
-        if new.any():
-            values[new] = inputs.Z[new] @ self._of_new_level(linked)
+        for code in np.unique(inputs.codes[new]).tolist():
+            own = inputs.codes == code
+            values[own] = inputs.Z[own] @ self._of_new_level(code, linked)
         return values
 
-    def _of_new_level(self, linked: Sequence[Array]) -> Array:
+    def _of_new_level(self, code: int, linked: Sequence[Array]) -> Array:
         """Shape (columns, draws)."""
         from scipy.special import ndtri
 
         q, count = self.shape[1], len(linked[0])
         # Evenly spread, which takes most of the noise out of averages and intervals.
         scores = np.tile(ndtri((np.arange(count) + 0.5) / count), (q, 1))
-        normals = np.random.default_rng(0).permuted(scores, axis=1)
+        # The same at every call, but independent between terms, levels and sets of draws.
+        texts = self.name.encode(errors="replace"), linked[0].tobytes()
+        seed = [*map(zlib.crc32, texts), -code]
+        normals = np.random.default_rng(seed).permuted(scores, axis=1)
         inverse = np.transpose(linked[:-1]).reshape(count, q, q)
         return np.linalg.solve(inverse, normals.T[..., None])[..., 0].T

@@ -6,6 +6,7 @@ import numpy as np
 
 from fisher.model.cases import Observed
 from fisher.model.likelihoods.likelihood import Likelihood
+from fisher.model.likelihoods.one_predictor import OnePredictor
 from fisher.results.draws import interval
 from fisher.results.ensemble import Ensemble
 from fisher.support.arrays import Array
@@ -18,7 +19,7 @@ _MOST_ROWS, _GROUPS, _BINS = 20_000, 10, 30
 
 def may_be_dispersed(likelihood: Likelihood) -> bool:
     """Whether the mean alone fixes the variance, so that the data can have more."""
-    return likelihood.family in ("poisson", "binomial")
+    return isinstance(likelihood, OnePredictor) and not likelihood.parameters
 
 
 def overdispersion(
@@ -98,7 +99,7 @@ def predictive_check(data: Observed, ensemble: Ensemble, level: float) -> Predic
     calibration = compared(members @ (trials * expected), members @ responses)
     if ensemble.likelihood.has_trials and trials.max() == 1:
         return PredictiveCheck(calibration, None, len(data))
-    edges = _edges(responses, whole=ensemble.likelihood.link != "identity")
+    edges = _edges(responses, whole=ensemble.likelihood.response.discrete)
     inside = responses.clip(edges[0], edges[-1])
     shares = [np.histogram(each, edges, weights=data.weights)[0] for each in inside.T]
     distribution = compared(edges, np.array(shares).T / data.weights.sum())

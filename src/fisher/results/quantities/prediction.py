@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from fisher.model.cases import Cases
-from fisher.model.likelihoods.one_predictor import OnePredictor
+from fisher.model.likelihoods.likelihood import Likelihood
 from fisher.results.draws import interval, normal_interval
 from fisher.results.ensemble import Ensemble
 from fisher.support.arrays import Array
@@ -16,7 +16,7 @@ _INTERVAL_DRAWS = 4096
 
 
 def under_normal(
-    likelihood: OnePredictor, cases: Cases, mean: Array, root: Array, level: float | None
+    likelihood: Likelihood, cases: Cases, mean: Array, root: Array, level: float | None
 ) -> list[Array]:
     """For coefficients N(mean, root rootᵀ). Without a ``level`` there are no ends."""
     means, variances = cases.fixed_part(mean), np.empty(len(cases))
@@ -25,7 +25,9 @@ def under_normal(
         white = cases.X[first : first + step] @ root
         variances[first : first + step] = np.einsum("ij,ij->i", white, white)
     ends: Any = [] if level is None else normal_interval(means, np.sqrt(variances), level)
-    return [likelihood.average_mean(means, variances), *map(likelihood.mean, ends)]
+    link = likelihood.link_function
+    assert link.average
+    return [link.average(means, variances), *map(link.inverse, ends)]
 
 
 def under_draws(ensemble: Ensemble, cases: Cases, level: float | None) -> list[Array]:
@@ -37,6 +39,8 @@ def under_draws(ensemble: Ensemble, cases: Cases, level: float | None) -> list[A
     if level is None:
         return [means]
     few = ensemble.thinned(_INTERVAL_DRAWS, np.random.default_rng(0))
+    # Where the response's mean rises with one predictor, so do its quantiles.
+    rises = type(few.likelihood).expected is Likelihood.expected
     for part in few.pieces(len(cases)):
-        ends[:, part] = interval(few.predictors(cases[part]).T, level)
-    return [means, *ensemble.likelihood.mean(ends)]
+        ends[:, part] = interval((few.predictors if rises else few.expected)(cases[part]).T, level)
+    return [means, *(few.likelihood.link_function.inverse(ends) if rises else ends)]

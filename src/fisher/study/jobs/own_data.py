@@ -34,7 +34,8 @@ def load_dataset(recipe: Recipe) -> str:
             raise ValueError(f"{place}: {with_keys(str(error))}") from None
     notes = [with_keys(str(each.message)) for each in caught if each.category is UserWarning]
     design, to_original = model.design, np.eye(len(model.terms))
-    to_original[: len(design.terms), : len(design.terms)] = design.to_original
+    if model.record.has_fast_path:
+        to_original[: len(design.terms), : len(design.terms)] = design.to_original
     with store.create_block(recipe) as file:
         store.put_row(file, "X", 0, 1, design.X)
         store.put_row(file, "y", 0, 1, design.y)
@@ -56,7 +57,7 @@ def load_dataset(recipe: Recipe) -> str:
 
 
 def builder(entry: dict[str, Any], step: int) -> Callable[[], Target]:
-    """Of the model of every ``step``-th row. It reports the coefficients of the stored X."""
+    """Of the model of every ``step``-th row. The stored ``to_original`` unscales its terms."""
     dataset = Dataset(**entry)
     with warnings.catch_warnings(action="ignore"):  # The data's job has recorded them.
         frame = _read(dataset).iloc[::step]

@@ -7,6 +7,8 @@ from typing import Any
 
 from fisher.methods.registry import suggestion
 from fisher.model.likelihoods import Likelihood, find_likelihood
+from fisher.model.likelihoods.one_predictor import OnePredictor
+from fisher.model.named_priors import checked_priors
 from fisher.study.digests import Digests, file_digest, project_files
 from fisher.study.planning.method_entries import MethodEntries
 from fisher.study.planning.validation import (
@@ -110,13 +112,15 @@ def _dataset(
     key: str, entry: dict[str, Any], prior_variance: float, folders: Folders, digests: Digests
 ) -> Dataset:
     """The schema allows no key that is not for reading or for modelling."""
-    from fisher.formula.parsing import has_bars  # which loads pandas
+    from fisher.formula.parsing import has_only_coefficients  # which loads pandas
 
     rest: dict[str, Any] = {"standardize": True, "prior_variance": prior_variance} | entry
     path = find_file(f"{key}.path", rest.pop("path"), folders)
     try:
         likelihood = find_likelihood(entry.get("family", "binomial"), entry.get("link"))
-        needs_hmc = has_bars(entry["formula"]) or likelihood.scale_name is not None
+        checked_priors(entry.get("priors"))
+        is_plain = isinstance(likelihood, OnePredictor) and not likelihood.parameters
+        needs_hmc = not (has_only_coefficients(entry["formula"]) and is_plain) or "priors" in entry
     except ValueError as error:
         raise ConfigError(key, f"is no model: {error}") from None
     return Dataset(

@@ -101,6 +101,10 @@ properties:
         prior_scale: {$ref: "#/$defs/positive"}
         prior_group_sd: {$ref: "#/$defs/positive"}
         prior_lkj: {$ref: "#/$defs/positive"}
+        priors:
+          type: object
+          additionalProperties: {$ref: "#/$defs/text"}
+          description: "terms and their priors, such as {dose: 'normal(0, 0.5)'}"
         sheet: {$ref: "#/$defs/text"}
         header_row: {$ref: "#/$defs/count"}
         delimiter: {$ref: "#/$defs/text"}

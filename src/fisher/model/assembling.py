@@ -1,0 +1,92 @@
+"""A model from its likelihood and its predictors' columns, under the default priors."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fisher.model.coefficients import Coefficients
+from fisher.model.distributions import Distribution, exponential
+from fisher.model.layout import Block, Scalar
+from fisher.model.likelihoods.likelihood import Likelihood
+from fisher.model.links import LOG
+from fisher.model.model import Model, Predictor
+from fisher.model.priors import DEFAULT_VARIANCE, Units, checked_mean, checked_variance
+from fisher.model.terms.groups import Covariance, GroupEffects
+from fisher.support.arrays import Array
+
+
+class Settings(NamedTuple):
+    """The keywords ``prior_mean``, ``prior_variance`` and so on, on the standard scale."""
+
+    mean: Any = 0.0
+    variance: Any = DEFAULT_VARIANCE
+    scale: float = 1.0
+    group_sd: float = 1.0
+    lkj: float = 1.0
+
+
+class Standard(NamedTuple):
+    """The scale that a predictor's default priors are stated on.
+
+    ``to_original`` (p, p) takes its coefficients to the data's units, and each of ``groups``
+    (q, q) does so for the effects of a grouping term.
+    """
+
+    to_original: Array
+    units: Units = Units()
+    groups: Sequence[Array] = ()
+
+
+def coefficients(
+    name: str, terms: list[str], standard: Standard, settings: Settings
+) -> Coefficients:
+    variance, mean = standard.units.normal(settings.variance, settings.mean)
+    mean, (variance, root) = checked_mean(mean, len(terms)), checked_variance(variance, len(terms))
+    covariance = np.diag(np.full(len(terms), variance)) if root is None else root @ root.T
+    return Coefficients(name, terms, standard.to_original, mean, covariance)
+
+
+def group_effects(
+    group: str, levels: int, terms: list[str], to_original: Array, unit: float, settings: Settings
+) -> GroupEffects:
+    prior = exponential(1.0 / settings.group_sd)
+    sds = [Scalar(f"sd({term}|{group})", LOG, prior, unit=unit, first=-0.5) for term in terms]
+    name = f"{','.join(terms)}|{group}"
+    return GroupEffects(levels, Covariance(name, group, terms, sds, settings.lkj, to_original))
+
+
+def assemble(
+    likelihood: Likelihood, predictors: Sequence[Predictor], unit: float, settings: Settings
+) -> Model:
+    """``unit`` is the response's. The parameters that have no predictor are constants."""
+
+    def in_this_model(block: Block) -> Block:
+        if not isinstance(block, Scalar):
+            return block
+        prior = exponential(1.0 / settings.scale) if is_scale(block) else block.prior
+        return replace(block, prior=prior, unit=unit if block.in_response_units else block.unit)
+
+    predicted = {each.name for each in predictors}
+    constants = [in_this_model(b) for b in likelihood.parameters if b.name not in predicted]
+    return Model(likelihood, predictors, constants)
+
+
+def is_scale(parameter: Block) -> bool:
+    """Whether ``prior_scale`` is for this parameter of a likelihood, as for sigma."""
+    return isinstance(parameter, Scalar) and parameter.prior == exponential(1.0)
+
+
+def has_scale(likelihood: Likelihood, predicted: Any = ()) -> bool:
+    return any(is_scale(each) and each.name not in predicted for each in likelihood.parameters)
+
+
+def typical_value(parameter: Scalar, unit: float) -> float:
+    """On the scale of its link: where the intercept's prior is centred, if it has a formula."""
+    if parameter.in_response_units:
+        return math.log(unit)
+    assert isinstance(parameter.prior, Distribution)
+    median = parameter.prior_on.inverse(parameter.prior.quantile(np.array(0.5)))
+    return float(parameter.link.forward(median))

@@ -1,0 +1,110 @@
+"""Priors that a user sets by the name of a row of the summary, in the data's units."""
+
+import math
+import re
+from collections.abc import Mapping, Sequence
+from copy import copy
+from dataclasses import replace
+from difflib import get_close_matches
+from typing import Any, TypeVar
+
+from fisher.model.distributions import KINDS, Distribution
+from fisher.model.model import Model
+from fisher.model.terms.term import Term
+
+T = TypeVar("T", bound=Term)
+
+_CALL = re.compile(r"\s*(\w+)\s*\(([^()]*)\)\s*")
+_SYNONYMS = {"double_exponential": "laplace"}
+_ANY_SIGN = {"mean", "location", "lower", "upper", "value"}
+_EXAMPLE = "{'dose': 'normal(0, 0.5)'}"
+_MOST_LISTED = 40
+
+
+def checked_priors(priors: Any) -> dict[str, str]:
+    """As a fit records them. This needs no data."""
+    if priors is None:
+        return {}
+    if not isinstance(priors, Mapping) or not all(isinstance(key, str) for key in priors):
+        raise ValueError(f"priors must map terms to distributions, as in {_EXAMPLE}")
+    for key, text in priors.items():
+        read_prior(key, text)
+    return {key: text.strip() for key, text in priors.items()}
+
+
+def read_prior(key: str, text: Any) -> Distribution | float:
+    """A number is the value of a ``constant``."""
+    known = {name: kind.arguments for name, kind in KINDS.items()} | {"constant": ("value",)}
+    subject = f"the prior of {key!r} is {text!r}"
+    call = _CALL.fullmatch(text) if isinstance(text, str) else None
+    if not call or (name := _SYNONYMS.get(call[1], call[1])) not in known:
+        choices = ", ".join(f"{name}({', '.join(each)})" for name, each in known.items())
+        raise ValueError(f"{subject}. Write one of these as text, with numbers: {choices}.")
+    try:
+        numbers = [float(each.replace("−", "-")) for each in call[2].split(",")]
+    except ValueError:
+        numbers = []
+    if len(numbers) != len(known[name]) or not all(map(math.isfinite, numbers)):
+        form = f"{name}({', '.join(known[name])})"
+        raise ValueError(f"{subject}. Write {form}, with a finite number for each argument.")
+    for argument, number in zip(known[name], numbers, strict=True):
+        if argument not in _ANY_SIGN and not 1e-100 < number < 1e100:
+            raise ValueError(f"{subject}, but its {argument} must be positive, and below 1e100")
+    if name == "uniform" and numbers[0] >= numbers[1]:
+        raise ValueError(f"{subject}, but its lower end must be below its upper end")
+    return numbers[0] if name == "constant" else Distribution(name, tuple(numbers))
+
+
+def with_priors(
+    model: Model, priors: Mapping[str, str], factors: Mapping[str, Sequence[str]]
+) -> Model:
+    """A key is a row of the summary, or one of the ``factors``, which each stand for several."""
+    if not priors:
+        return model
+    named = _by_label(priors, model.layout.labels, factors)
+
+    def changed(term: T) -> T:
+        term = copy(term)
+        term.blocks = [block.with_priors(named) for block in term.blocks]
+        return term
+
+    predictors = [
+        replace(
+            each,
+            coefficients=each.coefficients.with_priors(named),
+            groups=list(map(changed, each.groups)),
+            latent=list(map(changed, each.latent)),
+        )
+        for each in model.predictors
+    ]
+    constants = [block.with_priors(named) for block in model.constants]
+    model = replace(model, predictors=predictors, constants=constants)
+    if not model.layout.size:
+        raise ValueError("the priors make every term a constant, which leaves nothing to estimate")
+    return model
+
+
+def _by_label(
+    priors: Mapping[str, str], labels: list[str], factors: Mapping[str, Sequence[str]]
+) -> dict[str, Distribution | float]:
+    """A row's own prior goes before its factor's."""
+    known = {**factors, **{label: [label] for label in labels}}
+    matched: dict[str, str] = {}
+    for key in priors:
+        same = [each for each in known if each.replace(" ", "") == key.replace(" ", "")]
+        if key not in known and len(same) != 1:
+            close = get_close_matches(key, list(known), 1)
+            listed = ", ".join(map(repr, labels[:_MOST_LISTED]))
+            raise ValueError(
+                f"a prior is given for {key!r}, which is no term of the model. "
+                + (f"Did you mean {close[0]!r}? " if close else "")
+                + f"The terms are {listed}{', ...' * (len(labels) > _MOST_LISTED)}."
+            )
+        if (name := key if key in known else same[0]) in matched:
+            raise ValueError(f"{name!r} is given two priors")
+        matched[name] = key
+    return {
+        label: read_prior(matched[name], priors[matched[name]])
+        for name in sorted(matched, key=labels.__contains__)
+        for label in known[name]
+    }
