@@ -233,6 +233,12 @@ class BayesianRegressor(RegressorMixin, _Estimator):
         likelihood = find_likelihood(self.family)
         scale = checked_setting(self.prior_scale, "prior_scale", has_scale(likelihood))
         X, y = self._validated(X, y, sample_weight, y_numeric=True, ensure_min_samples=2)
+        if self._is_for_counts and y.min() >= 0 and (shares := y % 1.0).any():
+            # As in scikit-learn's own, y need not be whole. It is split between the counts on
+            # either side, which leaves a Poisson likelihood as it would be.
+            weights = checked_rows(likelihood, len(X), y - shares, weights=sample_weight).repeats
+            X, y = np.vstack([X, X]), np.append(y - shares, y - shares + 1.0)
+            sample_weight = np.append(weights * (1.0 - shares), weights * shares)
         rows = checked_rows(likelihood, len(X), y, weights=sample_weight)
         self.coef_, self.intercept_ = self._fit(self._model(X, rows, likelihood, scale))
         return self
@@ -240,6 +246,15 @@ class BayesianRegressor(RegressorMixin, _Estimator):
     def predict(self, X: Any) -> Array:
         """The expected response."""
         return self._expected(self._new_rows(X))
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.positive_only = self._is_for_counts
+        return tags
+
+    @property
+    def _is_for_counts(self) -> bool:
+        return self.family in ("poisson", "negative_binomial")
 
 
 def _design(X: Any, intercept: bool) -> Array:

@@ -24,9 +24,21 @@ def data():
 
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.SkipTestWarning")
 @pytest.mark.filterwarnings("ignore:the features give y exactly")
-@pytest.mark.parametrize("estimator", [Classifier, Regressor])
+@pytest.mark.filterwarnings("ignore:.*dispers")
+@pytest.mark.parametrize("estimator", [Classifier(), Regressor(), Regressor(family="poisson")])
 def test_check_estimator(estimator):
-    checks.check_estimator(estimator())
+    checks.check_estimator(estimator)
+
+
+def test_poisson_takes_rates_as_scikit_learn_does():
+    from sklearn.linear_model import PoissonRegressor
+
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(200, 2))
+    y = rng.poisson(3 * np.exp(X @ [0.5, -0.2])) / 3
+    ours = Regressor("laplace", family="poisson", prior_variance=1e8).fit(X, y)
+    theirs = PoissonRegressor(alpha=0, tol=1e-10).fit(X, y)
+    np.testing.assert_allclose(ours.coef_, theirs.coef_, atol=1e-5)
 
 
 @pytest.mark.parametrize("standardize", [True, False])
