@@ -5,6 +5,7 @@ y ~ N(a[row, column], sigma), a ~ N(0, 2), sigma ~ Exponential(1), and precision
 
 import subprocess
 import sys
+import warnings
 from functools import cache
 
 import numpy as np
@@ -25,7 +26,13 @@ model {
   sigma ~ exponential(1);
   for (k in 1:5) to_vector(y[k]) ~ normal(to_vector(a), sigma);
 }
-generated quantities { real precision = sigma ^ -2; real y_new = normal_rng(a[1, 1], sigma); }"""
+generated quantities {
+  real precision = sigma ^ -2;
+  real y_new = normal_rng(a[1, 1], sigma);
+  array[5, 2, 3] real log_lik;
+  for (k in 1:5) for (i in 1:2) for (j in 1:3)
+    log_lik[k, i, j] = normal_lpdf(y[k, i, j] | a[i, j], sigma);
+}"""
 # What each library calls a[0, 2].
 CORNER = {"pymc": "a[north, 2]", "numpyro": "a[0,2]", "stan": "a[1,3]"}
 each_library = pytest.mark.parametrize("library", CORNER)
@@ -81,7 +88,7 @@ def test_density_jacobian_order_and_score(library):
     points = np.random.default_rng(1).normal(size=(19, 7))
     natural = model._definition.natural(points)
     values = {name: natural[:, columns] for name, columns in model._definition.variables}
-    assert set(values) == {"a", "sigma", "precision"}
+    assert set(values) - {"log_lik"} == {"a", "sigma", "precision"}
     a, sigma = values["a"], values["sigma"]
     assert_allclose(values["precision"], sigma**-2, 1e-12)
     assert_array_equal(natural[:, model.names.index(CORNER[library])], a[:, 0, 2])
@@ -109,7 +116,7 @@ def test_the_fit_is_on_the_natural_scale_and_exports_as_the_library_would(librar
     draws = pd.DataFrame(post.sample(50), columns=post.terms)
     assert_allclose(draws["precision"], draws["sigma"] ** -2)
     data = post.to_arviz(draws=300)
-    assert set(data.posterior.data_vars) == {"a", "sigma", "precision"}
+    assert set(data.posterior.data_vars) - {"log_lik"} == {"a", "sigma", "precision"}
     assert data.posterior["a"].shape == (1, 300, 2, 3)
     assert_allclose(data.posterior["a"].mean(("chain", "draw")), Y.mean(axis=0), atol=0.4)
     if library != "stan":
@@ -216,3 +223,136 @@ fisher.fit_model(fisher.Model(lambda x: -x[:, 0] ** 2 / 2, lambda x: -x, 1))
 fisher.Model.from_numpyro(print)"""
     done = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
     assert done.stderr.strip().endswith("install fisher-vi's extra 'numpyro'")
+
+
+def stan(generated, mean=3.0):
+    program = f"""parameters {{ real a; }} model {{ a ~ normal({mean}, 1); }}
+    generated quantities {{ {generated} }}"""
+    return pytest.importorskip("stanli").Model(stan_code=program)
+
+
+@pytest.mark.parametrize("mean", [0.5, 3.0, 3.5])
+def test_an_indicator_is_judged_by_the_rule_that_the_advice_states(mean):
+    post, p = fisher.fit_model(stan("int pos = a > 0; real two = 2;", mean)), stats.norm.cdf(mean)
+    assert post.diagnose().reliable
+    assert "discrete quantities (pos)" in post.diagnose().advice
+    assert post.mean[1] == pytest.approx(p, abs=0.01)
+    assert post.sd[1] == pytest.approx(np.sqrt(p * (1 - p)), abs=0.01)
+    assert set(post.summary().loc["pos", ["lower", "upper"]]) <= {0, 1}
+    assert post.info["evaluations"] < 20_000
+
+
+def test_hundreds_of_decoded_states_do_not_stall_it():
+    states = "array[300] int s; for (t in 1:300) s[t] = 1 + (a > t / 30.0 - 2) + (a > t / 20.0);"
+    post, t = fisher.fit_model(stan(states)), np.arange(1, 301)
+    assert post.diagnose().reliable
+    assert post.info["evaluations"] < 20_000
+    exact = 1 + stats.norm.sf(t / 30 - 2, 3) + stats.norm.sf(t / 20, 3)
+    assert (np.abs(post.mean[1:] - exact) < 0.1 * np.maximum(post.sd[1:], 0.1)).all()
+
+
+@pytest.mark.parametrize(
+    ("random", "mean"),
+    [
+        ("int y = poisson_log_rng(30 - 3 * a);", 9.0),
+        ("int y = bernoulli_logit_rng(50 * a - 500);", 10.0),
+        ("real y = normal_rng(0, a);", 3.0),
+    ],
+)
+def test_random_quantities_are_left_out_though_they_throw_or_saturate(random, mean):
+    post = fisher.fit_model(stan(random, mean))
+    assert post.terms == ["a"]
+    assert post.diagnose().reliable
+
+
+@pytest.mark.parametrize("method", ["auto", "hmc"])
+@pytest.mark.parametrize("generated", ["real b = log(a);", "real b = a, y = normal_rng(0, a);"])
+def test_a_quantity_that_is_sometimes_no_number_is_named_alone(generated, method):
+    with warnings.catch_warnings(action="ignore", category=fisher.ConvergenceWarning):
+        post = fisher.fit_model(stan(generated, 2.5), method)
+    assert post.diagnose().unreliable == ("b",)
+    assert "no finite value of b" in post.diagnose().advice
+    assert_allclose(post.summary().loc["a", ["mean", "sd"]], [2.5, 1], atol=0.05)
+
+
+def test_the_librarys_own_account_of_an_impossible_model_is_passed_on():
+    program = "data { real s; } parameters { real a; } model { a ~ normal(0, s); }"
+    with pytest.raises(ValueError, match=r"Stan says: .*Scale parameter is -1"):
+        fisher.fit_model(pytest.importorskip("stanli").Model(stan_code=program, data={"s": -1.0}))
+    pm = pytest.importorskip("pymc")
+    with pm.Model() as model:
+        pm.Exponential("waits", pm.HalfNormal("rate"), observed=[1.0, -1.0])
+    with pytest.raises(ValueError, match="log density of waits is not finite"):
+        fisher.fit_model(model)
+
+
+@each_library
+def test_arviz_finds_the_log_likelihood(library):
+    arviz = pytest.importorskip("arviz")
+    data = fisher.fit_model(adapted(library)).to_arviz(draws=500)
+    (logs,), posterior = data.log_likelihood.data_vars.values(), data.posterior
+    a, sigma = posterior["a"].values[:, :, None], posterior["sigma"].values[..., None, None, None]
+    assert_allclose(logs, stats.norm.logpdf(Y, a, sigma), 1e-9)
+    with warnings.catch_warnings(action="ignore"):
+        assert arviz.loo(data).n_data_points == Y.size
+
+
+def test_numpyro_sites_inside_a_scan():
+    numpyro = pytest.importorskip("numpyro")
+    from numpyro.contrib.control_flow import scan
+
+    y, normal = Y[:, 0, 0], numpyro.distributions.Normal
+
+    def step(level, seen):
+        level = numpyro.sample("level", normal(level, 1))
+        numpyro.sample("y", normal(level, 1), obs=seen)
+        return level, None
+
+    post = fisher.fit_model(fisher.Model.from_numpyro(lambda: scan(step, 0.0, y)))
+    cov = np.linalg.inv(np.linalg.inv(np.minimum.outer(*[np.arange(1, 6)] * 2)) + np.eye(5))
+    assert_allclose([post.mean, post.sd], [cov @ y, np.sqrt(cov.diagonal())], atol=0.02)
+
+
+def test_a_loop_that_begins_in_single_precision_is_run_in_double():
+    jax, numpyro = pytest.importorskip("jax"), pytest.importorskip("numpyro")
+    zero, y = jax.numpy.zeros(()), np.arange(5.0)
+
+    def squares(x):
+        return jax.lax.scan(lambda total, t: (total + (x - t) ** 2, None), zero, y)[0]
+
+    def model():
+        numpyro.factor("fit", -squares(numpyro.sample("x", numpyro.distributions.Normal())))
+
+    x = 1e3 / 3
+    plain = fisher.Model.from_jax(lambda x: -squares(x[0]), 1)
+    assert_allclose(plain.log_density([[x]]), -((x - y) ** 2).sum(), 1e-13)
+    assert_allclose(fisher.Model.from_numpyro(model).score([[x]]), -2 * (x - y).sum() - x, 1e-13)
+    assert squares(zero).dtype == np.float32
+
+
+def test_pymc_with_named_axes_is_the_same_model():
+    pm, named = pytest.importorskip("pymc"), pytest.importorskip("pymc.dims")
+    with pm.Model(coords={"k": range(5), "side": ["north", "south"], "place": range(3)}) as model:
+        a, sigma = named.Normal("a", 0, 2, dims=("side", "place")), named.HalfNormal("sigma")
+        named.Deterministic("twice", 2 * a)
+        named.Normal("y", a, sigma, observed=named.as_xtensor(Y, dims=("k", "side", "place")))
+    adapted, x = fisher.Model.from_pymc(model), np.linspace(-1, 1, 7)
+    a, sigma = x[:6].reshape(2, 3), np.exp(x[6])
+    logs = stats.norm.logpdf(Y, a, sigma).sum() + stats.norm.logpdf(a, 0, 2).sum()
+    assert_allclose(adapted.log_density([x]), logs + stats.halfnorm.logpdf(sigma) + x[6])
+    assert adapted.names[-1] == "twice[south, 2]"
+
+
+def test_a_pymc_operation_without_a_gradient_is_named():
+    pm = pytest.importorskip("pymc")
+    from pytensor import tensor
+    from pytensor.compile.ops import wrap_py
+
+    @wrap_py(itypes=[tensor.dscalar], otypes=[tensor.dscalar])
+    def black_box(x):
+        return x
+
+    with pm.Model() as model:
+        pm.Normal("y", black_box(pm.Normal("a")), observed=1.0)
+    with pytest.raises(ValueError, match=r"black_box.* has no gradient"):
+        fisher.fit_model(model)

@@ -11,8 +11,8 @@ import numpy as np
 from fisher.support.arrays import Array
 
 _INDEXED = re.compile(r"(.+)\[(\d+(?:, ?\d+)*)\]")
-# Points at a time, where values that are dropped at once may be many.
-_BLOCK = 64
+# Values at a time, where those that are dropped at once may be many.
+_BLOCK_CELLS = 2**18
 
 
 class ModelVariable(NamedTuple):
@@ -24,42 +24,63 @@ class ModelVariable(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Definition:
-    """The functions take unconstrained points, one a row. The density includes the Jacobian.
-
-    ``natural`` gives a column for each of ``terms``; without it they are the points' own.
-    ``log_density`` is given only if it is cheaper than ``density_and_score``. ``data`` holds
-    ArviZ's groups of observed and constant data.
-    """
+    """The functions take unconstrained points (k, d). The density includes the Jacobian."""
 
     origin: Array
     density_and_score: Callable[[Array], tuple[Array, Array]]
     terms: list[str]
     variables: list[ModelVariable]
+    # Gives (k, terms). Without it the terms are the points' own coordinates.
     natural: Callable[[Array], Array] | None = None
+    # Only if it is cheaper than ``density_and_score``.
     log_density: Callable[[Array], Array] | None = None
     dims: dict[str, list[str]] = field(default_factory=dict)
     coords: dict[str, Any] = field(default_factory=dict)
+    # ArviZ's groups of observed and constant data.
     data: dict[str, dict[str, Any]] = field(default_factory=dict)
+    # For each observed variable, the log likelihood of each of its observations: (k, *shape).
+    log_likelihood: Callable[[Array], dict[str, Array]] | None = None
+    # What the library has to say of a point (d,) at which something is not a number.
+    explain: Callable[[Array], str | None] = lambda _: None
+    # The variables that may be random, and a quicker ``natural`` that leaves them all NaN.
+    generated: frozenset[str] = frozenset()
+    not_generating: Callable[[Array], Array] | None = None
+    # Variables that are reported as a by-product, which the verdict leaves alone.
+    unjudged: frozenset[str] = frozenset()
 
     def without(self, names: Collection[str]) -> Self:
         """The same model, which does not report these variables."""
-        if not names or (natural := self.natural) is None:
+        if not names or self.natural is None:
             return self
         variables = [each for each in self.variables if each.name not in names]
         kept = np.sort(np.concatenate([each.columns.ravel() for each in variables]))
+        block = max(1, _BLOCK_CELLS // len(self.terms))
 
-        def rest(points: Array) -> Array:
-            blocks = np.split(points, range(_BLOCK, len(points), _BLOCK))
-            return np.vstack([natural(block)[:, kept] for block in blocks])
+        def narrowed(whole: Callable[[Array], Array]) -> Callable[[Array], Array]:
+            return lambda points: np.vstack(
+                [whole(points[at : at + block])[:, kept] for at in range(0, len(points), block)]
+            )
 
+        generated = self.generated.difference(names)
+        quick = self.not_generating and narrowed(self.not_generating)
         return replace(
             self,
             terms=[self.terms[column] for column in kept],
             variables=[
                 ModelVariable(name, kept.searchsorted(columns)) for name, columns in variables
             ],
-            natural=rest,
+            natural=quick if quick and not generated else narrowed(self.natural),
+            generated=generated,
+            not_generating=quick,
         )
+
+    def without_random(self, points: Array) -> Self:
+        """Without what comes out differently at the same points: it is a prediction."""
+        if not self.generated or self.natural is None:
+            return self
+        with np.errstate(all="ignore"):
+            differs = np.abs(self.natural(points) - self.natural(points)) > 0.0
+        return self.without([name for name, columns in self.variables if differs[:, columns].any()])
 
 
 def lay_out(shapes: Mapping[str, tuple[int, ...]]) -> list[ModelVariable]:
@@ -107,26 +128,14 @@ def refuse_discrete(names: Iterable[str]) -> None:
         )
 
 
+def impossible_factors(log_densities: Mapping[str, Any]) -> str | None:
+    names = [name for name, logs in log_densities.items() if not np.isfinite(logs).all()]
+    return f"The log density of {', '.join(names)} is not finite there" if names else None
+
+
 def require_parameters(count: int) -> None:
     if not count:
         raise ValueError("the model has no parameters to fit")
-
-
-def row_by_row(
-    fill: Callable[[Array, Array], None], width: int, errors: tuple[type[Exception], ...]
-) -> Callable[[Array], Array]:
-    """A batched form of ``fill(point, row)``. A point at which it raises gets NaN."""
-
-    def batched(points: Array) -> Array:
-        values = np.empty((len(points), width))
-        for row, point in zip(values, np.ascontiguousarray(points), strict=True):
-            try:
-                fill(point, row)
-            except errors:
-                row[:] = np.nan
-        return values
-
-    return batched
 
 
 def split(joined: Callable[[Array], Array]) -> Callable[[Array], tuple[Array, Array]]:

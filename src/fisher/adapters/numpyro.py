@@ -1,18 +1,20 @@
 """A NumPyro model: its latent and deterministic sites, by the potential that its NUTS uses."""
 
 from collections.abc import Callable
+from functools import cache
 from typing import Any
 
+import jax
 import numpy as np
 from jax import numpy as jnp
-from jax.flatten_util import ravel_pytree
 from numpyro import handlers
 from numpyro.distributions import biject_to
 from numpyro.infer import init_to_feasible, init_to_median
-from numpyro.infer.util import constrain_fn, potential_energy
+from numpyro.infer.util import compute_log_probs, constrain_fn, potential_energy
 
 from fisher.adapters import definition
-from fisher.adapters.jax import batched, differentiate, doubles
+from fisher.adapters.jax import batched, differentiate, doubles, either_precision, in_doubles
+from fisher.support.arrays import Array
 
 
 def define(
@@ -27,26 +29,33 @@ def define(
             value = init_to_median(site)
             free = biject_to(site["fn"].support).inv(value)
             # The elementwise median of simplexes or of matrices need not be in the support.
-            valid = site["fn"].support(value).all() and jnp.isfinite(free).all()
-            return value if valid else init_to_feasible(site)
+            valid = site["fn"].support(value).all() & jnp.isfinite(free).all()
+            return jnp.where(valid, value, init_to_feasible(site))
         return None
 
-    with doubles():
+    def first_trace() -> tuple[dict[str, Any], dict[str, Any]]:
         placed = handlers.substitute(seeded, substitute_fn=first_value)
         sites = handlers.trace(placed).get_trace(*args, **kwargs)
-        _refuse_subsamples(sites)
-        latent = {
-            name: jnp.asarray(biject_to(site["fn"].support).inv(site["value"]), float)
+        return sites, {
+            name: np.asarray(biject_to(site["fn"].support).inv(site["value"]), float)
             for name, site in sites.items()
             if _is_latent(site)
         }
-        origin, unravel = ravel_pytree(latent)
-    definition.require_parameters(origin.size)
+
+    sites, latent = either_precision(first_trace, first_trace)
+    _refuse_subsamples(sites)
+    definition.require_parameters(sum(map(np.size, latent.values())))
+    layout = definition.lay_out({name: latent[name].shape for name in sorted(latent)})
+    origin = np.concatenate([latent[name].ravel() for name, _ in layout])
     shapes = {
         name: np.shape(site["value"])
         for name, site in sites.items()
         if name in latent or site["type"] == "deterministic"
     }
+
+    def unravel(point: Any) -> dict[str, Any]:
+        pieces = jnp.split(point, np.cumsum([columns.size for _, columns in layout])[:-1])
+        return {name: x.reshape(at.shape) for (name, at), x in zip(layout, pieces, strict=True)}
 
     def log_density(point: Any) -> Any:
         return -potential_energy(seeded, args, kwargs, unravel(point))
@@ -61,8 +70,26 @@ def define(
         # A factor is an observed site without a value.
         if site["type"] == "sample" and site["is_observed"] and np.size(site["value"])
     }
+
+    def factors(point: Any) -> Any:
+        values = constrain_fn(seeded, args, kwargs, unravel(point))
+        return compute_log_probs(seeded, args, kwargs, values, sum_log_prob=False)[0]
+
+    @cache
+    def compiled_factors() -> Any:
+        return in_doubles(factors, origin.size)
+
+    def log_likelihood(points: Array) -> dict[str, Array]:
+        with doubles():
+            logs = jax.lax.map(compiled_factors(), points)
+        return {name: np.asarray(logs[name]) for name in observed}
+
+    def explain(point: Array) -> str | None:
+        with doubles():
+            return definition.impossible_factors(compiled_factors()(point))
+
     return definition.Definition(
-        np.array(origin),
+        origin,
         differentiate(log_density, origin.size),
         terms=[
             term
@@ -70,8 +97,10 @@ def define(
             for term in definition.element_names(name, [*map(range, shape)], ",")
         ],
         variables=definition.lay_out(shapes),
-        natural=batched(natural, pad=True),
+        natural=batched(natural, origin.size),
         data={"observed_data": observed},
+        log_likelihood=log_likelihood if observed else None,
+        explain=explain,
     )
 
 

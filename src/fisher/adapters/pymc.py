@@ -1,6 +1,8 @@
 """A PyMC model: its free variables and deterministics, with their dims and coords."""
 
+import traceback
 from collections.abc import Callable, Mapping
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -10,8 +12,10 @@ from pymc import pytensorf
 from pymc.backends.arviz import find_constants, find_observations
 from pytensor import tensor
 from pytensor.compile import Mode, SharedVariable
+from pytensor.gradient import NullTypeGradError
 from pytensor.graph.replace import clone_replace
-from pytensor.graph.traversal import graph_inputs
+from pytensor.graph.rewriting.utils import rewrite_graph
+from pytensor.graph.traversal import ancestors, graph_inputs
 
 from fisher.adapters import definition
 from fisher.support.arrays import Array
@@ -32,10 +36,36 @@ def define(model: Any, reported: Mapping[str, Any] | None = None) -> definition.
     reported = reported or {each.name: each for each in model.free_RVs + model.deterministics}
     start = model.initial_point(random_seed=0)
     origin = np.concatenate([start[value.name].ravel() for value in model.value_vars])
-    graphs = [model.logp(jacobian=True), *model.replace_rvs_by_values(list(reported.values()))]
-    graphs, point = pytensorf.join_nonshared_inputs(start, _frozen(graphs), model.value_vars)
-    density, values = pytensorf.rewrite_pregrad(graphs[0]), graphs[1:]
-    score = tensor.grad(density, point, disconnected_inputs="ignore")
+
+    def of_one_point(graphs: list[Any]) -> tuple[list[Any], Any]:
+        graphs, point = pytensorf.join_nonshared_inputs(start, _frozen(graphs), model.value_vars)
+        return _without_dims(graphs), point
+
+    observed = list(model.observed_RVs)
+    logs = model.logp(observed, sum=False) if observed else []
+    values = model.replace_rvs_by_values(list(reported.values()))
+    (density, *values), point = of_one_point([model.logp(jacobian=True), *values, *logs])
+    values, logs = values[: len(reported)], values[len(reported) :]
+    density = pytensorf.rewrite_pregrad(density)
+    score = _gradient(density, point)
+
+    @cache
+    def compiled_logs() -> Any:
+        return pytensorf.compile([point], logs, on_unused_input="ignore")
+
+    def log_likelihood(points: Array) -> dict[str, Array]:
+        found = zip(*map(compiled_logs(), points), strict=True)
+        return {rv.name: np.array(each) for rv, each in zip(observed, found, strict=True)}
+
+    def explain(at: Array) -> str | None:
+        factors = model.basic_RVs + model.potentials
+        graphs, place = of_one_point(model.logp(factors, sum=False))
+        found = pytensorf.compile([place], graphs, mode=_INTERPRETED, on_unused_input="ignore")
+        try:
+            named = dict(zip((each.name for each in factors), found(at), strict=True))
+        except _DOMAIN_ERRORS as error:
+            return f"PyMC says: {str(error).splitlines()[0]}"
+        return definition.impossible_factors(named)
 
     # Shapes are wanted once, so they are not worth a C compiler's time.
     examples = pytensorf.compile([point], values, mode=_INTERPRETED, on_unused_input="ignore")
@@ -59,7 +89,31 @@ def define(model: Any, reported: Mapping[str, Any] | None = None) -> definition.
         dims=dims,
         coords=coords,
         data={"observed_data": find_observations(model), "constant_data": find_constants(model)},
+        log_likelihood=log_likelihood if logs else None,
+        explain=explain,
     )
+
+
+def _without_dims(graphs: list[Any]) -> list[Any]:
+    """``pymc.dims`` has tensors with named axes, which have no gradient until they are lowered."""
+    if not any(hasattr(each.type, "dims") for each in ancestors(graphs)):
+        return graphs
+    plain = [each.values if hasattr(each.type, "dims") else each for each in graphs]
+    lowered: Any = rewrite_graph(plain, include=("lower_xtensor",))
+    return list(lowered)
+
+
+def _gradient(density: Any, point: Any) -> Any:
+    try:
+        return tensor.grad(density, point, disconnected_inputs="ignore")
+    except (NotImplementedError, NullTypeGradError) as error:
+        # PyTensor's error does not say which, but the operation is in the frame that raised it.
+        *_, (frame, _) = traceback.walk_tb(error.__traceback__)
+        operation = frame.f_locals.get("self") or " ".join(str(error).split())
+        raise ValueError(
+            f"an operation in the model ({operation}) has no gradient. Give it one, write it "
+            "with PyTensor's own operations, or use a sampler that needs none"
+        ) from error
 
 
 def _frozen(graphs: list[Any]) -> list[Any]:
@@ -85,15 +139,12 @@ def _batched(point: Any, outputs: list[Any], width: int) -> Callable[[Array], Ar
     )
     compiled = pytensorf.compile([points], rows)
 
-    def fill(each: Array, row: Array) -> None:
-        row[:] = compiled(each[None])[0]
-
-    singly = definition.row_by_row(fill, width, _DOMAIN_ERRORS)
-
     def evaluate(batch: Array) -> Array:
         try:
             return np.asarray(compiled(batch))
         except _DOMAIN_ERRORS:
-            return singly(batch)
+            if len(batch) == 1:
+                return np.full((1, width), np.nan)
+            return np.vstack([evaluate(half) for half in np.array_split(batch, 2)])
 
     return evaluate

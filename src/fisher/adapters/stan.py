@@ -1,40 +1,92 @@
 """A Stan model through BridgeStan's interface, which stanli also offers without a compiler."""
 
+import ctypes
+import re
+from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import bridgestan
 import numpy as np
 
 from fisher.adapters import definition
+from fisher.adapters.native import each_point
 from fisher.support.arrays import Array
 
+_COMMENTS = re.compile(r"//[^\n]*|/\*.*?\*/", re.DOTALL)
+_GENERATED = re.compile(r"\bgenerated\s+quantities\s*\{")
 _PROBES = 32
+# Points at a time. Ctrl-C is heard between these.
+_BLOCK = 256
+# The name under which Stan's own tools look for the pointwise log likelihood.
+_LOG_LIKELIHOOD = "log_lik"
 
 
 def define(model: Any) -> definition.Definition:
-    model = _as_bridgestan(model)
+    source, model = model, _as_bridgestan(model)
     d = model.param_unc_num()
     definition.require_parameters(d)
-    names = model.param_names(include_tp=True, include_gq=True)
+    terms = list(map(_bracketed, model.param_names(include_tp=True, include_gq=True)))
+    variables, fixed = definition.gather(terms), model.param_num(include_tp=True)
     stream = model.new_rng(0)
+    # The flags are propto and jacobian, and then include_tp and include_gq.
+    joined = _batched(model, "bs_log_density_gradient", (1, 1), d + 1)
+    bare = _without_generated_block(source, model) if fixed < len(terms) else model
+    not_generating = _batched(bare, "bs_param_constrain", (1, 0), len(terms), stream)
+    generating = _batched(model, "bs_param_constrain", (1, 1), len(terms), stream)
 
-    def joined(point: Array, row: Array) -> None:
-        row[0], _ = model.log_density_gradient(point, jacobian=True, out=row[1:])
+    def natural(points: Array) -> Array:
+        values = generating(points)
+        # A generated quantity that throws says nothing against the parameters.
+        if (thrown := np.isnan(values[:, 0])).any():
+            values[thrown] = not_generating(points[thrown])
+        return values
 
-    def constrain(point: Array, row: Array) -> None:
-        model.param_constrain(point, include_tp=True, include_gq=True, out=row, rng=stream)
+    def explain(point: Array) -> str | None:
+        try:
+            model.log_density_gradient(point)
+            model.param_constrain(point, include_tp=True, include_gq=True, rng=stream)
+        except RuntimeError as error:
+            return f"Stan says: {' '.join(str(error).split())}"
+        return None
 
-    # BridgeStan turns Stan's domain errors and rejections into RuntimeError.
-    everything = definition.row_by_row(constrain, len(names), (RuntimeError,))
-    probes = np.random.default_rng(0).uniform(-2.0, 2.0, (_PROBES, d))
-    with np.errstate(all="ignore"):
-        differs = np.abs(everything(probes) - everything(probes)) > 0.0
-    terms = list(map(_bracketed, names))
-    variables = definition.gather(terms)
-    both = definition.split(definition.row_by_row(joined, d + 1, (RuntimeError,)))
-    whole = definition.Definition(np.zeros(d), both, terms, variables, natural=everything)
-    # What an _rng function makes is a prediction, and no function of the parameters.
-    return whole.without([name for name, columns in variables if differs[:, columns].any()])
+    def log_likelihood(points: Array) -> dict[str, Array]:
+        return {_LOG_LIKELIHOOD: natural(points)[:, dict(variables)[_LOG_LIKELIHOOD]]}
+
+    whole = definition.Definition(
+        np.zeros(d),
+        definition.split(joined),
+        terms,
+        variables,
+        natural=natural,
+        log_likelihood=log_likelihood if _LOG_LIKELIHOOD in dict(variables) else None,
+        explain=explain,
+        generated=frozenset(name for name, columns in variables if (columns >= fixed).any()),
+        not_generating=not_generating,
+        unjudged=frozenset([_LOG_LIKELIHOOD]),
+    )
+    # The fit looks again where the posterior is, as here an _rng may throw or saturate.
+    return whole.without_random(np.random.default_rng(0).uniform(-2.0, 2.0, (_PROBES, d)))
+
+
+def _batched(
+    model: Any, name: str, flags: tuple[int, int], width: int, stream: Any = None
+) -> Callable[[Array], Array]:
+    """One of BridgeStan's C functions, for (k, d) points. What it does not fill in is NaN."""
+    address = ctypes.cast(getattr(model.stanlib, name), ctypes.c_void_p).value
+
+    def evaluate(points: Array) -> Array:
+        points = np.array(points, float, order="C")
+        values, statuses = np.empty((len(points), width)), np.empty(len(points), int)
+        values.fill(np.nan)
+        for at in range(0, len(points), _BLOCK):
+            part, rng = slice(at, at + _BLOCK), stream.ptr if stream else 0
+            each_point(address, model.model, flags, points[part], rng, values[part], statuses[part])
+        if np.count_nonzero(statuses):
+            values[statuses != 0] = np.nan
+        return values
+
+    return evaluate
 
 
 def _as_bridgestan(model: Any) -> Any:
@@ -50,6 +102,21 @@ def _as_bridgestan(model: Any) -> Any:
     # stanli.Model cannot constrain a point, and has no public way to its program and data.
     mir, code, data = model._source
     return stanli.bridgestan_model(stan_code=code, mir=mir, data=data, seed=model._seed)
+
+
+def _without_generated_block(source: Any, model: Any) -> Any:
+    """stanli runs that block, and fails with it, even when it is asked to leave it out."""
+    if source is not model:
+        import stanli
+
+        _, code, data = source._source
+        # Such as with an #include, which is no longer at hand.
+        with suppress(RuntimeError, ValueError, TypeError):
+            before = _GENERATED.split(_COMMENTS.sub(" ", code))[0]
+            bare = stanli.bridgestan_model(stan_code=before, data=data, seed=source._seed)
+            if bare.param_names(include_tp=True) == model.param_names(include_tp=True):
+                return bare
+    return model
 
 
 def _bracketed(name: str) -> str:

@@ -7,10 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fisher.algorithms.pareto import pareto_k
+from fisher.algorithms.pareto import tail_shape, tail_size
 from fisher.kernels.draws import tally
 from fisher.kernels.draws.tally import LOWER, MEAN, SD
 from fisher.support.arrays import Array, Indices
+from fisher.targets.target import Target
 
 # In posterior sds: for every mean, every sd, and every end of a 95% interval.
 MEAN_LIMIT, SD_LIMIT, INTERVAL_LIMIT = 0.1, 0.05, 0.2
@@ -20,6 +21,12 @@ RISK = 0.01
 # Fewer give worse intervals than the normal with the same moments.
 FEWEST_DRAWS = 400
 
+# A discrete value's errors are in sds too, but an sd counts as at least so many of its steps: for
+# the mean, the sd and the two ends. The limits are then 0.01, 0.05 and 1 step.
+_LEAST_SDS = np.array([[0.1], [1.0], [5.0], [5.0]])
+# A value that is not a number on a smaller share of the posterior still has its figures.
+_NEGLIGIBLE_SHARE = 1e-6
+_NO_COLUMNS = np.empty(0, int)
 _STEADY_RANK, _MOST_TAILS = 8, 16
 _KINDS = slice(MEAN, SD), slice(SD, LOWER), slice(LOWER, None)
 
@@ -31,6 +38,16 @@ class Figures(NamedTuple):
     standard_errors: Array
     # The largest Pareto k of any value's squares, and its column, if the tails were looked at.
     heaviest: tuple[float, int] = (0.0, 0)
+    # (terms,): 0 for a continuous value, the step of a discrete one, ∞ for one that is not judged.
+    steps: Array | None = None
+    # The columns that are not always numbers. Their figures mean nothing, and are not judged.
+    undefined: Indices = _NO_COLUMNS
+
+    @property
+    def continuous(self) -> np.ndarray:
+        """Which columns vary smoothly."""
+        varies = self.values[SD] > 0
+        return varies if self.steps is None else varies & (self.steps == 0)
 
     def gaps(self, claimed: Array) -> Array:
         """The worst mean's, sd's and end's distance from these, in posterior sds."""
@@ -51,7 +68,8 @@ class Figures(NamedTuple):
 
         def rest_pass(dropped: int) -> bool:
             kept = order[dropped:]
-            rest = Figures(self.values[:, kept], self.standard_errors[:, kept])
+            steps = None if self.steps is None else self.steps[kept]
+            rest = Figures(self.values[:, kept], self.standard_errors[:, kept], steps=steps)
             return bool(
                 (rest.bounds(None if claimed is None else claimed[:, kept]) <= limits).all()
             )
@@ -71,11 +89,12 @@ class Figures(NamedTuple):
         """The column whose sd has the largest relative error."""
         return int(self._in_sds(self.standard_errors)[SD].argmax())
 
-    def _in_sds(self, values: Array) -> Array:
+    def _in_sds(self, figures: Array) -> Array:
         """A constant has no error."""
-        return np.ascontiguousarray(
-            values / np.where(self.values[SD] == 0, np.inf, self.values[SD])
-        )
+        sds = self.values[SD]
+        if self.steps is not None:
+            sds = np.maximum(sds, _LEAST_SDS * self.steps)
+        return np.ascontiguousarray(figures / np.where(sds == 0, np.inf, sds))
 
 
 class Control(NamedTuple):
@@ -110,8 +129,50 @@ def summarise(
     return Figures(results[:, 0].T, results[:, 1].T)
 
 
+def as_numbers(values: Array, weights: Array | None) -> tuple[Array, Indices]:
+    """With its column's mean for whatever is not a number, and the columns where that matters."""
+    if (finite := np.isfinite(values)).all():
+        return values, _NO_COLUMNS
+    shares = np.full(len(values), 1.0 / len(values)) if weights is None else weights
+    means = shares @ np.where(finite, values, 0.0) / (shares @ finite).clip(1e-300)
+    return np.where(finite, values, means), np.flatnonzero(shares @ ~finite > _NEGLIGIBLE_SHARE)
+
+
+def assess(
+    target: Target,
+    points: Array,
+    values: Array,
+    weights: Array | None,
+    undefined: Indices,
+    control: Control | None = None,
+) -> Figures:
+    """``summarise``, with errors that allow for what the draws have not seen.
+
+    ``values`` and ``undefined`` are from ``as_numbers``. Importance draws come with a ``control``.
+    """
+    figures, steps = summarise(values, weights, control), target.steps(values)
+    if steps is not None:
+        # The errors of a rare event must not vanish with it, so allow for one more than was seen.
+        share = 1.0 / len(values) if weights is None else float(weights @ weights)
+        step, sds = np.where(np.isfinite(steps), steps, 0.0), figures.values[SD]
+        unseen = [step * share, np.sqrt(sds**2 + step**2 * share) - sds]
+        figures.standard_errors[:LOWER] = np.hypot(figures.standard_errors[:LOWER], unseen)
+    if len(undefined):
+        steps = np.zeros(values.shape[1]) if steps is None else steps
+        steps[undefined] = np.inf
+    figures = figures._replace(steps=steps, undefined=undefined)
+    if not target.may_have_long_tails:
+        return figures
+    beyond = target.variance_beyond(points, proposed=control is not None)
+    return _with_unseen_tails(figures, values, weights, beyond)
+
+
 def quantiles(
-    values: Array, weights: Array, control: Control | None, tails: Sequence[float]
+    values: Array,
+    weights: Array,
+    control: Control | None,
+    steps: Array | None,
+    tails: Sequence[float],
 ) -> Array:
     """As ``summarise`` finds the ends, but for any ``tails``, and never beyond the draws."""
     from scipy.special import ndtr
@@ -123,6 +184,9 @@ def quantiles(
     found = np.empty((len(tails), values.shape[1]))
     for j in range(values.shape[1]):
         places, below = shares_below(values[weights > 0, j], weights[weights > 0])
+        if steps is not None and steps[j]:
+            found[:, j] = places[np.searchsorted(below, tails).clip(max=len(places) - 1)]
+            continue
         if control is not None and control.sds[j] > 0:
             below += ndtr((places - control.means[j]) / control.sds[j])
             below -= np.interp(places, *shares_below(control.values[:, j], control.weights), 0, 1)
@@ -130,8 +194,8 @@ def quantiles(
     return found
 
 
-def with_unseen_tails(
-    figures: Figures, values: Array, weights: Array | None = None, beyond: Array | float = 0.0
+def _with_unseen_tails(
+    figures: Figures, values: Array, weights: Array | None, beyond: Array | float
 ) -> Figures:
     """Add to the sds' errors what lies beyond the farthest draws, if tails go on as they began.
 
@@ -140,17 +204,23 @@ def with_unseen_tails(
     The variance that is known to lie ``beyond`` the draws is added too.
     """
     shares = np.full(len(values), 1.0 / len(values)) if weights is None else weights
-    values, shares = values[shares > 0], shares[shares > 0]
-    if len(values) < 4 * _STEADY_RANK:
+    if np.count_nonzero(shares) < 4 * _STEADY_RANK:
         return figures
     with np.errstate(all="ignore"):
-        terms = figures._in_sds(values - figures.values[MEAN]) ** 2 * shares[:, None]
-        steady = np.partition(terms, -_STEADY_RANK, axis=0)[-_STEADY_RANK]
+        per_sd = figures._in_sds(np.ones_like(figures.values))[SD]
+        # (terms, draws)
+        terms = np.subtract(values.T, figures.values[MEAN, :, None], order="C")
+        terms *= per_sd[:, None]
+        terms *= terms
+        terms *= shares
+        terms.partition(-(kept := tail_size(len(values)) + 1))
+        terms = np.sort(terms[:, -kept:])
+        steady = terms[:, -_STEADY_RANK]
         errors, heaviest = figures.standard_errors.copy(), (0.0, 0)
         # That is a bias, of half as much in the sd. A bound is two standard errors or more.
-        errors[SD] = np.hypot(errors[SD], 0.25 * figures._in_sds(np.asarray(beyond)))
+        errors[SD] = np.hypot(errors[SD], 0.25 * per_sd * beyond)
         for column in np.argsort(-steady)[:_MOST_TAILS].tolist():
-            k = pareto_k(np.log(terms[:, column])) if steady[column] > 0 else 0.0
+            k = tail_shape(np.log(terms[column])) if steady[column] > 0 else 0.0
             # An infinite k is of a few tied values, which have no tail.
             k = min(max(k, 0.0), 0.98) if math.isfinite(k) else 0.0
             # The largest term itself may be small by luck, so it is foretold from a lower rank.
@@ -159,7 +229,7 @@ def with_unseen_tails(
                 errors[SD, column], 0.5 * unseen * figures.values[SD, column]
             )
             heaviest = max(heaviest, (k, column))
-    return Figures(figures.values, errors, heaviest)
+    return figures._replace(standard_errors=errors, heaviest=heaviest)
 
 
 def standard_error(replicates: Array) -> Array:

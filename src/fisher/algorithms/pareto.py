@@ -12,9 +12,16 @@ USABLE_K = 0.7
 
 def pareto_k(log_ratios: Array) -> float:
     """The shape of a generalised Pareto distribution fitted to the largest ratios."""
-    size = len(log_ratios)
-    tail_size = math.ceil(min(size / 5, 3 * math.sqrt(size)))
-    top = np.sort(np.partition(log_ratios, -tail_size - 1)[-tail_size - 1 :])
+    kept = tail_size(len(log_ratios)) + 1
+    return tail_shape(np.sort(np.partition(log_ratios, -kept)[-kept:]))
+
+
+def tail_size(size: int) -> int:
+    return math.ceil(min(size / 5, 3 * math.sqrt(size)))
+
+
+def tail_shape(top: Array) -> float:
+    """From the logarithms of the threshold and of the ratios above it, in order."""
     if top[-1] - top[0] < 1e-9:
         return -math.inf  # The ratios are constant: the proposal is the posterior.
     ratios = np.exp(np.maximum(top - top[-1], -700.0))

@@ -26,7 +26,7 @@ def first_point(target: OwnModel, rng: np.random.Generator) -> Array:
     raise ValueError(
         f"the model's {fault} at its initial point, and none of {_FIRST_TRIES} points around it "
         "is possible. Look for missing values in the data, for data outside a distribution's "
-        "support, and for a parameter that lacks its bounds"
+        "support, and for a parameter that lacks its bounds" + _explained(target, origin)
     )
 
 
@@ -50,6 +50,7 @@ def check_reported(target: OwnModel, centre: Array) -> None:
         raise ValueError(
             f"{target.term(int(finite.argmin()))} is not a finite number in the middle of the "
             "posterior, so it has no mean. Mend its formula, or take it out of the model"
+            + _explained(target, centre)
         )
 
 
@@ -80,6 +81,11 @@ def check_proper(
                 "the posterior is improper: its density does not fall away in the direction of "
                 f"{_involved(target, first, line)}. Give that a proper prior"
             )
+
+
+def _explained(target: OwnModel, point: Array) -> str:
+    said = target.definition.explain(point)
+    return f". {said}" if said else ""
 
 
 def _mismatch(target: OwnModel, point: Array, direction: Array) -> float:

@@ -8,8 +8,10 @@ from typing import Any
 import numpy as np
 
 from fisher.adapters.definition import Definition
+from fisher.algorithms.diagnosis import Diagnosis
 from fisher.algorithms.estimate import Estimate
 from fisher.algorithms.mcmc.sampling import out_of_budget
+from fisher.algorithms.variational.on_points.of_targets import Candidate
 from fisher.algorithms.variational.on_points.survey import Survey
 from fisher.algorithms.verdict import modes
 from fisher.api import model_checks
@@ -20,9 +22,13 @@ from fisher.errors import ConvergenceWarning
 from fisher.methods import registry
 from fisher.methods.options import at_least, checked_seed
 from fisher.support import progress
-from fisher.targets.own_model import OwnModel
+from fisher.targets.own_model import OutOfBudget, OwnModel
 
 _LARGEST_VARIABLE = 2000
+# Points of the posterior at which generated quantities are tested for randomness.
+_PROBES = 256
+# Evaluations that describe the answer, and the share of the budget after which no search resumes.
+_FOR_THE_VERDICT, _ALL_BUT_SPENT = 200, 0.8
 
 
 def fit_model(
@@ -40,39 +46,66 @@ def fit_model(
     rng = np.random.default_rng(checked_seed(seed)).spawn(2)[1]
     target = OwnModel(_without_large_variables(as_model(model)._definition))
     registry.checked(method, target, options)
-    budget = options.get("max_evaluations") or math.inf
-    # The searches go too far on purpose, and look for the NaN or infinity that says so.
-    with np.errstate(all="ignore"), progress.showing("Searching"):
-        first = model_checks.first_point(target, rng)
-        survey = Survey(target, first, rng)
-        survey.scatter(starts, lambda: target.evaluations > budget)
-        cut_short = target.evaluations > budget
-        found = survey.modes()
-        model_checks.check_score(target, found[0].mean, found[0].root, rng)
-        highest = max(survey.ascents, key=lambda ascent: ascent.height)
-        model_checks.check_proper(target, first, highest, found[0], rng)
-        model_checks.check_reported(target, found[0].mean)
-    if cut_short:
-        failure = out_of_budget(target, int(budget), target.evaluations)
-        estimate = Estimate(found[0].mean, found[0].root, 0, failure, method="fisher")
-        warnings.warn(f"{method} did not converge: {failure}", ConvergenceWarning, stacklevel=2)
-    else:
+    target.limit = budget = options.get("max_evaluations") or math.inf
+    found: list[Candidate] = []
+    try:
+        survey, found = _search(target, starts, rng)
         # The method's own points may come upon a mode that the search missed.
         for _ in range(2):
             target.centre_on(found[0].mean, found[0].root)
+            target.limit = budget + _FOR_THE_VERDICT
             estimate = run_method(target, method, seed, options)
+            target.limit = math.inf
+            if target.outlier is None or target.evaluations >= _ALL_BUT_SPENT * budget:
+                break
             with np.errstate(all="ignore"):
-                if target.outlier is None or not survey.climb(target.outlier, estimate.root):
+                if not survey.climb(target.outlier, estimate.root):
                     break
                 found = survey.modes()
             if modes.nearest(estimate.mean, found) == 0:
                 break
-    left_out = modes.left_out(target, estimate, found)
-    info = estimate.info | {"evaluations": target.evaluations, "modes": modes.shares(found)}
+    except OutOfBudget:
+        estimate = _unfinished(target, found, int(budget))
+        message = f"{method} did not converge: {estimate.failure}"
+        warnings.warn(message, ConvergenceWarning, stacklevel=2)
+    target.limit = math.inf
+    left_out = modes.left_out(target, estimate, found) if found else None
+    shares = modes.shares(found) if found else np.ones(1)
+    info = estimate.info | {"evaluations": target.evaluations, "modes": shares}
     post = ModelPosterior(target, replace(estimate, info=info), method, left_out)
     if left_out and left_out.matters:
         warnings.warn(about_modes(left_out, post.terms), ConvergenceWarning, stacklevel=2)
+    if not estimate.failure and estimate.diagnosis and not estimate.diagnosis.reliable:
+        warnings.warn(estimate.diagnosis.advice, ConvergenceWarning, stacklevel=2)
     return post
+
+
+def _search(
+    target: OwnModel, starts: int, rng: np.random.Generator
+) -> tuple[Survey, list[Candidate]]:
+    """The modes, the best first, of a model that has passed its checks."""
+    # The searches go too far on purpose, and look for the NaN or infinity that says so.
+    with np.errstate(all="ignore"), progress.showing("Searching"):
+        first = model_checks.first_point(target, rng)
+        survey = Survey(target, first, rng)
+        survey.scatter(starts)
+        found = survey.modes()
+        _, mean, root = found[0]
+        model_checks.check_score(target, mean, root, rng)
+        highest = max(survey.ascents, key=lambda ascent: ascent.height)
+        model_checks.check_proper(target, first, highest, found[0], rng)
+        if target.definition.generated:
+            target.leave_out_random(mean + rng.standard_normal((_PROBES, target.d)) @ root.T)
+        model_checks.check_reported(target, mean)
+    return survey, found
+
+
+def _unfinished(target: OwnModel, found: list[Candidate], budget: int) -> Estimate:
+    """The best normal so far. Its verdict is ready, since a check would need more evaluations."""
+    mean, root = found[0][1:] if found else (target.highest[1], np.eye(target.d))
+    failure, nan = out_of_budget(target, budget), math.nan
+    verdict = Diagnosis(*(nan,) * 7, False, f"Not reliable: {failure}.", nan, tuple(target.names))
+    return Estimate(mean, root, 0, failure, method="fisher", diagnosis=verdict)
 
 
 def _without_large_variables(definition: Definition) -> Definition:

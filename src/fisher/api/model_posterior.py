@@ -1,22 +1,26 @@
 """The posterior of a user's model, under the model's own names and shapes."""
 
 import math
+import warnings
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
 
+from fisher.adapters.definition import Definition
 from fisher.algorithms.diagnosis import Diagnosis
 from fisher.algorithms.estimate import Draws, Estimate
 from fisher.algorithms.importance import quasi_random
 from fisher.algorithms.verdict.modes import LeftOut
 from fisher.api.posterior import Posterior, check_count
-from fisher.methods.options import checked_seed
+from fisher.methods.options import checked_seed, generator
 from fisher.results import exporting
 from fisher.results.answer import Answer, term_names
+from fisher.results.draws import thinned
 from fisher.results.fit import Fit
 from fisher.support import progress
+from fisher.support.arrays import Array
 from fisher.targets.own_model import OwnModel
 
 _DRAWS_FOR_SAMPLES = 8192
@@ -29,7 +33,7 @@ class ModelPosterior(Posterior):
         self, target: OwnModel, estimate: Estimate, method: str, left_out: LeftOut | None
     ) -> None:
         if estimate.ends:
-            estimate = replace(estimate, draws=partial(_more_draws, target, estimate))
+            estimate = replace(estimate, draws=cache(partial(_more_draws, target, estimate)))
         self._definition = target.definition
         terms = term_names(target.definition.terms, len(target.reported(estimate.mean)))
         amend = partial(_with_modes, left_out, terms) if left_out else None
@@ -38,10 +42,19 @@ class ModelPosterior(Posterior):
     def to_arviz(self, draws: int = 4000, seed: int | None = 0) -> Any:
         """Up to so many draws for ArviZ, with the model's variables, coordinates and data."""
         check_count(draws, "draws")
-        values, _, count = self.parts.answer.in_order(draws, checked_seed(seed))
-        chains, definition = exporting.by_chain(values, count), self._definition
-        posterior = {name: chains[..., columns] for name, columns in definition.variables}
-        groups = {"posterior": posterior} | {k: v for k, v in definition.data.items() if v}
+        answer, definition, logs = self.parts.answer, self._definition, {}
+        if definition.log_likelihood is None:
+            values, _, count = answer.in_order(draws, checked_seed(seed))
+        else:
+            points, count = _points(answer.estimate, draws, generator(checked_seed(seed)))
+            values, logs = answer.target.reported(points), _log_likelihood(definition, points)
+        chains = exporting.by_chain(values, count)
+        groups = {
+            "posterior": {name: chains[..., columns] for name, columns in definition.variables},
+            "log_likelihood": {name: exporting.by_chain(x, count) for name, x in logs.items()},
+            **definition.data,
+        }
+        groups = {name: group for name, group in groups.items() if group}
         exported = exporting.as_arviz(groups, definition.coords, definition.dims)
         for group, data in definition.data.items():
             # ArviZ gives a number an axis. PyMC would then take it for new data, and predict from
@@ -49,6 +62,28 @@ class ModelPosterior(Posterior):
             for name in (name for name, value in data.items() if not np.ndim(value)):
                 exported[group][name] = exported[group][name].squeeze(drop=True)
         return exported
+
+
+def _points(estimate: Estimate, size: int, rng: np.random.Generator) -> tuple[Array, int]:
+    """Equally weighted draws (size, d) in working coordinates, and the number of their chains."""
+    if estimate.draws is None:
+        return estimate.mean + rng.standard_normal((size, len(estimate.mean))) @ estimate.root.T, 0
+    draws = estimate.draws()
+    chosen, chains = thinned(draws, size, rng)
+    return draws.points[chosen], chains
+
+
+def _log_likelihood(definition: Definition, points: Array) -> dict[str, Array]:
+    assert definition.log_likelihood is not None
+    count = sum(each.size for each in definition.log_likelihood(points[:1]).values())
+    if count * len(points) <= exporting.MOST_CELLS:
+        return definition.log_likelihood(points)
+    warnings.warn(
+        f"the log likelihood is left out, as {count:,} observations × {len(points):,} draws are "
+        f"too many. Ask for draws={exporting.MOST_CELLS // count} or fewer.",
+        stacklevel=3,
+    )
+    return {}
 
 
 def about_modes(left_out: LeftOut, terms: list[str]) -> str:
@@ -91,7 +126,7 @@ def _more_draws(target: OwnModel, estimate: Estimate) -> Draws:
         )
         around = target, estimate.mean, estimate.root, np.random.default_rng(0)
         with progress.showing("Sampling"):
-            integral = quasi_random.integrate(*around, **sizes)
-        if integral.ess > estimate.info["ess"]:
-            return integral.draws()
+            sample = quasi_random.integrate(*around, **sizes)
+        if sample.ess > estimate.info["ess"]:
+            return sample.draws()
     return estimate.draws()

@@ -14,7 +14,7 @@ from fisher.targets.target import Target
 def fit(
     model: Target, seed: Seed, *, max_evaluations: AutomaticCount = None, threads: Count = 1
 ) -> Estimate:
-    """The budget counts evaluations of the density, after the first fit and its first check."""
+    """The budget counts evaluations of the density. A regression's first fit and check are free."""
     budget = max_evaluations or sampling.usual_budget(model)
     tolerance = model.effort.first_fit_tolerance
     start = irls.solve(model, EXACT, tolerance=tolerance, threads=threads, seed=seed)

@@ -26,5 +26,7 @@ def fit(
         irls.solve(model, EXACT, seed=seed),
         max_evaluations or sampling.usual_budget(model),
     )
-    found = sampling.sample(model, start, generator(seed), budget, tolerance, threads=threads)
+    found = sampling.sample(
+        model, start, generator(seed), budget, tolerance, threads, model.evaluations
+    )
     return found or replace(start, failure=sampling.out_of_budget(model, budget), method="fisher")

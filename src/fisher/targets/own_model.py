@@ -8,17 +8,24 @@ from fisher.adapters.definition import Definition
 from fisher.support.arrays import Array
 from fisher.targets.effort import SPARING
 from fisher.targets.far_tails import FarTails
-from fisher.targets.target import Target
+from fisher.targets.target import Target, Whitened
 
 # A point this far below the typical log density is of no account.
 _NEGLIGIBLE = 12.0
+# So many points, from a normal so many times as wide as the fit, show which values can vary.
+_PROBES, _PROBE_WIDTH = 64, 4.0
+
+
+class OutOfBudget(Exception):
+    """The next evaluations would pass the ``limit``."""
 
 
 class OwnModel(Target):
     """It counts its evaluations, and gives every impossible point the density 0 and no pull.
 
-    Once it is centred it also keeps the ``outlier``: of the points of some account that it has
-    seen, the one that this normal explains worst. That may be a glimpse of another mode.
+    It keeps the ``highest`` log density that it has seen, with its point. Once it is centred it
+    also keeps the ``outlier``: of the points of some account, the one that this normal explains
+    worst. That may be a glimpse of another mode.
     """
 
     effort, fewest_draws = SPARING, 512
@@ -29,7 +36,10 @@ class OwnModel(Target):
         self.definition, self.d = definition, len(definition.origin)
         self.linear = definition.natural is None
         self.names, self.evaluations = definition.terms, 0
+        self.limit = math.inf
+        self.highest = -math.inf, definition.origin
         self.outlier: Array | None = None
+        self._varies: np.ndarray | None = None
         self._tails: FarTails | None = None
         self._centre = definition.origin
         self._root: Array = np.eye(self.d)
@@ -45,31 +55,55 @@ class OwnModel(Target):
         """Unknown, and never timed, so that a seed fixes the result. This is some 50 µs."""
         return 4e6
 
+    def leave_out_random(self, points: Array) -> None:
+        self.definition = self.definition.without_random(points)
+        self.names = self.definition.terms
+
     def centre_on(self, mean: Array, root: Array) -> None:
         """Make this normal the start of every method."""
         self._centre, self._root, self._inverse = mean, root, np.linalg.pinv(root)
         self._floor = self.log_density(mean[None])[0] - 0.5 * self.d - _NEGLIGIBLE
         self.outlier, self._surprise, self._tails = None, -math.inf, None
+        self._varies = None
 
     def start(self) -> tuple[Array, Array]:
         return self._centre, self._root
 
     def density_and_score(self, points: Array) -> tuple[Array, Array]:
-        densities, scores = np.full(len(points), -np.inf), np.zeros(points.shape)
-        if len(rows := self._worth_trying(points)):
-            with np.errstate(all="ignore"):
-                values, slopes = self.definition.density_and_score(points[rows])
-            possible = np.isfinite(values) & np.isfinite(slopes).all(axis=1)
-            densities[rows[possible]], scores[rows[possible]] = values[possible], slopes[possible]
-        return self._watched(points, densities), scores
+        self._count(len(points))
+        with np.errstate(all="ignore"):
+            densities, scores = self.evaluate(points)
+        return self.watched(points, densities), scores
+
+    def evaluate(self, points: Array) -> tuple[Array, Array]:
+        """``density_and_score``, neither counted nor watched."""
+        if not math.isfinite(points.sum()):
+            rows = np.isfinite(points).all(axis=1)
+            if not rows.all():
+                densities: Array = np.full(len(points), -np.inf)
+                scores: Array = np.zeros(points.shape)
+                if rows.any():
+                    densities[rows], scores[rows] = self.evaluate(points[rows])
+                return densities, scores
+        densities, scores = self.definition.density_and_score(points)
+        if math.isfinite(densities.sum() + scores.sum()):
+            return densities, scores
+        possible = np.isfinite(densities) & np.isfinite(scores).all(axis=1)
+        return np.where(possible, densities, -np.inf), np.where(possible[:, None], scores, 0.0)
 
     def log_density(self, points: Array) -> Array:
         if self.definition.log_density is None:
             return super().log_density(points)
-        densities, rows = np.full(len(points), -np.inf), self._worth_trying(points)
+        self._count(len(points))
+        densities, rows = np.full(len(points), -np.inf), np.isfinite(points).all(axis=1)
         with np.errstate(all="ignore"):
             densities[rows] = self.definition.log_density(points[rows])
-        return self._watched(points, np.where(np.isfinite(densities), densities, -np.inf))
+        return self.watched(points, np.where(np.isfinite(densities), densities, -np.inf))
+
+    def for_chains(self, centre: Array, root: Array) -> Whitened:
+        # Chains keep to the budget themselves, and their work must not be lost to an exception.
+        self.limit = math.inf
+        return _ChainFrame(self, centre, root)
 
     def reported(self, points: Array) -> Array:
         if self.definition.natural is None:
@@ -84,15 +118,67 @@ class OwnModel(Target):
         self._tails = self._tails or FarTails(self, *self.start())
         return self._tails.variance_beyond(points, proposed)
 
-    def _worth_trying(self, points: Array) -> np.ndarray:
-        rows = np.flatnonzero(np.isfinite(points).all(axis=1))
-        self.evaluations += len(rows)
-        return rows
+    def steps(self, values: Array) -> Array | None:
+        """A value is discrete if it can vary, and its draws are whole or take just two values."""
+        if self.linear:
+            return None
+        steps, first = np.zeros(values.shape[1]), np.sort(values[:: len(values) // 16 or 1], axis=0)
+        tied = (np.diff(first, axis=0) != 0).sum(axis=0) < 2
+        if len(suspects := np.flatnonzero(tied | (first == first.round()).all(axis=0))):
+            some = values[:, suspects]
+            low, high = some.min(axis=0), some.max(axis=0)
+            gaps = np.where(((some == low) | (some == high)).all(axis=0), high - low, 0.0)
+            whole = (some == some.round()).all(axis=0)
+            steps[suspects] = np.where(whole, 1.0, gaps) * (
+                (high > low) | self._can_vary()[suspects]
+            )
+        for name, columns in self.definition.variables:
+            if name in self.definition.unjudged:
+                steps[columns] = np.inf
+        return steps if steps.any() else None
 
-    def _watched(self, points: Array, densities: Array) -> Array:
-        if (high := densities > self._floor).any():
+    def _can_vary(self) -> np.ndarray:
+        if self._varies is None:
+            normals = _PROBE_WIDTH * np.random.default_rng(0).standard_normal((_PROBES, self.d))
+            values = self.reported(self._centre + normals @ self._root.T)
+            self._varies = np.fmax.reduce(values) > np.fmin.reduce(values)
+        return self._varies
+
+    def _count(self, count: int) -> None:
+        if self.evaluations + count > self.limit:
+            raise OutOfBudget
+        self.evaluations += count
+
+    def watched(self, points: Array, densities: Array) -> Array:
+        if not len(points):
+            return densities
+        if (top := densities[best := densities.argmax()]) > self.highest[0]:
+            self.highest = top, points[best].copy()
+        if top > self._floor:
+            high = densities > self._floor
             z = (points[high] - self._centre) @ self._inverse.T
             surprises = densities[high] + 0.5 * np.einsum("ij,ij->i", z, z)
             if surprises.max() > self._surprise:
                 self._surprise, self.outlier = surprises.max(), points[high][surprises.argmax()]
         return densities
+
+
+class _ChainFrame(Whitened):
+    """Spares each step of a path all but the model's own work."""
+
+    target: OwnModel
+
+    def leapfrog(
+        self, z: Array, momentum: Array, gradient: Array, steps: Array, count: int
+    ) -> Array:
+        target, root = self.target, self.root
+        momentum += 0.5 * steps * gradient
+        for left in range(count - 1, -1, -1):
+            z += steps * momentum
+            points = z.T @ root.T
+            points += self.centre
+            densities, scores = target.evaluate(points)
+            np.matmul(root.T, scores.T, out=gradient)
+            momentum += (steps if left else 0.5 * steps) * gradient
+        target.evaluations += count * len(points)
+        return target.watched(points, densities)

@@ -53,6 +53,8 @@ class Target(ABC):
     """
 
     d: int
+    # Those made so far, if they count against a method's budget.
+    evaluations = 0
     # The names of the reported values.
     names: Sequence[str] = ()
     basis: Array | None = None
@@ -141,6 +143,10 @@ class Target(ABC):
 
     def cure(self, column: int) -> str | None:
         """What to do about a reported value that draws cannot pin down, if the target knows."""
+        return None
+
+    def steps(self, values: Array) -> Array | None:
+        """``Figures.steps`` for these (draws, terms) reported values. None if all are 0."""
         return None
 
     def term(self, column: int) -> str:

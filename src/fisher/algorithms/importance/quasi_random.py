@@ -20,7 +20,7 @@ from fisher.algorithms.pareto import USABLE_K, pareto_k
 from fisher.kernels.draws import sobol, weighing
 from fisher.kernels.simd import LANES, tiles
 from fisher.support import progress
-from fisher.support.arrays import Array
+from fisher.support.arrays import Array, Indices
 from fisher.targets.target import Target, Whitened, weighted_moments
 
 REPLICATES = 8
@@ -152,8 +152,13 @@ class ImportanceSample:
         return weights / weights.sum()
 
     @cached_property
+    def _numbers(self) -> tuple[Array, Indices]:
+        points, weights, _ = self._draws
+        return accuracy.as_numbers(self.sampler.model.reported(points), weights)
+
+    @property
     def _values(self) -> Array:
-        return self.sampler.model.reported(self._draws.points)
+        return self._numbers[0]
 
     @cached_property
     def _control(self) -> accuracy.Control:
@@ -163,7 +168,10 @@ class ImportanceSample:
             controls, (means, slopes) = self._values, model.reported_moments(centre, self.axes)
         else:
             ends = model.reported(centre + np.vstack([self.axes.T, -self.axes.T]))
-            up, down = np.where(np.isfinite(ends).all(axis=0), ends, 0.0).reshape(2, model.d, -1)
+            smooth = np.isfinite(ends).all(axis=0)
+            if (steps := model.steps(self._values)) is not None:
+                smooth &= steps == 0
+            up, down = np.where(smooth, ends, 0.0).reshape(2, model.d, -1)
             means, slopes = 0.5 * (up + down).mean(axis=0), 0.5 * (up - down).T
             controls = means + (self._draws.points - centre) @ np.linalg.solve(
                 self.axes.T, slopes.T
@@ -173,12 +181,10 @@ class ImportanceSample:
 
     @cached_property
     def figures(self) -> accuracy.Figures:
-        figures = accuracy.summarise(self._values, self._draws.weights, self._control)
-        if self.sampler.model.may_have_long_tails:
-            points, weights, _ = self._draws
-            beyond = self.sampler.model.variance_beyond(points, proposed=True)
-            return accuracy.with_unseen_tails(figures, self._values, weights, beyond)
-        return figures
+        (points, weights, _), (values, undefined) = self._draws, self._numbers
+        return accuracy.assess(
+            self.sampler.model, points, values, weights, undefined, self._control
+        )
 
     @cached_property
     def own_errors(self) -> Array:
@@ -189,12 +195,14 @@ class ImportanceSample:
     def _ends(self) -> tuple[float, Callable[[Sequence[float]], Array] | None]:
         """The bound on the ends' errors. They are the draws' own, but where draws must be few."""
         values, weights = self._values, self._draws.weights
-        plain = accuracy.summarise(values, weights).bounds()[2]
+        plain = accuracy.summarise(values, weights)._replace(steps=self.figures.steps).bounds()[2]
         if not self.sampler.model.effort.controlled_ends or weights is None:
             return plain, None
         controlled = self.figures.bounds()[2]
         control = self._control if controlled < plain else None
-        return min(plain, controlled), partial(accuracy.quantiles, values, weights, control)
+        return min(plain, controlled), partial(
+            accuracy.quantiles, values, weights, control, self.figures.steps
+        )
 
     def reported_moments(self) -> tuple[Array, Array] | None:
         """For ``Estimate.moments``: the controlled means and sds, and the draws' correlations."""

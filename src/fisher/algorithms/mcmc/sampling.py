@@ -132,11 +132,9 @@ class _Run:
         target = self.target
         z = np.transpose(self.points.kept, (1, 2, 0)).reshape(target.d, -1)
         points = self.frame.points(z)
-        values, weights = target.reported(points), self.frame.weights(points)
-        figures = accuracy.summarise(values, weights)
-        if target.may_have_long_tails:
-            beyond = target.variance_beyond(points, proposed=False)
-            figures = accuracy.with_unseen_tails(figures, values, weights, beyond)
+        weights = self.frame.weights(points)
+        values, undefined = accuracy.as_numbers(target.reported(points), weights)
+        figures = accuracy.assess(target, points, values, weights, undefined)
         shortfall = _shortfall(points, values, figures, self.chains.count, self._tolerance)
         return _Summary(points, values, weights, figures, shortfall)
 
@@ -172,7 +170,7 @@ def sample(
         return None
     result = _result(run, summary, spent)
     result.failure = _failure(run, summary, budget, spent)
-    rhat = result.info["rhat"]
+    rhat = np.where(summary.figures.continuous, result.info["rhat"], 1.0)
     # Chains that diverge, or that are far from agreeing on anything, vouch for nothing.
     if result.failure and not run.divergent and rhat.max() < _UNMIXED_RHAT:
         unmixed = np.flatnonzero(rhat > LARGEST_RHAT)
@@ -184,7 +182,7 @@ def _failure(run: _Run, summary: _Summary, budget: int, spent: int) -> str | Non
     """What kept the chains from finishing, and its cure."""
     target, chains, shortfall = run.target, run.chains, summary.shortfall
     if shortfall == math.inf:
-        return "the chains are stuck, or some of the model's values are not finite numbers"
+        return "the chains are stuck, or some of the model's values overflow"
     if run.divergent and chains.acceptance_goal in _CAREFUL_GOALS:
         more = f". A max_evaluations above {budget:,} may also help"
         return (
@@ -212,7 +210,7 @@ def _shortfall(
 ) -> float:
     """How many times as many draws it will take."""
     excess = figures.largest_error() / tolerance if tolerance else (figures.bounds() / LIMITS).max()
-    varying = figures.values[1] > 0
+    varying = figures.continuous
     rhat = max(split_rhat(each, count).max(initial=1.0) for each in (points, values[:, varying]))
     if not math.isfinite(excess + rhat):
         return math.inf
@@ -222,7 +220,6 @@ def _shortfall(
 def _result(run: _Run, summary: _Summary, spent: int) -> Estimate:
     chains, (points, values, weights, figures, _) = run.chains, summary
     shares = np.full(len(points), 1.0 / len(points)) if weights is None else weights
-    values = np.nan_to_num(values, nan=0.0, posinf=0.0, neginf=0.0)
     moments = None if run.target.linear else weighted_moments(values, shares)
     if weights is not None:
         chosen = in_proportion(weights, len(points))

@@ -1,6 +1,7 @@
 """The verdict in words."""
 
 import math
+from collections.abc import Sequence
 
 from fisher.algorithms.accuracy import INTERVAL_LIMIT, MEAN_LIMIT, SD_LIMIT
 from fisher.algorithms.estimate import Estimate
@@ -39,7 +40,25 @@ def advice(estimate: Estimate, reliable: bool, mean: float, sd: float, interval:
     return f"Not reliable: {cause}; use the method 'auto'."
 
 
-def concerning_only(terms: tuple[str, ...]) -> str:
+def concerning_only(terms: Sequence[str]) -> str:
+    return f"This concerns only {_listed(terms)}; the other terms are within the limits."
+
+
+def not_numbers(terms: Sequence[str]) -> str:
+    return (
+        f"in some draws there is no finite value of {_listed(terms)}, and so no mean. "
+        "Mend the formula, bound its parameters, or take it out of the model."
+    )
+
+
+def exceptions(discrete: Sequence[str], unjudged: Sequence[str]) -> str:
+    """Sentences on the terms that the usual limits do not describe, each after a space."""
+    return (
+        f" For discrete quantities ({_listed(discrete)}) the limits are at least 0.01 of a step "
+        "for the mean, 0.05 for the sd and one for an interval's end."
+    ) * bool(discrete) + f" The verdict does not cover {_listed(unjudged)}." * bool(unjudged)
+
+
+def _listed(terms: Sequence[str]) -> str:
     more = f" and {len(terms) - _MOST_NAMED} more" if len(terms) > _MOST_NAMED else ""
-    named = ", ".join(map(printable, terms[:_MOST_NAMED]))
-    return f"This concerns only {named}{more}; the other terms are within the limits."
+    return ", ".join(map(printable, terms[:_MOST_NAMED])) + more

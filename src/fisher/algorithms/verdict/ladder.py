@@ -20,7 +20,7 @@ from fisher.algorithms.importance.quasi_random import ImportanceSample
 from fisher.algorithms.mcmc import sampling
 from fisher.algorithms.pareto import effective_size, pareto_k
 from fisher.algorithms.variational import correction
-from fisher.algorithms.verdict.advice import advice, concerning_only
+from fisher.algorithms.verdict.advice import advice, concerning_only, exceptions, not_numbers
 from fisher.kernels.draws.tally import LOWER, MEAN, TAIL
 from fisher.support.arrays import Array, Indices
 from fisher.targets.target import Target, Whitened, normal_ends
@@ -47,6 +47,7 @@ class _Errors(NamedTuple):
     failing: Indices | None = None
 
 
+_NONE = np.empty(0, int)
 _UNKNOWN = _Errors(np.full(3, math.nan), sure=False)
 
 
@@ -133,7 +134,7 @@ class _Ladder:
         first: tuple[int, int],
         budget: float = math.inf,
     ) -> None:
-        self.target, self.fit, self._budget, self.spent = target, fit, budget, 0
+        self.target, self.fit, self._budget, self.spent = target, fit, budget, target.evaluations
         # A stream apart from the one that a method makes of the same seed.
         self._rng = np.random.default_rng(seed).spawn(1)[0]
         # With very many rows the posterior is close to normal, and each draw is costly.
@@ -145,6 +146,7 @@ class _Ladder:
         described = self.first_draws if self.thorough else min(self.first_draws // 4, 128)
         self._normals = self._rng.standard_normal((described, target.d))
         self.sample: ImportanceSample | None = None
+        self._sampled: Figures | None = None
         self.most_draws = 0
 
     @cached_property
@@ -169,14 +171,16 @@ class _Ladder:
         self.most_draws = most = max(self.first_draws, most)
         limits |= {"min_draws": self.first_draws, "max_draws": most, "keep": most}
         self.sample = quasi_random.integrate(self.target, *normal, self._rng, **limits)
-        self.spent += self.sample.count
+        self.spent = max(self.spent + self.sample.count, self.target.evaluations)
         return self.sample
 
     def run_chains(
         self, budget: int, tolerance: float | None = None, threads: int = 1
     ) -> Estimate | None:
         around = self.target, self.fit, self._rng
-        return sampling.sample(*around, budget, tolerance, threads, self.spent)
+        sampled = sampling.sample(*around, budget, tolerance, threads, self.spent)
+        self._sampled = sampled.figures if sampled else None
+        return sampled
 
     def surely_within(self, exact: Figures) -> Array:
         """Whether the fit's means are within the limits, its sds, and its ends. Shape (3,)."""
@@ -198,15 +202,28 @@ class _Ladder:
         described = self._describe(answer, sample.frame) if sample else (math.nan,) * 3
         mean, sd, interval = worst.tolist()
         words = advice(answer, reliable, mean, sd, interval)
-        unreliable: tuple[str, ...] = ()
-        if not reliable:
-            count = len(self.target.reported(answer.mean))
-            failing = answer.failing if answer.failure else errors.failing
-            columns = range(count) if failing is None or not len(failing) else failing.tolist()
-            unreliable = tuple(map(self.target.term, columns))
-            if len(unreliable) < count:
-                words = f"{words} {concerning_only(unreliable)}"
+        failing = _NONE if reliable else answer.failing if answer.failure else errors.failing
+        if not reliable and (failing is None or not len(failing)):
+            failing = np.arange(len(self.target.reported(answer.mean)))
+        assert failing is not None
+        figures = answer.figures or self._sampled
+        if figures is None and sample and _informative(sample):
+            figures = sample.figures
+        if figures and len(figures.undefined):
+            fault = not_numbers(self._names(figures.undefined))
+            words = f"Not reliable: {fault}" if reliable else f"{words} Also, {fault}"
+            reliable, failing = False, np.union1d(failing, figures.undefined)
+        if figures and 0 < len(failing) < figures.values.shape[1]:
+            words = f"{words} {concerning_only(self._names(failing))}"
+        if figures and figures.steps is not None:
+            steps = np.where(np.isin(np.arange(len(figures.steps)), failing), 0.0, figures.steps)
+            kinds = np.isfinite(steps) & (steps > 0), np.isinf(steps)
+            words += exceptions(*(self._names(np.flatnonzero(kind)) for kind in kinds))
+        unreliable = self._names(failing)
         return Diagnosis(*described, mean, sd, *evidence, reliable, words, interval, unreliable)
+
+    def _names(self, columns: Indices) -> tuple[str, ...]:
+        return tuple(map(self.target.term, columns.tolist()))
 
     def _describe(self, estimate: Estimate, frame: Whitened | None) -> tuple[float, float, float]:
         """Pareto k, the effective size and the Fisher divergence of the estimate's normal."""

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -36,12 +36,12 @@ class Survey:
         self._peaks: list[tuple[Array, Array]] = []
         self._normals: dict[int, Candidate] = {}
 
-    def scatter(self, starts: int, spent: Callable[[], bool]) -> None:
-        """Climb from the first point and from scattered ones, until the budget is ``spent``."""
+    def scatter(self, starts: int) -> None:
+        """Climb from the first point and from scattered ones."""
         self.climb(self._first, self._unit)
         for done, (point, root) in enumerate(self._starts(), 1):
             planned = starts * (_MORE_IF_RUGGED if len(self._peaks) > 1 else 1)
-            if done >= planned or spent():
+            if done >= planned:
                 break
             progress.report("starts", done, planned)
             # An impossible start is drawn towards a possible one.
@@ -50,7 +50,7 @@ class Survey:
                 if np.isfinite(self._target.log_density(nearer[None])[0]):
                     self.climb(nearer, root)
                     break
-        if starts > 1 and not spent() and (best := self._best()).at_peak:
+        if starts > 1 and (best := self._best()).at_peak:
             for point in self._leads(best):
                 self.climb(point, best.root)
 
