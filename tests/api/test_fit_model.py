@@ -239,6 +239,22 @@ def test_past_its_budget_it_is_unreliable_and_its_advice_finishes_it(budget):
     assert excess(post, *exact) < 1
 
 
+@pytest.mark.parametrize("budget", [1, 40, 300, 800])
+def test_no_stage_overruns_the_budget(budget):
+    calls = []
+
+    def log_density(x):
+        calls.append(len(x))
+        return (3 * x - np.exp(x)).sum(axis=1)
+
+    model = fisher.Model(log_density, lambda x: 3 - np.exp(x), 12)
+    with pytest.warns(fisher.ConvergenceWarning, match="max_evaluations="):
+        post = fisher.fit_model(model, max_evaluations=budget)
+    assert list(post.diagnose().unreliable) == post.terms
+    assert len(post.summary()) == 12
+    assert sum(calls) <= budget + 200
+
+
 def test_evaluations_are_counted_and_progress_is_reported():
     counts, tasks = [], set()
 

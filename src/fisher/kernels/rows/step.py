@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from fisher.kernels.compiling import inlined, kernel
+from fisher.kernels.damping import RETREAT, next_damping
 from fisher.kernels.rows import sweep
 from fisher.kernels.rows.sweep import CURVATURE, FACTOR, PRECISION, RESIDUAL, SCRATCH, VECTORS
 from fisher.kernels.simd.loops import add_multiple, dot
@@ -18,6 +19,7 @@ _RHO, _TOLERANCE, _SPREAD_COUNTS, _PRIOR_PRECISION, _DAMPING, _SQUARE, _STEPS, _
 # A step may lower the objective, but not below its worst over this many iterations.
 _MEMORY = 8
 _SMALLEST_RHO, _LARGEST_RHO = 1e-12, 1.5
+_next_damping = inlined(next_damping)
 
 
 def new_control(
@@ -50,28 +52,23 @@ def advance(
         if adapts and not control[_SPREAD_COUNTS]:
             control[_DAMPING] = min(1.0, 4.0 * control[_DAMPING])  # Newton's steps are best whole.
         elif adapts and steps > 0 and verdict == ACCEPTED:
-            control[_DAMPING] = _secant(control[_DAMPING], control[_SQUARE], overlap, square)
+            rho = control[_DAMPING]
+            control[_DAMPING] = _next_damping(
+                rho, control[_SQUARE], overlap, square, 0.1 * rho, _LARGEST_RHO
+            )
         control[_LATEST + steps % _MEMORY] = objective
         control[_SQUARE], control[_STEPS] = square, steps + 1
         at = 1 - at
     elif adapts:
         verdict = REJECTED
-        control[_DAMPING] *= 0.25
+        control[_DAMPING] *= RETREAT
     else:
         return STUCK, objective
     while control[_DAMPING] > _SMALLEST_RHO:
         if _move(iterates[1 - at], control[_DAMPING], iterates[at]):
             return verdict, objective
-        control[_DAMPING] *= 0.25
+        control[_DAMPING] *= RETREAT
     return (STUCK if verdict == REJECTED else CORNERED), objective
-
-
-@inlined
-def _secant(damping: float, before: float, overlap: float, after: float) -> float:
-    """The ρ that would have left the least residual, from the last two (Barzilai and Borwein)."""
-    gain, change = before - overlap, before - 2.0 * overlap + after
-    best = damping * gain / change if gain > 0.0 and change > 0.0 else 2.0 * damping
-    return min(_LARGEST_RHO, max(best, 0.1 * damping))
 
 
 @inlined

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.linalg import lapack
 
+from fisher.kernels.damping import RETREAT, next_damping
 from fisher.kernels.logistic.expectations import AT_MEAN, EXACT, START
 from fisher.kernels.rows import templates
 from fisher.support.arrays import Array
@@ -124,14 +125,13 @@ class Conditioner:
                 fit.converged = math.isfinite(fit.objective)
                 break
             if last is not None and not self.rho:
-                # The secant rule: the share of the last step that would have left none.
-                rho = min(1.0, rho / max(0.25, 1.0 - float(step @ last / (last @ last))))
+                rho = next_damping(rho, last @ last, last @ step, step @ step, RETREAT * rho, 1.0)
             floor = fit.objective - 1e-10 * abs(fit.objective)
             while True:
                 trial, aim = self._sweep(spreads, inverse, fit.sites.towards(goal, rho))
                 if trial.objective >= floor:
                     break
-                rho *= 0.3
+                rho *= RETREAT
                 if rho < _SMALLEST_STEP or self.rho:
                     return fit
             fit, goal, last = trial, aim, step

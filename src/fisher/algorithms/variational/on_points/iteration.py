@@ -7,6 +7,7 @@ import numpy as np
 
 from fisher.algorithms.variational.on_points.member import Member, Outcome
 from fisher.algorithms.variational.on_points.score import NonFiniteScoreError
+from fisher.kernels.damping import RETREAT, next_damping
 from fisher.support import progress
 from fisher.support.arrays import Array
 
@@ -54,15 +55,15 @@ def iterate(
         # The steps are slopes, so by the trapezoid rule the second test says that it lost ground.
         overshot = after > 10.0 * (1.0 + length) or overlap < -(length * length)
         if not math.isfinite(after) or (overshot and not rho):
-            damping = 0.25 * taken
+            damping = RETREAT * taken
             if rho or damping * min(length, 1.0 / _SMALLEST_RHO) < _SMALLEST_RHO:
                 obstacle = problem
                 break
             continue
         trace.append(length)
         if not rho:
-            best = _secant(taken, step, following)
-            damping = min(best, _LARGEST_RHO, 4.0 * taken if descent else max(1.0, 2.0 * taken))
+            most = 4.0 * taken if descent else max(1.0, 2.0 * taken)
+            damping = _following_damping(taken, step, following, most)
         q, step, length = trial, following, after
         growth = float((_sds(q) / first_sds).max())
         if growth > _LARGEST_GROWTH:
@@ -86,8 +87,7 @@ def distance_left(q: Member, step_at: Callable[[Member], Array]) -> float:
         return math.inf
     trial, taken = advance(q, step, 1.0, MARGIN)
     following = step_at(trial)
-    rho = _secant(taken, step, following)
-    return longest * min(max(rho, 1.0), _LARGEST_RHO)
+    return longest * max(_following_damping(taken, step, following, math.inf), 1.0)
 
 
 def advance(q: Member, step: Array, rho: float, margin: float) -> tuple[Member, float]:
@@ -99,11 +99,9 @@ def advance(q: Member, step: Array, rho: float, margin: float) -> tuple[Member, 
     return q, 0.0
 
 
-def _secant(rho: float, step: Array, following: Array) -> float:
-    """The ρ that would have left the shortest step, from the last two (Barzilai and Borwein)."""
-    difference = step - following
-    gain, change = float(step @ difference), float(difference @ difference)
-    return max(rho * gain / change, 0.25 * rho) if gain > 0.0 and change > 0.0 else 2.0 * rho
+def _following_damping(rho: float, step: Array, following: Array, most: float) -> float:
+    products = float(step @ step), float(step @ following), float(following @ following)
+    return next_damping(rho, *products, RETREAT * rho, min(most, _LARGEST_RHO))
 
 
 def _sds(q: Member) -> Array:
