@@ -70,13 +70,13 @@ class OwnModel(Target):
         return self._centre, self._root
 
     def density_and_score(self, points: Array) -> tuple[Array, Array]:
-        self._count(len(points))
+        self._require_budget(len(points))
         with np.errstate(all="ignore"):
             densities, scores = self.evaluate(points)
         return self.watched(points, densities), scores
 
     def evaluate(self, points: Array) -> tuple[Array, Array]:
-        """``density_and_score``, neither counted nor watched."""
+        """``density_and_score``, whatever the limit, and not watched."""
         if not math.isfinite(points.sum()):
             rows = np.isfinite(points).all(axis=1)
             if not rows.all():
@@ -85,6 +85,7 @@ class OwnModel(Target):
                 if rows.any():
                     densities[rows], scores[rows] = self.evaluate(points[rows])
                 return densities, scores
+        self.evaluations += len(points)
         densities, scores = self.definition.density_and_score(points)
         if math.isfinite(densities.sum() + scores.sum()):
             return densities, scores
@@ -94,8 +95,9 @@ class OwnModel(Target):
     def log_density(self, points: Array) -> Array:
         if self.definition.log_density is None:
             return super().log_density(points)
-        self._count(len(points))
+        self._require_budget(len(points))
         densities, rows = np.full(len(points), -np.inf), np.isfinite(points).all(axis=1)
+        self.evaluations += int(rows.sum())
         with np.errstate(all="ignore"):
             densities[rows] = self.definition.log_density(points[rows])
         return self.watched(points, np.where(np.isfinite(densities), densities, -np.inf))
@@ -144,10 +146,9 @@ class OwnModel(Target):
             self._varies = np.fmax.reduce(values) > np.fmin.reduce(values)
         return self._varies
 
-    def _count(self, count: int) -> None:
+    def _require_budget(self, count: int) -> None:
         if self.evaluations + count > self.limit:
             raise OutOfBudget
-        self.evaluations += count
 
     def watched(self, points: Array, densities: Array) -> Array:
         if not len(points):
@@ -180,5 +181,4 @@ class _ChainFrame(Whitened):
             densities, scores = target.evaluate(points)
             np.matmul(root.T, scores.T, out=gradient)
             momentum += (steps if left else 0.5 * steps) * gradient
-        target.evaluations += count * len(points)
         return target.watched(points, densities)
