@@ -53,7 +53,7 @@ def _moments(problem: Problem, points: Any, weights: Any = None) -> tuple[list[f
 
 
 def _laplace(problem: Problem) -> tuple[Any, Any]:
-    estimate = fisher.fit_model(problem.model, "laplace")._estimate
+    estimate = fisher.fit_model(problem.model, "laplace").parts.answer.estimate
     return estimate.mean, estimate.root
 
 

@@ -14,6 +14,7 @@ _HOMES = {
     "Model": "fisher.api.own_model",
     "Posterior": "fisher.api.posterior",
     "approximate": "fisher.api.approximation",
+    "compare": "fisher.api.comparing",
     "divergence": "fisher.api.approximation",
     "fit": "fisher.api.fitting",
     "fit_formula": "fisher.api.formula_fitting",

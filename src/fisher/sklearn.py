@@ -119,7 +119,7 @@ class _Estimator(BaseEstimator):
         return _design(X, self.posterior_.parts.rows.p > self.n_features_in_)
 
     def _expected(self, design: Array) -> Array:
-        return self.posterior_.parts.expected(Cases(design))[0]
+        return self.posterior_.parts.expected(Cases(design))
 
     def _seed(self) -> int:
         if isinstance(self.random_state, Integral):

@@ -71,7 +71,7 @@ def test_the_predictive_check_tells_a_wrong_family(family, suits):
         post = fit(
             family, "y ~ x + g", table("negative_binomial", 500), "fisher", weights=[1] * 500
         )
-    check = predictive_check(post.parts.rows.observed(), post.parts.supply.ensemble(800), 0.95)
+    check = predictive_check(post.parts.rows.observed(), next(post.parts.ensembles())[0], 0.95)
     assert check.distribution.observed.sum() == pytest.approx(1)
     assert (check.distribution.outside.mean() < 0.2) == suits
 
@@ -80,7 +80,7 @@ def test_the_predictive_check_tells_a_wrong_family(family, suits):
 def test_the_predictive_check_tells_a_missing_bend(formula, suits):
     frame = table("gaussian", 500).assign(y=lambda rows: rows.y + 60 * rows.t**2)
     post = fit("gaussian", formula, frame, "fisher")
-    check = predictive_check(post.parts.rows.observed(), post.parts.supply.ensemble(800), 0.95)
+    check = predictive_check(post.parts.rows.observed(), next(post.parts.ensembles())[0], 0.95)
     assert (check.calibration.outside.sum() <= 1) == suits
 
 

@@ -10,7 +10,7 @@ from regression_oracles import LIKELIHOODS
 from table_oracles import INVERSE_LINKS, fit, table
 
 import fisher
-from fisher.results.quantities import effects
+from fisher.results.quantities import averaging
 
 FIELD = Path(__file__).parents[1] / "fixtures" / "field"
 each_family = pytest.mark.parametrize("name", LIKELIHOODS)
@@ -33,7 +33,7 @@ def test_predictions_summarise_the_expected_response(name, method):
     draws = post.sample(100_000)
     a = draws[:, :1] + draws[:, 1:2] * new.x.to_numpy() + np.log(new.t.to_numpy()) / 4
     predicted = post.predict(new.drop(columns="y"), level=0.9)
-    assert list(predicted) == ["mean", "lower", "upper"]
+    assert list(predicted) == ["mean", "lower", "upper", "sd", "median"]
     assert predicted.index.equals(new.index)
     assert_summarises(predicted, INVERSE_LINKS[name](a), 0.015 if method == "fisher" else 0.04)
 
@@ -99,14 +99,14 @@ def test_a_linear_models_effects_are_its_coefficients():
         fisher.fit(frame[["w", "x", "flag"]], frame.y, "fisher", [9, 8, 7], family="gaussian"),
     ):
         found = post.effects().loc[["x", "flag"]]
-        assert_allclose(found.drop(columns="change"), post.summary()[1:3], rtol=1e-6)
+        assert_allclose(found.iloc[:, 1:5], post.summary()[1:3], rtol=1e-6)
 
 
 def test_of_many_rows_a_few_give_the_same_effects(monkeypatch):
     post = fit("poisson", "y ~ x * g", table("poisson", 4000), "fisher")
-    few = post.effects().drop(columns="change")
-    monkeypatch.setattr(effects, "MOST_ROWS", 4000)
-    every = post.effects().drop(columns="change")
+    few = post.effects().iloc[:, 1:5]
+    monkeypatch.setattr(averaging, "_FEWEST_ROWS", 4000)
+    every = post.effects().iloc[:, 1:5]
     assert_allclose((few - every).div(every.sd, axis=0), 0, atol=0.06)
 
 

@@ -12,7 +12,7 @@ from fisher.methods.registry import check_options, default_options, find_method
 from fisher.model.likelihoods.registry import find_likelihood
 from fisher.results.answer import Answer
 from fisher.results.fit import Fit
-from fisher.results.table_rows import TableRows
+from fisher.results.table_rows import Data, TableRows
 
 # Keywords of other programs, and of ``fit``, that a formula says in its own way.
 _IN_THE_FORMULA = {
@@ -58,9 +58,11 @@ def fit_formula(
     """
     # These two before a long file is read.
     method, likelihood = chosen_method(method, options), find_likelihood(family, link)
+    # The copy shares the columns, and keeps later changes to the user's table out of the fit.
+    frame = as_frame(data).copy(deep=False)
     model = build_formula_model(
         formula,
-        as_frame(data),
+        frame,
         family=likelihood,
         weights=weights,
         success=success,
@@ -73,7 +75,7 @@ def fit_formula(
         priors=priors,
     )
     answer = Answer(model.target, run_method(model.target, method, seed, options), method)
-    rows = TableRows(model.record, model.target, model.design)
+    rows = TableRows(model.record, Data(frame, weights, model.design, model.target))
     fitted = Fit(answer, model.terms, rows, model.record)
     fitted.check_dispersion()
     PriorCheck(bool(standardize), prior_variance, prior_scale, prior_group_sd).warn(fitted)

@@ -1,13 +1,26 @@
 """What a fit from a formula returns, and ``fisher.load``, which brings one back."""
 
+import warnings
+from functools import partial
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 
+from fisher.api.formula_model import build_formula_model
 from fisher.api.posterior import Posterior
+from fisher.methods import registry
 from fisher.results.answer import Answer
+from fisher.results.draws import tails
 from fisher.results.fit import Fit
-from fisher.results.table_rows import TableRows
+from fisher.results.quantities.group_effects import group_effects
+from fisher.results.record import Record
+from fisher.results.supply import Supply
+from fisher.results.table_rows import Data, TableRows
+from fisher.support import progress
+from fisher.support.arrays import Array
+
+_CHANGED = "the data in the saved fit no longer give the model that was saved. Fit it again."
 
 
 class FormulaPosterior(Posterior):
@@ -22,16 +35,21 @@ class FormulaPosterior(Posterior):
 
     def group_effects(self, level: float = 0.95) -> pd.DataFrame:
         """A row per grouping factor, level and term: its departure from the coefficient."""
-        return self.parts.group_effects(level)
+        tails(level)
+        with progress.showing("Group effects"):
+            return group_effects(self.parts, level)
 
-    def save(self, path: str | Path) -> None:
-        """Write an HDF5 file for ``fisher.load``, with the latest diagnosis and without the data.
+    def save(self, path: str | Path, data: bool = False) -> None:
+        """Write an HDF5 file for ``fisher.load``, with the latest diagnosis.
 
-        The only file that this replaces is another saved fit.
+        With ``data`` it holds the whole table, and can do all that this fit can. The only file that
+        this replaces is another saved fit.
         """
         from fisher.results import saving  # h5py is slow to import
 
-        saving.write_fit(path, saving.as_saved(self.parts))
+        if not isinstance(data, bool | np.bool_):
+            raise ValueError("data must be True or False: the fit knows its own table")
+        saving.write_fit(path, saving.as_saved(self.parts, bool(data)))
 
 
 def load(path: str | Path) -> FormulaPosterior:
@@ -40,4 +58,32 @@ def load(path: str | Path) -> FormulaPosterior:
 
     saved = read_fit(path)
     answer, record = Answer(*saved.without_data(), saved.method), saved.record
-    return FormulaPosterior(Fit(answer, record.terms, TableRows(record, answer.target), record))
+    rows = TableRows(record, saved.table and partial(_rebuilt, record, *saved.table))
+    fit = Fit(answer, record.terms, rows, record)
+    method = "auto" if saved.stored.exact else saved.method
+    refit = partial(_refitted, answer, rows, method) if saved.table else None
+    fit.supply = Supply(answer, rows.latent_size, saved.stored, refit)
+    return FormulaPosterior(fit)
+
+
+def _rebuilt(record: Record, frame: pd.DataFrame, weights: Array | None) -> Data:
+    """The model once more, from the formula and the settings in the record."""
+    names = build_formula_model.__kwdefaults__ or {}
+    keywords = {name: getattr(record, name) for name in names if hasattr(record, name)}
+    keywords["standardize"] = record.standardized
+    keywords["weights"] = record.weights if weights is None else weights
+    if record.success in ("", record.response):
+        keywords["success"] = None
+    with warnings.catch_warnings(action="ignore"):  # They were given when it was fitted.
+        model = build_formula_model(record.formula, frame, **keywords)
+    if (model.terms, model.record.rows_used) != (record.terms, record.rows_used):
+        raise ValueError(_CHANGED)
+    return Data(frame, keywords["weights"], model.design, model.target)
+
+
+def _refitted(saved: Answer, rows: TableRows, method: str) -> Supply:
+    target = rows.data.target
+    answer = Answer(target, registry.run(method, target, 0, {}), method)
+    if saved.verdict().reliable and (np.abs(answer.mean - saved.mean) > 0.5 * saved.sd).any():
+        raise ValueError(_CHANGED)
+    return Supply(answer, rows.latent_size)

@@ -1,7 +1,7 @@
 """What a fit returns."""
 
 import html
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -97,41 +97,121 @@ class Posterior:
         return diagnosis
 
     def predict(
-        self, data: Any, level: float = 0.95, *, offset: Any = None, population: bool = False
+        self,
+        data: Any,
+        level: float = 0.95,
+        *,
+        offset: Any = None,
+        population: bool = False,
+        by: Any = None,
+        weights: str | None = None,
+        observation: bool = False,
     ) -> "pd.DataFrame":
-        """For each row, the posterior mean of the expected response and its central interval.
+        """For each row, the expected response: its posterior mean, interval, sd and median.
 
         For ``binomial`` that is the probability of a success. A fit on arrays with an offset needs
         one here. The figures are NaN where a needed value is missing. A row of a new or unknown
         group gets the spread between groups too. With ``population`` every group's effect is zero.
+
+        ``by`` averages the rows that agree in these columns, or all for ``[]``, with the
+        ``weights`` in that column. With ``observation`` the figures are those of a new response.
         """
-        import pandas as pd
+        from fisher.results.quantities.prediction import Request, predict
 
         tails(level)
+        request = Request(offset, population, by, weights, observation)
         with progress.showing("Predicting"):
-            columns, index = self.parts.predicted(data, level, offset, population)
-        return pd.DataFrame(columns.T, index, ["mean", "lower", "upper"])
+            return predict(self.parts, data, level, request)
 
     def predict_proba(self, X: Any, *, offset: Any = None) -> Array:
         """P(success) for each row, averaged over the posterior; NaN where a value is missing."""
-        if not (likelihood := self.parts.rows.likelihood).has_trials:
+        rows = self.parts.rows
+        if not rows.likelihood.has_trials:
             raise ValueError(
-                f"the family {likelihood.family!r} has no probability of success: use predict"
+                f"the family {rows.likelihood.family!r} has no probability of success: use predict"
             )
-        return self.parts.predicted(X, None, offset, False)[0][0]
+        if self.parts.supply.exact:
+            from fisher.results.quantities.prediction import Request, predict
 
-    def effects(self, level: float = 0.95) -> "pd.DataFrame":
+            table = predict(self.parts, X, 0.95, Request(offset), ["mean"])
+            return table["mean"].to_numpy(copy=True)
+        new = rows.new(X, offset, False)
+        found = np.full(len(new.complete), np.nan)
+        with np.errstate(all="ignore"):
+            found[new.complete] = self.parts.expected(new.cases)
+        if (overflowed := new.complete & np.isnan(found)).any():
+            row = (
+                new.table.index[overflowed][0]
+                if hasattr(new.table, "iloc")
+                else overflowed.argmax()
+            )
+            raise ValueError(f"row {row} has a value too large for a prediction to be computed")
+        return found
+
+    def effects(
+        self,
+        level: float = 0.95,
+        *,
+        of: Any = None,
+        by: Any = None,
+        at: Mapping[str, Any] | None = None,
+        ratio: bool = False,
+        pairwise: bool = False,
+    ) -> "pd.DataFrame":
         """How the expected response changes with each column, on average over the fitted rows.
 
-        For a number that is its slope; for labels or two values, the change from the first.
+        For a number that is its slope; for labels or two values, the change from the reference, or
+        with ``pairwise`` between any two. ``of`` chooses the columns. ``by`` averages within the
+        rows that agree in these columns, and ``at`` gives all rows each of some values. With
+        ``ratio`` the two averages are divided, and a number rises by one.
         """
-        with progress.showing("Effects"):
-            return self.parts.effects(level)
+        from fisher.results.quantities.effects import average_effects
 
-    def loo(self) -> "LeaveOneOut":
-        """The model's leave-one-out predictive accuracy: ``elpd``, ``se`` and ``pointwise``."""
+        tails(level)
+        with progress.showing("Effects"):
+            return average_effects(self.parts, level, of, by, at, bool(ratio), bool(pairwise))
+
+    def derive(self, level: float = 0.95, **expressions: str) -> "pd.DataFrame":
+        """Functions of the summary's terms, such as ``total="dose + 8 * `dose:month`"``."""
+        from fisher.results.quantities.deriving import derive
+
+        tails(level)
+        with progress.showing("Deriving"):
+            return derive(self.parts, expressions, level)
+
+    def draws(
+        self,
+        data: Any = None,
+        size: int = 4000,
+        seed: int | None = 0,
+        *,
+        offset: Any = None,
+        population: bool = False,
+        by: Any = None,
+        weights: str | None = None,
+        observation: bool = False,
+    ) -> "pd.DataFrame":
+        """A draw in each row: of the summary's terms, or of the rows that ``predict`` would give.
+
+        Calls with the same ``size`` and ``seed`` give the same posterior draws, row by row.
+        """
+        from fisher.results.quantities.prediction import Request, labelled_draws
+
+        check_count(size, "size")
+        request = Request(offset, population, by, weights, observation)
+        seed = int(np.random.default_rng().integers(2**32)) if seed is None else checked_seed(seed)
+        with progress.showing("Drawing"):
+            return labelled_draws(self.parts, data, size, seed or 0, request)
+
+    def loo(self, by: Any = None) -> "LeaveOneOut":
+        """The model's leave-one-out predictive accuracy: ``elpd``, ``se`` and ``pointwise``.
+
+        ``by`` names a column, whose groups are then left out whole.
+        """
+        from fisher.results.quantities.leaving_out import leave_out
+
         with progress.showing("Leaving out"):
-            return self.parts.loo()
+            return leave_out(self.parts, by)[0]
 
     def to_arviz(self, draws: int = 4000, seed: int | None = 0) -> Any:
         """Up to so many draws for ArviZ: ``theta`` along ``term``, and ``y`` along ``row``."""

@@ -261,6 +261,12 @@ class Coding:
     def select(self, frame: pd.DataFrame) -> pd.DataFrame:
         """The source columns of new rows, and those of trials and groups if they are there."""
         header = Header(frame)
+        needed = self.source_columns
+        uses = {n: use for n, use in self.uses().items() if n in needed or n in header}
+        return select(header, uses).to_frame()
+
+    def uses(self) -> dict[str, set[Use]]:
+        """What the model asks of each column of new rows."""
         asked: list[tuple[Expression, Use]] = [
             (each.expression, "labels" if each.kind == "factor" else "numbers")
             for each in [*self._needed, *filter(None, [self.trial_count])]
@@ -268,9 +274,7 @@ class Coding:
         asked += [
             (each.expression, "groups") for group in self.all_groups for each in group.factors
         ]
-        needed = self.source_columns
-        uses = {n: use for n, use in column_uses(asked).items() if n in needed or n in header}
-        return select(header, uses).to_frame()
+        return column_uses(asked)
 
     def missing(self, rows: Selected) -> pd.DataFrame:
         """Mark the missing cells for lack of which a row cannot be coded."""

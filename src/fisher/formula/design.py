@@ -19,6 +19,7 @@ from fisher.formula.columns import (
     is_categorical,
     is_logical,
 )
+from fisher.formula.expressions import Expression
 from fisher.formula.grouping import GroupColumns, learn_groups
 from fisher.formula.learning import learn_coding
 from fisher.formula.missing import any_in_row
@@ -86,6 +87,9 @@ class Design(PredictorDesign):
     repeats: Array | None
     tidy: Tidy
     rows_empty: int
+    # Which rows of the user's table these are, and how the response is made of its columns.
+    used: np.ndarray
+    response_expression: Expression
 
     def observed(self, standardised: bool = False) -> Observed:
         """With each X in the data's units, or on the scale of its prior."""
@@ -153,6 +157,8 @@ def build_design(
         weights=None if trials is not None and parsed.trials is None else rows.weights,
         repeats=rows.repeats,
         tidy=rows.table,
+        used=rows.used,
+        response_expression=rows.frozen[parsed.response],
         rows_empty=len(frame) - dropped - len(y),
     )
 

@@ -1,14 +1,21 @@
 """How each column enters a model, which decides what a change in it can mean."""
 
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any, Literal
 
 import numpy as np
 
 from fisher.formula.coding import Coding
-from fisher.formula.expressions import COMPARISONS, FUNCTIONS, LEAVES, Expression, columns_in
-from fisher.formula.matching import match_levels
+from fisher.formula.expressions import (
+    COMPARISONS,
+    FUNCTIONS,
+    LEAVES,
+    Expression,
+    columns_in,
+    evaluate,
+)
 from fisher.formula.tidy import Tidy
 
 # As labels, or as a number: through some term with jumps, or through none.
@@ -64,9 +71,61 @@ def reference_levels(coding: Coding, table: Tidy) -> dict[str, Any]:
     for variable in reversed(coding.all_variables):
         operation, name, *_ = variable.expression
         if variable.kind == "factor" and operation == "column":
-            first = int(np.argmax(match_levels(table[name], variable.levels) == 0))
+            first = int(np.argmax(variable.match(table[name]) == 0))
             references[name] = table[name].cell(first)
     return references
+
+
+def with_days(coding: Coding, table: Tidy) -> Tidy:
+    """The table with each date or duration in days, if the terms take it for nothing else."""
+    readings = defaultdict(set)
+    for variable in coding.all_variables:
+        for name, reading in _readings(variable.expression):
+            readings[name].add(reading)
+    held = set(columns_in(("all", *(f.expression for g in coding.all_groups for f in g.factors))))
+    days = {
+        name: replace(evaluate(reading, table, name), written=table[name] if name in held else None)
+        for name, (reading, *others) in readings.items()
+        if reading[0] == "days" and not others and name in table.columns
+    }
+    return Tidy(table.index, table.columns | days)
+
+
+def _readings(expression: Expression) -> Iterator[tuple[str, Expression]]:
+    operation, *operands = expression
+    if operation == "column":
+        yield operands[0], expression
+    elif operation == "days" and operands[0][0] == "column":
+        yield operands[0][1], expression
+    elif operation not in LEAVES:
+        for operand in operands:
+            yield from _readings(operand)
+
+
+class Uses:
+    """Finds the coefficients that a change of some columns bears on, without coding the rest."""
+
+    def __init__(self, coding: Coding) -> None:
+        self._coding, self._blocks = coding, defaultdict(list)
+        self._elsewhere = set(replace(coding, variables=[], blocks=[]).predictor_columns)
+        for at, names in enumerate(_columns_by_term(coding)):
+            for name in names:
+                self._blocks[name].append(at)
+        widths = [Coding(coding.variables, [block]).width for block in coding.blocks]
+        self._edges = np.cumsum([0, *widths])
+
+    def coefficients_only(self, names: list[str]) -> tuple[Coding, np.ndarray] | None:
+        """The coding of their terms and those terms' places. None if they bear on more than X."""
+        if self._elsewhere.intersection(names):
+            return None
+        own = sorted({at for name in names for at in self._blocks[name]})
+        blocks = [self._coding.blocks[at] for at in own]
+        used = list(dict.fromkeys(variable for block in blocks for variable, _ in block))
+        part = Coding(
+            [self._coding.variables[variable] for variable in used],
+            [tuple((used.index(variable), reduced) for variable, reduced in b) for b in blocks],
+        )
+        return part, np.concatenate([np.arange(*self._edges[at : at + 2]) for at in own])
 
 
 def _paths(expression: Expression) -> Iterator[tuple[str, set[str]]]:

@@ -12,7 +12,10 @@ Chosen = slice | np.ndarray
 
 
 class Membership(NamedTuple):
-    """Each row's level of a grouping term, negative if new, and the columns that vary by it."""
+    """Each row's level of a grouping term, and the columns that vary by it.
+
+    Each new level has a negative code of its own.
+    """
 
     codes: np.ndarray
     Z: Array
@@ -55,6 +58,17 @@ class Cases:
         if self.offset is not None:
             values += self.offset if values.ndim == 1 else self.offset[:, None]
         return values
+
+
+@dataclass(frozen=True, eq=False)
+class Shift:
+    """Rows that differ from others only in X, by a dense or sparse ``change`` at ``places``."""
+
+    change: Any
+    places: Chosen
+
+    def __getitem__(self, chosen: Chosen) -> "Shift":
+        return Shift(self.change[chosen], self.places)
 
 
 @dataclass(frozen=True, eq=False)

@@ -3,6 +3,7 @@
 import base64
 import io
 from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -19,12 +20,14 @@ from fisher.results import describing
 from fisher.results.fit import Fit
 from fisher.results.layout import as_cell
 from fisher.results.quantities.checking import REPLICATES, predictive_check
-from fisher.results.quantities.effects import response_curves
+from fisher.results.quantities.curves import response_curves
+from fisher.results.quantities.effects import average_effects
+from fisher.results.quantities.group_effects import group_effects
 from fisher.support.escaping import printable
 from fisher.version import __version__
 
 _MARK = b'<meta name="generator" content="fisher-vi fit'
-MOST_CURVES, _CURVE_DRAWS = 18, 1024
+MOST_CURVES = 18
 
 
 class Picture(NamedTuple):
@@ -41,7 +44,8 @@ def is_report(path: Path) -> bool:
 
 def report(post: Fit, level: float, warned: Sequence[str] = ()) -> str:
     warned = list(dict.fromkeys([*warned, *post.warned]))
-    record, table, effects = post.record, post.summary(level), post.effects(level)
+    record, table = post.record, post.summary(level)
+    effects = average_effects(post, level)
     likelihood, names = record.likelihood, describing.interval_names(level)
     # The browser sets the letters, so any script shows. The salt makes equal fits equal pages.
     svg: Any = {"svg.fonttype": "none", "svg.hashsalt": "fisher"}
@@ -87,9 +91,11 @@ def _picture(figure: Figure, caption: str) -> Picture:
 def _curves(post: Fit, effects: pd.DataFrame, level: float) -> list[Picture]:
     clarity = (effects["mean"] / effects["sd"]).abs().groupby(level=0, sort=False).max().fillna(0)
     names = clarity.index[clarity.rank(method="first", ascending=False) <= MOST_CURVES]
-    curves = response_curves(
-        post.rows.inputs(), post.supply.ensemble(_CURVE_DRAWS), level, list(names)
-    )
+    inputs, curves = post.rows.inputs(), {}
+    for name in names:
+        with suppress(ValueError):
+            found = response_curves(inputs, [next(post.ensembles())], level, name)
+            curves[name] = found[""].rename(columns={"median": "mean"})
     record = post.record
     quantity = "Probability" if record.likelihood.has_trials else f"Expected {record.response}"
     return [
@@ -106,7 +112,7 @@ def _groups(post: Fit, level: float) -> list[Picture]:
             fit_figures.group_effects(effects.droplevel(["group", "term"]), group, term),
             f"{term} by {group}",
         )
-        for (group, term), effects in post.group_effects(level).groupby(
+        for (group, term), effects in group_effects(post, level).groupby(
             ["group", "term"], sort=False
         )
     ]
@@ -114,7 +120,7 @@ def _groups(post: Fit, level: float) -> list[Picture]:
 
 def _checks(post: Fit, level: float) -> dict[str, Any]:
     record = post.record
-    check = predictive_check(post.rows.observed(), post.supply.ensemble(2 * REPLICATES), level)
+    check = predictive_check(post.rows.observed(), next(post.ensembles())[0], level)
     quantity = "share of successes" if record.likelihood.has_trials else f"mean {record.response}"
 
     def picture(figure: Figure, outside: Any, places: str) -> Picture:

@@ -8,6 +8,9 @@ import numpy as np
 from fisher.algorithms.estimate import Draws
 from fisher.support.arrays import Array
 
+# Monte Carlo errors come from the spread between so many consecutive blocks of draws.
+BLOCKS = 32
+
 
 def tails(level: float) -> list[float]:
     """The probabilities at the ends of a central interval."""
@@ -20,22 +23,11 @@ def normal_interval(mean: Array, sd: Array, level: float) -> Array:
     return np.array([mean + NormalDist().inv_cdf(tail) * sd for tail in tails(level)])
 
 
-def interval(
-    values: Array, level: float, weights: Array | None = None, normals: Array | None = None
-) -> Array:
-    """The two ends for each column of ``values``, which has a draw in each row.
-
-    If the draws are a function of these standard ``normals``, its linear part has known quantiles.
-    Taking out their noise makes the ends exact where the function is linear.
-    """
+def interval(values: Array, level: float, weights: Array | None = None) -> Array:
+    """The two ends for each column of ``values``, which has a draw in each row."""
     if weights is not None:
         return np.quantile(values, tails(level), 0, weights=weights, method="inverted_cdf")
-    ends = _quantiles(values, tails(level))
-    if normals is not None:
-        linear = normals @ (normals.T @ values / len(values))
-        exact = normal_interval(np.zeros(1), linear.std(axis=0), level)
-        ends += exact - _quantiles(linear, tails(level))
-    return ends
+    return _quantiles(values, tails(level))
 
 
 def _quantiles(values: Array, shares: list[float]) -> Array:
@@ -46,20 +38,11 @@ def _quantiles(values: Array, shares: list[float]) -> Array:
     return below + (places % 1)[:, None] * (above - below)
 
 
-def balanced_normals(size: int, d: int) -> Array:
-    """Standard normal draws in opposite pairs, with exactly the right mean and covariance."""
-    half = np.random.default_rng(0).standard_normal((max(size // 2, 2 * d), d))
+def balanced_normals(size: int, d: int, rng: np.random.Generator | None = None) -> Array:
+    """Standard normals, each beside its opposite, with exactly the right mean and covariance."""
+    half = (rng or np.random.default_rng(0)).standard_normal((max(size // 2, 2 * d), d))
     half = np.linalg.solve(np.linalg.cholesky(half.T @ half / len(half)), half.T).T
-    return np.vstack([half, -half])
-
-
-def as_students(normals: Array) -> tuple[Array, Array]:
-    """Those pairs as draws of Student's t, with their log densities but for a constant."""
-    size, d = normals.shape
-    freedom = 2.0 + d
-    squares = np.tile(np.random.default_rng(1).chisquare(freedom, size // 2), 2)
-    draws = normals * np.sqrt(freedom / squares)[:, None]
-    return draws, -0.5 * (freedom + d) * np.log1p((draws**2).sum(axis=1) / freedom)
+    return np.hstack([half, -half]).reshape(-1, d)
 
 
 def thinned(draws: Draws, size: int, rng: np.random.Generator) -> tuple[np.ndarray, int]:
@@ -78,4 +61,7 @@ def thinned(draws: Draws, size: int, rng: np.random.Generator) -> tuple[np.ndarr
     length = count // max(1, draws.chains)
     kept = min(length, size // chains)
     steps = np.arange(kept) * length // max(1, kept)
+    if not draws.chains and kept < length:
+        # Even steps would fall in with the pattern of quasi-random draws.
+        steps = np.sort(rng.permutation(length)[:kept])
     return (np.arange(chains)[:, None] * length + steps).ravel(), min(chains, draws.chains)

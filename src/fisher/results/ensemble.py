@@ -1,35 +1,41 @@
 """Joint draws of all that a regression's rows depend on."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from fisher.algorithms.estimate import Draws
-from fisher.model.cases import Cases, Observed
+from fisher.model.cases import Cases, Observed, Shift
 from fisher.model.likelihoods.likelihood import Likelihood, Row
 from fisher.model.model import Model, Predictor
+from fisher.model.terms.groups import GroupEffects
 from fisher.model.terms.term import Term
-from fisher.results.draws import interval, thinned
+from fisher.results.draws import thinned
 from fisher.support import progress
 from fisher.support.arrays import Array
 
 # Arrays of rows × draws are kept to this many cells, so that they stay in the CPU's cache.
 _PIECE_CELLS = 2**17
+# A column of Cases. A row that has it expects the probability of that category of the response.
+CATEGORY = "category"
 
 
 @dataclass(frozen=True, eq=False)
 class Ensemble:
     """``draws`` hold the rows of the ``model``'s summary. ``effects`` are draws × levels × columns
     for each of its terms, and then draws × labels × 1 for each hidden block. ``normals`` are the
-    standard normals that the draws were made of, if they were.
+    standard normals that the draws were made of, if they were. The draws have equal weights.
+    ``seed`` is for new observations.
     """
 
     model: Model
     draws: Draws
     effects: Sequence[np.ndarray] = ()
     normals: Array | None = None
+    seed: int = 0
 
     def __len__(self) -> int:
         return len(self.draws.points)
@@ -38,29 +44,30 @@ class Ensemble:
     def likelihood(self) -> Likelihood:
         return self.model.likelihood
 
-    @cached_property
-    def weights(self) -> Array:
-        given = self.draws.weights
-        return np.full(len(self), 1.0 / len(self)) if given is None else given
-
-    def thinned(self, size: int, rng: np.random.Generator) -> "Ensemble":
-        chosen, chains = thinned(self.draws, size, rng)
+    def taken(self, chosen: np.ndarray, chains: int = 0) -> "Ensemble":
         draws = Draws(self.draws.points[chosen], None, chains)
         effects = [each[chosen] for each in self.effects]
         return replace(self, draws=draws, effects=effects, normals=None)
 
+    def thinned(self, size: int, rng: np.random.Generator) -> "Ensemble":
+        return self.taken(*thinned(self.draws, size, rng))
+
     def centre(self) -> "Ensemble":
         """One draw, at the posterior mean."""
-        effects = [np.tensordot(self.weights, each, 1)[None] for each in self.effects]
-        mean = self.weights @ self.draws.points
-        return Ensemble(self.model, Draws(mean[None]), effects)
+        effects = [each.mean(axis=0, keepdims=True) for each in self.effects]
+        return Ensemble(self.model, Draws(self.draws.points.mean(axis=0, keepdims=True)), effects)
 
-    def summary(self, values: Array, level: float) -> dict[str, Array]:
-        """Of quantities that have a draw in each row of ``values``."""
-        mean = self.weights @ values
-        lower, upper = interval(values, level, self.draws.weights, self.normals)
-        sd = np.sqrt(self.weights @ (values - mean) ** 2)
-        return {"mean": mean, "sd": sd, "lower": lower, "upper": upper}
+    def with_effects(self, effects: Mapping[int, Array]) -> "Ensemble":
+        """For evaluating rows with other effects × draws of the terms at these places."""
+        own = {self.model.terms[at]: each for at, each in effects.items()}
+        shared = {"_coefficients": self._coefficients, "_linked": self._linked}
+        vars(changed := copy(self)).update(shared, _flat_effects=self._flat_effects | own)
+        return changed
+
+    def whitener(self, term: GroupEffects) -> Array:
+        """Draws × columns × columns: what makes a level's effects standard normal a priori."""
+        *entries, _ = self._linked[term.name]
+        return np.transpose(entries).reshape(len(self), term.shape[1], term.shape[1])
 
     def pieces(self, n: int) -> Iterator[slice]:
         step = max(1, _PIECE_CELLS // len(self))
@@ -75,19 +82,32 @@ class Ensemble:
 
     def arguments(self, rows: Cases) -> list[Array]:
         """What the likelihood takes: each is rows × draws, or has an entry for each draw."""
-        pairs = zip(self.model.predictors, self.model.cases_by_predictor(rows), strict=True)
-        return self.model.arguments([self._predictor(*pair) for pair in pairs], self._linked)
+        return self.model.arguments(self._predictors(rows), self._linked)
 
     def expected(self, rows: Cases) -> Array:
-        with np.errstate(over="ignore"):
-            return self.likelihood.expected(_row(rows), *self.arguments(rows))
+        return self._expected(rows, self._predictors(rows))
 
-    def total(self, rows: Cases, multipliers: Array) -> Array:
-        """For each draw, the sum of the rows' expected responses times these multipliers."""
-        return sum(
-            (multipliers[part] @ self.expected(rows[part]) for part in self.pieces(len(rows))),
-            np.zeros(len(self)),
-        )
+    def expected_in(self, rows: Cases, versions: Iterable[Cases | Shift | None]) -> Iterator[Array]:
+        """For each version of the rows. None is the rows as they are."""
+        shared: list[Array] = []
+        for version in versions:
+            if not isinstance(version, Shift):
+                yield self.expected(rows if version is None else version)
+                continue
+            main, *others = shared = shared or self._predictors(rows)
+            coefficients = self._coefficients[self.model.predictors[0].name][version.places]
+            yield self._expected(rows, [main + version.change @ coefficients, *others])
+
+    def _predictors(self, rows: Cases) -> list[Array]:
+        pairs = zip(self.model.predictors, self.model.cases_by_predictor(rows), strict=True)
+        return [self._predictor(*pair) for pair in pairs]
+
+    def _expected(self, rows: Cases, predictors: list[Array]) -> Array:
+        arguments = self.model.arguments(predictors, self._linked)
+        with np.errstate(over="ignore"):
+            if (category := rows.columns.get(CATEGORY)) is None:
+                return self.likelihood.expected(_row(rows), *arguments)
+            return np.exp(self.likelihood.log_density(_row(rows, y=category), *arguments))
 
     def log_likelihoods(self, data: Observed) -> Array:
         """Of one copy of each row, as rows × draws."""
@@ -136,6 +156,11 @@ class Ensemble:
             term: np.ascontiguousarray(each.reshape(len(each), -1).T)
             for term, each in zip(self.model.terms, self.effects, strict=False)
         }
+
+
+def of_categories(rows: Cases, categories: np.ndarray) -> Cases:
+    """These rows, each standing for the probability of its category."""
+    return replace(rows, columns={**rows.columns, CATEGORY: categories.astype(float)})
 
 
 def _row(rows: Cases, **more: Array | None) -> Row:

@@ -2,38 +2,39 @@
 
 import warnings
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from fisher.model.cases import Observed
 from fisher.results.ensemble import Ensemble
 
+if TYPE_CHECKING:
+    from fisher.results.record import Listed
+
 # The log likelihood and the predictive draws each take 8 bytes a cell: here 512 MiB.
 MOST_CELLS = 2**26
 
 Groups = dict[str, dict[str, np.ndarray]]
-# A grouping term's name, its levels, and the terms that vary by it.
-Grouped = tuple[str, list[str], list[str]]
 
 
 def export(
     ensemble: Ensemble,
     terms: list[str],
     data: Observed | None,
-    grouped: list[Grouped],
+    grouped: list["Listed"],
     rng: np.random.Generator,
 ) -> Any:
     """A regression: ``theta``, a variable such as ``x|g`` for each term by group, and ``y``."""
     variables: dict[str, np.ndarray] = {"theta": ensemble.draws.points}
     coords, dims = {"term": terms}, {"theta": ["term"], "y": ["row"]}
-    for (group, levels, columns), effects in zip(grouped, ensemble.effects, strict=True):
+    for place, group, levels, columns in grouped:
         # A slash would be a path in ArviZ's tree.
         dimension = f"{group}_level".replace("/", "_")
         coords[dimension] = levels
         for position, column in enumerate(columns):
             name = f"{column}|{group}".replace("/", "_")
-            variables[name], dims[name] = effects[:, :, position], [dimension]
+            variables[name], dims[name] = ensemble.effects[place][:, :, position], [dimension]
     chains = ensemble.draws.chains
     groups = {"posterior": {name: by_chain(values, chains) for name, values in variables.items()}}
     if data and len(ensemble):

@@ -4,8 +4,8 @@ The public classes, the command, the report and scikit-learn's estimators all wo
 """
 
 import warnings
-from collections.abc import Sequence
-from functools import cached_property, partial
+from collections.abc import Iterator, Sequence
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -15,10 +15,10 @@ from fisher.methods import registry
 from fisher.model.cases import Cases
 from fisher.results import exporting
 from fisher.results.answer import Answer, term_names
-from fisher.results.draws import tails
-from fisher.results.quantities import checking, prediction
+from fisher.results.ensemble import Ensemble
+from fisher.results.quantities import checking, under_normal
 from fisher.results.rows import MatrixRows, Rows
-from fisher.results.supply import DRAWS, USUAL_DRAWS, Supply
+from fisher.results.supply import Round, Supply
 from fisher.support.arrays import Array
 from fisher.targets.array_model import ArrayModel
 from fisher.targets.regression import Regression
@@ -26,7 +26,6 @@ from fisher.targets.regression import Regression
 if TYPE_CHECKING:
     import pandas as pd
 
-    from fisher.results.quantities.leaving_out import LeaveOneOut
     from fisher.results.record import Record
 
 
@@ -75,7 +74,20 @@ class Fit:
 
     @cached_property
     def supply(self) -> Supply:
-        return Supply(self.answer, self.rows)
+        return Supply(self.answer, self._rows.latent_size if self._rows else 0)
+
+    def ensembles(self, joint: bool = True) -> Iterator[tuple[Ensemble, int]]:
+        """Each round of draws, with its size. Unless ``joint``, it may lack the groups' effects."""
+        model = self.rows.model
+        grouped = sum(term.size for each in model.predictors for term in each.groups)
+        joint = joint or model.latent_size > grouped
+        return (
+            (self.rows.ensemble(each), len(each.draws.points)) for each in self.supply.rounds(joint)
+        )
+
+    @property
+    def has_normal_predictor(self) -> bool:
+        return self.rows.has_one_predictor and not self.answer.draws
 
     def warn(self, message: str, stacklevel: int) -> None:
         self.warned.append(message)
@@ -117,82 +129,36 @@ class Fit:
             y, trials, weights = data.y, data.trials, data.weights
             if trials is None and self.rows.likelihood.has_trials:
                 return
-            few = self.supply.joint_draws(64) if self.rows.latent_size else self.supply.ensemble(64)
-            expected = few.centre().expected(data.cases)[:, 0]
+            expected = self.rows.ensemble(self.supply.few(64)).centre().expected(data.cases)[:, 0]
         if message := checking.overdispersion(y, trials, weights, expected, self.rows.p):
             self.warn(message, stacklevel=3)
 
-    def predicted(
-        self, data: Any, level: float | None, offset: Any, population: bool
-    ) -> tuple[Array, Any]:
-        """The means, and with a ``level`` the ends, as figures × rows; and the rows' labels."""
-        cases, complete, index = self.rows.new(data, offset, population)
-        columns = np.full((1 if level is None else 3, len(complete)), np.nan)
-        if complete.any():
-            with np.errstate(all="ignore"):
-                columns[:, complete] = self.expected(cases, level)
-        if (overflowed := complete & np.isnan(columns).any(axis=0)).any():
-            row = overflowed.argmax() if index is None else index[overflowed.argmax()]
-            raise ValueError(f"row {row} has a value too large for a prediction to be computed")
-        return columns, index
+    def expected(self, cases: Cases) -> Array:
+        """The posterior mean of each row's expected response, and nothing that would cost more."""
+        if self.has_normal_predictor:
+            means, sds = under_normal.predictors(self.answer, cases)
+            return under_normal.average(self.rows.likelihood, means, sds)
+        ensemble, means = next(self.ensembles())[0], np.empty(len(cases))
+        for part in ensemble.pieces(len(cases)):
+            means[part] = ensemble.expected(cases[part]).mean(axis=1)
+        return means
 
-    def expected(self, cases: Cases, level: float | None = None) -> list[Array]:
-        answer, rows = self.answer, self.rows
-        if answer.draws or not rows.has_one_predictor:
-            many = answer.draws and len(answer.draws.points) > DRAWS[1]
-            return prediction.under_draws(
-                self.supply.ensemble(USUAL_DRAWS if many else None), cases, level
-            )
-        mean, root = answer.mean[: rows.p], answer.root[: rows.p]
-        return prediction.under_normal(rows.likelihood, cases, mean, root, level)
-
-    def effects(self, level: float) -> "pd.DataFrame":
-        from fisher.results.quantities.effects import average_effects
-
-        tails(level)
-        return average_effects(self.rows.inputs(), self.supply.ensemble(USUAL_DRAWS), level)
-
-    def group_effects(self, level: float) -> "pd.DataFrame":
-        import pandas as pd
-
-        tails(level)
-        if not self.record.coding.all_groups:
-            raise ValueError("the formula has no grouping term, such as (1 | g)")
-        tables, joint = [], self.supply.joint
-        for group, draws in zip(self.record.coding.all_groups, joint.effects, strict=True):
-            index = pd.MultiIndex.from_product(
-                [[group.name], group.levels, group.terms], names=["group", "level", "term"]
-            )
-            values = draws.reshape(len(draws), -1)
-            pieces = (values[:, part].astype(float) for part in joint.pieces(len(index)))
-            parts = [pd.DataFrame(joint.summary(piece, level)) for piece in pieces]
-            tables.append(pd.concat(parts).set_index(index))
-        return pd.concat(tables)
-
-    def loo(self) -> "LeaveOneOut":
-        from fisher.results.quantities.leaving_out import Fitted, leave_one_out
-
-        data = self.rows.observed()
-
-        def fitted(answer: Answer) -> Fitted:
-            ensembles = partial(Supply(answer, self.rows).ensemble_for, corrected=True)
-            return Fitted(answer.verdict(), ensembles)
-
-        def refitted(weights: Array) -> Fitted:
-            target = self.rows.reweighted(weights)
-            return fitted(Answer(target, registry.run("auto", target, 0, {}), "auto"))
-
-        full = fitted(self.answer)
-        if not full.diagnosis.reliable and not self.answer.estimate.method:
-            full = refitted(data.weights)
-        return leave_one_out(data, full, refitted)
+    def refitted(self, weights: Array) -> "Fit":
+        """The checked posterior under the same prior, with these weights on the observed rows."""
+        target = self.rows.reweighted(weights)
+        answer = Answer(target, registry.run("auto", target, 0, {}), "auto")
+        return Fit(answer, self.terms, self.rows, self._record)
 
     def to_arviz(self, size: int, seed: int | None) -> Any:
-        groups = self._record.coding.all_groups if self._record else []
+        draws, rng = self.answer.in_order(size, seed), np.random.default_rng(seed)
+        ensemble = self.rows.ensemble(Round(draws))
+        if self.rows.latent_size:
+            # The joint draws may repeat weighted ones, and are then worth no more than those.
+            ensemble = next(self.ensembles())[0].thinned(min(size, len(draws.points)), rng)
         return exporting.export(
-            self.supply.exported(size, seed),
+            ensemble,
             list(self.terms),
             self.rows.observed() if self.rows.has_data else None,
-            [(group.name, group.levels, group.terms) for group in groups],
-            np.random.default_rng(seed),
+            self._record.listed_effects if self._record else [],
+            rng,
         )

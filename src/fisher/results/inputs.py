@@ -1,64 +1,146 @@
 """The fitted rows before coding, and versions of them in which a column is changed."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from fisher.model.cases import Cases, Observed
-from fisher.support.arrays import Array
+from fisher.formula.coding import CodedVariable, Coding
+from fisher.formula.columns import Header, select
+from fisher.formula.roles import Role, Uses, column_roles, reference_levels, with_days
+from fisher.formula.tidy import Column, Tidy
+from fisher.model.cases import Cases, Chosen, Observed, Shift
+from fisher.results.ensemble import of_categories
+from fisher.support.arrays import Array, Indices
+
+# A change to more of the design's columns than this is that of a factor, and mostly zeros.
+_MOST_DENSE = 32
 
 
 @dataclass(frozen=True, eq=False)
 class Inputs:
-    """The fitted rows before coding, how many each stands for, and the coding of any like them.
+    """``table`` has the model's columns, and ``frame`` the same rows with all of the user's.
 
-    A column's role is "labels", or for a number "jumps" or "smooth". ``references`` holds the
-    level that its others are compared with, if that is not its first.
+    A row stands for ``repeats`` rows. ``code`` takes a table for the terms, and another for the
+    offsets and the groups' levels. If there are ``categories``, each row stands for the probability
+    of its own.
     """
 
-    table: pd.DataFrame
+    table: Tidy
+    frame: pd.DataFrame
     repeats: Array
-    roles: Mapping[Any, str]
-    code: Callable[[pd.DataFrame, pd.DataFrame], Cases]
-    references: Mapping[Any, Any] = field(default_factory=dict)
+    coding: Coding
+    code: Callable[[Tidy, Tidy], Cases]
+    categories: Indices | None = None
 
-    def with_values(self, name: Any, values: Any) -> Cases:
-        """The rows, with one value in this column for all, or one for each."""
-        table = self.table.copy(deep=False)
-        column = table[name]
-        if isinstance(column.dtype, pd.CategoricalDtype):
-            codes = column.cat.categories.get_indexer(np.atleast_1d(np.array(values, object)))
-            values = pd.Categorical.from_codes(np.resize(codes, len(table)), dtype=column.dtype)
-        table[name] = values
-        return self.code(table, self.table)
+    @cached_property
+    def cases(self) -> Cases:
+        return self._marked(self.code(self.table, self.table), slice(None))
 
-    def levels(self, name: Any) -> list[Any] | None:
-        """The values of a column of labels or of at most two numbers; None for any other."""
-        column = self.table[name].dropna()
-        if isinstance(column.dtype, pd.CategoricalDtype):
-            return list(column.cat.remove_unused_categories().cat.categories)
-        values = np.unique(column.to_numpy())
-        return values.tolist() if len(values) <= 2 or self.roles[name] == "labels" else None
+    def _marked(self, cases: Cases, chosen: Chosen) -> Cases:
+        return cases if self.categories is None else of_categories(cases, self.categories[chosen])
+
+    def by_category(self, count: int) -> "Inputs":
+        """Each row once for each of so many categories."""
+        rows, categories = np.divmod(np.arange(count * len(self.repeats)), count)
+        return replace(self.taken(rows, self.repeats[rows]), categories=categories)
+
+    @cached_property
+    def roles(self) -> dict[str, Role]:
+        return column_roles(self.coding)
+
+    @cached_property
+    def _uses(self) -> Uses:
+        return Uses(self.coding)
+
+    @cached_property
+    def _references(self) -> dict[str, Any]:
+        return reference_levels(self.coding, self.table)
+
+    def levels(self, name: str) -> dict[str, Any] | None:
+        """Each label of a column of labels or of at most two numbers, with its entry in the
+        column's values, the reference first. None for any other column.
+        """
+        column = self.table[name]
+        known = np.flatnonzero(~column.absent)
+        _, firsts = np.unique(column.values[known], return_index=True)
+        if not (column.has_labels or len(firsts) <= 2 or self.roles.get(name) == "labels"):
+            return None
+        rows = sorted(known[firsts], key=lambda at: column.cell(at) != self._references.get(name))
+        return {as_label(column.cell(at)): column.values[at] for at in rows}
+
+    def at(self, values: Mapping[str, Any]) -> "Inputs":
+        """As if every row had these values, which are given as in a user's table."""
+        if not values:
+            return self
+        header = Header(pd.DataFrame({name: [value] for name, value in values.items()}))
+        uses = {name: use for name, use in self.coding.uses().items() if name in values}
+        given = with_days(self.coding, select(header, uses))
+        if absent := [name for name, column in given.columns.items() if column.absent.any()]:
+            raise ValueError(f"at gives no value for {absent[0]!r}")
+        every, index = np.zeros(len(self.table), np.intp), self.table.index
+        spread = {name: column.where(every, index) for name, column in given.columns.items()}
+        return replace(self, table=Tidy(index, self.table.columns | spread))
+
+    def taken(self, chosen: Indices, repeats: Array) -> "Inputs":
+        table = _rows_of(self.table, list(self.table.columns), chosen)
+        return replace(self, table=table, frame=self.frame.iloc[chosen], repeats=repeats)
+
+    def changed(self, chosen: Indices, changes: Mapping[str, Column]) -> Cases | Shift:
+        """The chosen rows, with these columns in their terms. Their groups and offsets stay."""
+        part = self._uses.coefficients_only(list(changes))
+        names = part[0].predictor_columns if part else list(self.table.columns)
+        table = _rows_of(Tidy(self.table.index, self.table.columns | dict(changes)), names, chosen)
+        if part is None:
+            return self._marked(self.code(table, _rows_of(self.table, names, chosen)), chosen)
+        coding, places = part
+        change = coding.matrix(table) - self.cases.X[chosen[:, None], places]
+        if len(places) <= _MOST_DENSE:
+            return Shift(change, places)
+        from scipy.sparse import csr_array
+
+        rows, columns = np.nonzero(change)
+        shape = len(chosen), self.cases.X.shape[1]
+        return Shift(
+            csr_array((change[rows, columns], (rows, places[columns])), shape), slice(None)
+        )
+
+
+def with_values(column: Column, values: Any) -> Column:
+    """One entry for all rows, or one for each."""
+    return replace(column, values=np.broadcast_to(values, len(column.values)), written=None)
+
+
+def as_label(value: Any) -> str:
+    return f"{value:.12g}" if isinstance(value, float) else str(value)
+
+
+def _rows_of(table: Tidy, names: list[str], chosen: Indices) -> Tidy:
+    index = table.index[chosen]
+    return Tidy(index, {name: table[name].where(chosen, index) for name in names})
 
 
 def inputs_of_matrix(data: Observed, names: list[str]) -> Inputs:
     """Each column of X is taken to vary by itself."""
     if len(set(names)) < len(names):
         raise ValueError("two columns of X have one name. Rename one.")
-    table = pd.DataFrame(data.cases.X, columns=names, copy=True)
-    for name, column in table.items():
+    X = data.cases.X.copy()
+    for column in X.T:
         # X may have been through a change of coordinates, which blurs a 0 and a 1.
         ends = np.array([column.min(), column.max()])
         blur = 1e-9 * np.abs(ends).max()
         ends = np.where(np.abs(ends - ends.round()) <= blur, ends.round() + 0.0, ends)
-        at_end = np.abs(column.to_numpy()[:, None] - ends) <= blur
+        at_end = np.abs(column[:, None] - ends) <= blur
         if at_end.any(axis=1).all():
-            table[name] = ends[at_end.argmax(axis=1)]
+            column[:] = ends[at_end.argmax(axis=1)]
+    variables = [CodedVariable(name, ("column", name), "number") for name in names]
+    coding = Coding(variables, [((at, False),) for at in range(len(names))])
+    frame = pd.DataFrame(X, columns=names, copy=False)
 
-    def code(rows: pd.DataFrame, _: pd.DataFrame) -> Cases:
-        return Cases(rows.to_numpy(), data.cases.offset)
+    def code(table: Tidy, _: Tidy) -> Cases:
+        return Cases(coding.matrix(table), data.cases.offset)
 
-    return Inputs(table, data.repeats, dict.fromkeys(names, "smooth"), code)
+    return Inputs(Tidy.of(frame), frame, data.repeats, coding, code)

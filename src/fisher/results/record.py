@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,6 +14,15 @@ from fisher.model.likelihoods.registry import find_likelihood
 from fisher.model.model import Model, Predictor
 from fisher.model.named_priors import with_priors
 from fisher.support.arrays import Array
+
+
+class Listed(NamedTuple):
+    """The labels of the effects that stand at this ``place`` among a model's terms."""
+
+    place: int
+    name: str
+    levels: list[str]
+    terms: list[str]
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,6 +65,15 @@ class Record:
     @property
     def terms(self) -> list[str]:
         return self.model.layout.labels
+
+    @property
+    def listed_effects(self) -> list[Listed]:
+        """Those that users see level by level."""
+        terms = [term for predictor in self.model.predictors for term in predictor.groups]
+        return [
+            Listed(self.model.terms.index(term), group.name, group.levels, group.terms)
+            for term, group in zip(terms, self.coding.all_groups, strict=True)
+        ]
 
     @property
     def has_fast_path(self) -> bool:

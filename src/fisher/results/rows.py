@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from fisher.algorithms.estimate import Draws
 from fisher.model.assembling import Settings, assemble
 from fisher.model.cases import Cases, Observed
 from fisher.model.coefficients import Coefficients
@@ -15,6 +14,7 @@ from fisher.model.likelihoods.likelihood import Likelihood
 from fisher.model.model import Model, Predictor
 from fisher.results.answer import term_names
 from fisher.results.ensemble import Ensemble
+from fisher.results.supply import Round
 from fisher.support.arrays import (
     Array,
     as_floats,
@@ -33,11 +33,12 @@ if TYPE_CHECKING:
 
 
 class NewRows(NamedTuple):
-    """``cases`` are those of the rows that are ``complete``. ``index`` labels all, or is None."""
+    """``cases`` are those of the ``complete`` rows. ``table`` has all, as they were given."""
 
     cases: Cases
     complete: np.ndarray
-    index: Any
+    table: Any
+    trials: Array | None = None
 
 
 class Rows(ABC):
@@ -54,17 +55,38 @@ class Rows(ABC):
     @abstractmethod
     def model(self) -> Model: ...
 
-    def ensemble(
-        self, draws: Draws, effects: Sequence[np.ndarray] = (), normals: Array | None = None
-    ) -> Ensemble:
-        return Ensemble(self.model, draws, effects, normals)
+    def ensemble(self, draws: Round) -> Ensemble:
+        return Ensemble(self.model, *draws)
+
+    @property
+    def discrete(self) -> bool:
+        """Whether a response has a probability, and not a density."""
+        return self.likelihood.response.discrete
+
+    def log_jacobian(self) -> Array | float | None:
+        """What puts each observed row's log density on the scale of the response's own column.
+
+        None if nothing can.
+        """
+        return 0.0
+
+    def measured(self) -> Array:
+        """The observed rows' responses on that scale."""
+        return self.observed().y
 
     @abstractmethod
-    def new(self, data: Any, offset: Any, population: bool) -> NewRows: ...
+    def new(
+        self, data: Any, offset: Any, population: bool, apart: bool = False, trials: bool = False
+    ) -> NewRows:
+        """New groups are all one, unless kept ``apart``. ``trials`` are read only if asked for."""
 
     @abstractmethod
     def observed(self) -> Observed:
         """The fitted rows, without those that count for nothing."""
+
+    @abstractmethod
+    def used(self) -> np.ndarray:
+        """Marks those among the rows that were given."""
 
     @abstractmethod
     def inputs(self) -> "Inputs":
@@ -96,17 +118,18 @@ class MatrixRows(Rows):
         settings = Settings(scale=getattr(own, "scale_prior", 1.0))
         return assemble(self.likelihood, [Predictor("mu", normal)], 1.0, settings)
 
-    def new(self, data: Any, offset: Any, population: bool) -> NewRows:
-        X = as_rows(data)
+    def new(
+        self, data: Any, offset: Any, population: bool, apart: bool = False, trials: bool = False
+    ) -> NewRows:
+        X = table = as_rows(data)
         if self._names and column_names(X) not in (None, list(self._names)):
             raise ValueError(f"X must have the columns of the fit, in order: {list(self._names)}")
         check_aligned(X=X, offset=offset)
-        index = X.index if hasattr(X, "iloc") else None
         X = as_floats(X, "X")
         if X.ndim != 2 or X.shape[1] != self.p:
             raise ValueError(f"X must be a matrix of {self.p} columns, not {X.shape}")
         require_finite(X, "X")
-        return NewRows(Cases(X, self._offset(offset, len(X))), np.ones(len(X), bool), index)
+        return NewRows(Cases(X, self._offset(offset, len(X))), np.ones(len(X), bool), table)
 
     def _offset(self, offset: Any, count: int) -> Array | None:
         if offset is None:
@@ -126,6 +149,9 @@ class MatrixRows(Rows):
         weights = np.ones(len(y)) if weights is None else weights
         data = Observed(Cases(X, offset), y, trials, weights, np.arange(len(y)))
         return data if data.repeats.all() else data[data.repeats > 0]
+
+    def used(self) -> np.ndarray:
+        return self._model.rows.repeats > 0
 
     def inputs(self) -> "Inputs":
         from fisher.results.inputs import inputs_of_matrix  # with pandas

@@ -7,7 +7,9 @@ from typing import Any, NamedTuple
 
 import h5py
 import numpy as np
+import pandas as pd
 
+from fisher.algorithms.accuracy import FEWEST_DRAWS
 from fisher.algorithms.diagnosis import Diagnosis
 from fisher.algorithms.estimate import Draws, Estimate
 from fisher.errors import StorageError
@@ -16,9 +18,12 @@ from fisher.model.assembling import Standard
 from fisher.model.likelihoods.observations import Rows
 from fisher.model.likelihoods.one_predictor import OnePredictor
 from fisher.model.priors import Units
-from fisher.results.ensemble import Ensemble
+from fisher.results.draws import BLOCKS
 from fisher.results.fit import Fit
 from fisher.results.record import Record
+from fisher.results.saved_table import read_table, write_table
+from fisher.results.supply import Round, Stored
+from fisher.results.table_rows import TableRows
 from fisher.support.arrays import Array, require_finite
 from fisher.support.escaping import printable
 from fisher.support.limits import check_size
@@ -37,21 +42,22 @@ class SavedFit(NamedTuple):
     """``estimate`` is on the natural scale, in the data's units, and has its diagnosis.
 
     ``normal`` is the mean and root of the coefficients and the log scale, if there is a scale and
-    the fit is that normal. ``joint`` has the groups' effects.
+    the fit is that normal. ``table`` is the user's, with any weights that were given beside it.
     """
 
     method: str
     record: Record
     estimate: Estimate
     normal: tuple[Array, Array] | None
-    joint: Ensemble | None
+    stored: Stored
+    table: tuple[pd.DataFrame, Array | None] | None = None
 
     def without_data(self) -> tuple[Target, Estimate]:
         """A target with no rows and an estimate of it, which report what was saved."""
         estimate, likelihood = self.estimate, self.record.likelihood
         if self.normal is None:
             linear = self.record.has_fast_path and len(estimate.mean) == self.record.coding.width
-            return _Reported(len(estimate.mean), linear, self.joint), estimate
+            return _Reported(len(estimate.mean), linear), estimate
         assert isinstance(likelihood, OnePredictor)
         p, (mean, root) = self.record.coding.width, self.normal
         target = ScaledRegression(np.empty((0, p)), Rows(np.empty(0)), likelihood, np.zeros(p), 1.0)
@@ -67,8 +73,8 @@ class SavedFit(NamedTuple):
 class _Reported(Target):
     """Its coordinates are the reported values themselves."""
 
-    def __init__(self, d: int, linear: bool, joint: Ensemble | None) -> None:
-        self.d, self.linear, self._joint = d, linear, joint
+    def __init__(self, d: int, linear: bool) -> None:
+        self.d, self.linear = d, linear
 
     def density_and_score(self, points: Array) -> tuple[Array, Array]:
         raise ValueError("a saved fit holds no row of the data, and so has no density")
@@ -76,17 +82,16 @@ class _Reported(Target):
     def reported_moments(self, mean: Array, root: Array) -> tuple[Array, Array]:
         return mean, root
 
-    def joint_draws(self, *_: Any) -> tuple[Array, Any, int]:
-        assert self._joint is not None
-        return self._joint.draws.points, self._joint.effects, self._joint.draws.chains
 
-
-def as_saved(fit: Fit) -> SavedFit:
+def as_saved(fit: Fit, with_data: bool) -> SavedFit:
     answer, p = fit.answer, fit.rows.p
     target, estimate = answer.target, answer.estimate
-    draws, normal, joint = answer.kept, None, None
-    if fit.rows.latent_size:
-        joint = fit.supply.joint
+    draws, normal, table = answer.kept, None, None
+    if with_data:
+        assert isinstance(fit.rows, TableRows)
+        frame, weights = fit.rows.data.frame, fit.rows.data.weights
+        given = weights is not None and not isinstance(weights, str)
+        table = frame, np.array(pd.Series(np.ravel(weights)), float) if given else None
     if not (target.linear or isinstance(target, Regression)):
         draws = answer.draws or Draws(*target.transformed_points(estimate.mean, estimate.root))
     elif isinstance(target, ScaledRegression) and not answer.draws:
@@ -99,7 +104,7 @@ def as_saved(fit: Fit) -> SavedFit:
         *(answer.mean, answer.root, estimate.iterations, estimate.failure, draws, estimate.info),
         diagnosis=answer.verdict(),
     )
-    return SavedFit(answer.method, fit.record, reported, normal, joint)
+    return SavedFit(answer.method, fit.record, reported, normal, fit.supply.to_store(), table)
 
 
 def is_saved_fit(path: Path) -> bool:
@@ -114,7 +119,7 @@ def write_fit(path: str | Path, saved: SavedFit) -> None:
     path = _locate(path)
     if path.exists() and path.stat().st_size and not is_saved_fit(path):
         raise StorageError(f"{path} exists and is not a saved fit. Move it, or save elsewhere.")
-    method, record, estimate, normal, joint = saved
+    method, record, estimate, normal, stored, table = saved
     assert estimate.diagnosis is not None
     described = {field.name: getattr(record, field.name) for field in fields(record)}
     draws, weights, chains = estimate.draws() if estimate.draws else (None, None, 0)
@@ -126,9 +131,6 @@ def write_fit(path: str | Path, saved: SavedFit) -> None:
         arrays |= {f"standards/{k}/{name}": values for name, values in named.items()}
     if normal:
         arrays |= {"normal/mean": normal[0], "normal/root": normal[1]}
-    if joint:
-        arrays["groups/draws"] = joint.draws.points
-        arrays |= {f"groups/effects_{k}": each for k, each in enumerate(joint.effects)}
     with create_hdf5(path, _KIND) as file:
         failure = estimate.failure or ""
         file.attrs.update(
@@ -138,8 +140,13 @@ def write_fit(path: str | Path, saved: SavedFit) -> None:
         for name, values in arrays.items():
             if values is not None:
                 put(file, name, values)
-        if joint:
-            file["groups"].attrs["chains"] = joint.draws.chains
+        file.create_group("rounds").attrs.update(exact=stored.exact, is_old=stored.is_old)
+        for number, each in enumerate(stored.rounds):
+            _write_round(file.create_group(f"rounds/{number}"), each)
+        if table:
+            write_table(file.create_group("data"), table[0])
+            if table[1] is not None:
+                put(file, "data/weights", table[1])
         _put_text(file, "coding", described.pop("coding").to_json())
         _put_text(file, "record", json.dumps(described))
         verdict = asdict(estimate.diagnosis)
@@ -160,9 +167,19 @@ def read_fit(path: str | Path) -> SavedFit:
             d, normal = len(record.terms), None
             if "normal" in file:
                 normal = _numbers(file, "normal/mean", d), _numbers(file, "normal/root", d, d)
-            joint = _read_groups(file, record) if record.model.latent_size else None
+            table = None
+            if "data" in file:
+                weights = file["data/weights"][...] if "weights" in file["data"] else None
+                table = read_table(file["data"]), weights
             estimate = _read_estimate(file, record.terms)
-            return SavedFit(str(file.attrs["method"]), record, estimate, normal, joint)
+            return SavedFit(
+                str(file.attrs["method"]),
+                record,
+                estimate,
+                normal,
+                _read_rounds(file, record),
+                table,
+            )
         except (ValueError, TypeError, LookupError, AttributeError, RecursionError) as error:
             raise StorageError(f"{path} is damaged ({printable(str(error))}). {_CURE}") from None
 
@@ -229,13 +246,32 @@ def _read_estimate(file: h5py.File, terms: list[str]) -> Estimate:
     )
 
 
-def _read_groups(file: h5py.File, record: Record) -> Ensemble:
-    count = len(file["groups/draws"])
-    values = _numbers(file, "groups/draws", count, len(record.terms))
+def _write_round(group: h5py.Group, found: Round) -> None:
+    group.attrs.update(chains=found.draws.chains, seed=found.seed)
+    put(group, "draws", found.draws.points)
+    for k, each in enumerate(found.effects):
+        put(group, f"effects_{k}", each)
+
+
+def _read_round(file: h5py.File, name: str, record: Record) -> Round:
+    count, attributes = len(file[f"{name}/draws"]), file[name].attrs
+    if count < BLOCKS:
+        raise ValueError(f"{name} has only {count} draws")
+    values = _numbers(file, f"{name}/draws", count, len(record.terms))
     shapes = enumerate(record.model.latent_shapes)
-    effects = [_numbers(file, f"groups/effects_{k}", count, *shape) for k, shape in shapes]
-    draws = Draws(values, None, int(file["groups"].attrs["chains"]))
-    return Ensemble(record.model, draws, effects)
+    effects = [_numbers(file, f"{name}/effects_{k}", count, *shape) for k, shape in shapes]
+    draws = Draws(values, None, int(attributes["chains"]))
+    return Round(draws, effects, None, abs(int(attributes.get("seed", 0))))
+
+
+def _read_rounds(file: h5py.File, record: Record) -> Stored:
+    """Format 2 has one round, and only with group effects."""
+    if "rounds" not in file:
+        rounds = [_read_round(file, "groups", record)] if record.coding.groups else []
+        return Stored(rounds, bool(rounds) or len(file.get("draws", ())) >= FEWEST_DRAWS, True)
+    count = max(len(file["rounds"]), bool(record.model.latent_size))
+    rounds = [_read_round(file, f"rounds/{number}", record) for number in range(count)]
+    return Stored(rounds, *(bool(file["rounds"].attrs[name]) for name in ("exact", "is_old")))
 
 
 def _plain(value: Any) -> Any:

@@ -1,73 +1,244 @@
-"""The joint draws of a regression's answer."""
+"""Joint draws on demand, in rounds that are independent of each other.
 
-from functools import cached_property, partial
-from typing import Any
+They are of the exact posterior if the method aims at that, as ``auto`` and the samplers do, and
+otherwise of the method's normal. Within a round, draws that depend on each other stand together,
+so that its consecutive blocks show the Monte Carlo error.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+from functools import cached_property
+from itertools import count
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from fisher.algorithms.accuracy import FEWEST_DRAWS
-from fisher.algorithms.estimate import Draws
+from fisher.algorithms.estimate import Draws, Estimate
 from fisher.results.answer import Answer
-from fisher.results.draws import as_students, balanced_normals
-from fisher.results.ensemble import Ensemble
-from fisher.results.rows import Rows
+from fisher.results.draws import BLOCKS, balanced_normals
+from fisher.support.arrays import Array, Indices
+from fisher.targets.target import in_proportion
 
-# Work on rows × draws takes as many draws as fit in these cells, within limits.
-_CELLS, DRAWS = 2**23, (512, 2**14)
-USUAL_DRAWS = 4096
-# Draws of all the levels' effects are kept to about this many cells.
-_GROUP_CELLS, _MOST_JOINT_DRAWS = 2**23, 4000
+# The rounds' sizes, of which the last repeats. None holds more than so many cells.
+_SIZES, _ROUND_CELLS = (2**12, 2**13, 2**15, 2**16, 2**17), 2**23
+# A table may ask for as many draws as this work allows, within these bounds.
+_WORK, USUAL_DRAWS, MOST_DRAWS = 2e10, 2**14, 2**19
+# About so many gradients give a draw of the chains. Each run has an overhead, so they are few.
+_CHAIN_WORK, _MOST_RUNS = 16, 12
+# Above this work a round is worth sparing, and above the second a normal that passed serves as is.
+_CHEAP_WORK, _COSTLY_WORK = 2**31, 2**33
+_NEARLY_ALL = 0.8 * 4096
+# Of the rounds that are kept in memory, and of those that are made only to be saved.
+_KEPT_CELLS, _SAVED_CELLS, _SAVED_ROUNDS = 2**24, 2**20, 3
+# So few effects are drawn whether they are needed or not, so that all tables share their rounds.
+_FEW_EFFECTS = 256
+
+
+class Round(NamedTuple):
+    """Equally weighted ``draws`` of a summary's rows, and each latent term's ``effects``.
+
+    ``normals`` are the standard normals that the draws are a function of, if they are. ``seed`` is
+    for whatever else is drawn with them.
+    """
+
+    draws: Draws
+    effects: Sequence[np.ndarray] = ()
+    normals: Array | None = None
+    seed: int = 0
+
+    @property
+    def cells(self) -> int:
+        return self.draws.points.size + sum(each.size for each in self.effects)
+
+
+class Stored(NamedTuple):
+    """The rounds in a saved fit, whether they are of the exact posterior, and whether the file is
+    of format 1 or 2.
+    """
+
+    rounds: Sequence[Round]
+    exact: bool
+    is_old: bool = False
 
 
 class Supply:
-    def __init__(self, answer: Answer, rows: Rows) -> None:
-        self.answer, self.rows = answer, rows
+    """For an answer with ``latent_size`` effects besides the rows of its summary.
 
-    def joint_draws(self, size: int) -> Ensemble:
-        target: Any = self.answer.target
-        rng = np.random.default_rng(0)
-        values, effects, chains = target.joint_draws(self.answer.estimate, size, rng)
-        return self.rows.ensemble(Draws(values, None, chains), effects)
+    A loaded fit has the rounds that were ``stored``. If it holds its data, it can ``refit``.
+    """
+
+    def __init__(
+        self,
+        answer: Answer,
+        latent_size: int = 0,
+        stored: Stored | None = None,
+        refit: Callable[[], "Supply"] | None = None,
+    ) -> None:
+        self.answer, self._latent_size = answer, latent_size
+        self._stored, self._refit = stored, refit
+        self._kept: dict[tuple[bool, int], Round] = {}
+        self._proposal: tuple[Array, Array] | None = None
+        self._needs_chains = answer.estimate.method == "hmc"
+        self.is_old = bool(stored and stored.is_old)
+
+    @property
+    def exact(self) -> bool:
+        answer = self.answer
+        if self._stored is not None:
+            return self._stored.exact
+        if answer.draws or answer.estimate.failure or not answer.estimate.method:
+            return bool(answer.draws)
+        # With very many rows each draw is costly, and the check has found the posterior normal.
+        costly = answer.target.cost * _SIZES[0] > _COSTLY_WORK and not self._latent_size
+        return not (costly and answer.verdict().ess >= _NEARLY_ALL)
+
+    @property
+    def is_limited(self) -> bool:
+        """Whether it lacks the data that more draws would need."""
+        return self._is_stored and self._refit is None
+
+    @property
+    def _is_stored(self) -> bool:
+        return self._stored is not None and (self.exact or self._latent_size > 0)
+
+    def rounds(self, joint: bool = True, seed: int = 0) -> Iterator[Round]:
+        """As many as the budget allows. Unless they are ``joint`` they may have no effects."""
+        if self._stored is not None and self._is_stored:
+            yield from self._stored.rounds or [self._own(self.answer.draws, _SIZES[1], seed)]
+            if self._refit:
+                yield from self._refitted.rounds(joint, seed + 2**32)
+            return
+        joint, drawn = self._latent_size > (0 if joint else _FEW_EFFECTS), 0
+        for number in count():
+            found = None if seed else self._kept.get((joint, number))
+            if (found := found or self._round(joint, number, seed)) is None:
+                return
+            cells = found.cells + sum(each.cells for each in self._kept.values())
+            if not seed and (not number or cells <= _KEPT_CELLS):
+                self._kept[joint, number] = found
+            yield found
+            drawn += len(found.draws.points)
+            most = np.clip(_WORK / self._work(), USUAL_DRAWS, MOST_DRAWS)
+            if drawn >= (USUAL_DRAWS if self._needs_chains and number >= _MOST_RUNS else most):
+                return
 
     @cached_property
-    def joint(self) -> Ensemble:
-        """The draws behind all that involves the groups' effects."""
-        size = np.clip(_GROUP_CELLS // self.rows.latent_size, FEWEST_DRAWS, _MOST_JOINT_DRAWS)
-        return self.joint_draws(int(size))
+    def _refitted(self) -> "Supply":
+        assert self._refit is not None
+        return self._refit()
 
-    def ensemble_for(self, rows: int, corrected: bool = False) -> Ensemble:
-        return self.ensemble(int(np.clip(_CELLS // rows, *DRAWS)), corrected)
+    def shuffled(self, size: int, seed: int) -> Iterator[tuple[Round, Indices]]:
+        """Parts of ``size`` joint draws, each with its places among them, which are random."""
+        rng = np.random.default_rng(seed)
+        places = rng.permutation(size)
+        for again in count():
+            # Draws repeat only where no more are to be had.
+            for found in self.rounds(seed=seed + again * 2**33):
+                chosen = rng.permutation(len(found.draws.points))[: len(places)]
+                effects, own_seed = [each[chosen] for each in found.effects], rng.integers(2**62)
+                if len(chosen):
+                    part = Round(Draws(found.draws.points[chosen]), effects, None, int(own_seed))
+                    yield part, places[: len(chosen)]
+                if not len(places := places[len(chosen) :]):
+                    return
 
-    def ensemble(self, size: int | None, corrected: bool = False) -> Ensemble:
-        """About ``size`` draws, or all. A ``corrected`` normal's are weighted to be exact."""
-        if self.rows.latent_size:
-            if size is None or size >= len(self.joint):
-                return self.joint
-            return self.joint.thinned(size, np.random.default_rng(0))
-        answer, make, p = self.answer, partial(self.rows.ensemble), self.rows.p
-        if answer.draws:
-            if size is None or size >= len(answer.draws.points):
-                return make(answer.draws)
-            values, _, chains = answer.in_order(size, 0)
-            values[:, :p] += (answer.mean - values.mean(axis=0))[:p]
-            return make(Draws(values, None, chains))
-        normals = balanced_normals(min(size or USUAL_DRAWS, USUAL_DRAWS), answer.target.d)
-        if corrected:
-            # A row that is left out may point to a tail which the normal lacks.
-            wide, log_densities = as_students(normals)
-            points = answer.from_normals(wide)
-            logs = answer.target.log_density(points) - log_densities
-            weights = np.exp(logs - logs.max())
-            weights /= weights.sum()
-            # Uneven weights would add more noise than they take error out.
-            if len(weights) * (weights @ weights) < 3:
-                kept = weights > 0
-                return make(Draws(answer.target.reported(points[kept]), weights[kept]))
-        return make(Draws(answer.target.reported(answer.from_normals(normals))), normals=normals)
+    def to_store(self) -> Stored:
+        """What a saved fit needs, for its tables to be those of this one."""
+        if self._stored is not None:
+            return self._stored
+        if not (self.exact or self._latent_size):
+            return Stored([], False)
+        rounds: list[Round] = []
+        for number, found in enumerate(self.rounds(), 1):
+            rounds.append(found)
+            cells, joint = sum(each.cells for each in rounds), self._latent_size > 0
+            if (ready := self._kept.get((joint, number))) is not None:
+                if cells + ready.cells > _ROUND_CELLS:
+                    break
+                continue
+            size = self._size(joint, number)
+            cheap = self._work() * size <= _CHEAP_WORK and number < _SAVED_ROUNDS
+            if not cheap or cells + size * found.cells / len(found.draws.points) > _SAVED_CELLS:
+                break
+        return Stored(rounds, self.exact)
 
-    def exported(self, size: int, seed: int | None) -> Ensemble:
-        draws = self.answer.in_order(size, seed)
-        if not self.rows.latent_size:
-            return self.rows.ensemble(draws)
-        # The joint draws may repeat weighted ones, and are then worth no more than those.
-        return self.joint.thinned(min(size, len(draws.points)), np.random.default_rng(seed))
+    def few(self, size: int) -> Round:
+        """Joint draws from the method's own answer, for uses that need no accuracy."""
+        return self._with_effects(self.answer.estimate, size, np.random.default_rng(0), 0)
+
+    def _work(self) -> float:
+        each = self.answer.target.cost + 50.0 * self._latent_size
+        return each * (_CHAIN_WORK if self._needs_chains else 1)
+
+    def _size(self, joint: bool, number: int) -> int:
+        fitting = _ROUND_CELLS // (len(self.answer.mean) + joint * self._latent_size)
+        size = min(_SIZES[min(number, len(_SIZES) - 1)], max(fitting, FEWEST_DRAWS + BLOCKS))
+        return size - size % BLOCKS
+
+    def _round(self, joint: bool, number: int, seed: int) -> Round | None:
+        answer, target, size = self.answer, self.answer.target, self._size(joint, number)
+        rng = np.random.default_rng([seed, number, 1])
+        own_seed = int(rng.integers(2**62))
+        estimate: Estimate | None = answer.estimate
+        if not self.exact and not joint:
+            normals = balanced_normals(size, len(answer.estimate.mean), rng)
+            values = target.reported(answer.from_normals(normals))
+            return Round(Draws(values), (), normals, own_seed)
+        if self.exact and (number or not self._has_ample_draws(size, seed)):
+            # Where the method failed, another run would too.
+            estimate = None if answer.estimate.failure else self._again(size, rng)
+            estimate = estimate or (None if number else answer.estimate)
+        if estimate is None:
+            return None
+        if joint:
+            return self._with_effects(estimate, size, rng, own_seed)
+        again = answer if estimate is answer.estimate else Answer(target, estimate, "")
+        if again.kept is None:
+            return Round(Draws(answer.sample(size, rng)), seed=own_seed)
+        return self._own(again.kept, size, own_seed)
+
+    def _has_ample_draws(self, size: int, seed: int) -> bool:
+        draws = self.answer.draws
+        return bool(draws and (draws.chains or (len(draws.points) >= size and not seed)))
+
+    def _again(self, size: int, rng: np.random.Generator) -> Estimate | None:
+        """New draws of the exact posterior: weighted ones if those are sound, or else chains."""
+        from fisher.algorithms.importance.adaptation import integrate_adaptively
+        from fisher.algorithms.mcmc import sampling
+
+        target, estimate = self.answer.target, self.answer.estimate
+        if target.has_density and not self._needs_chains:
+            # Twice as many, where they are cheap, make up for their uneven weights.
+            pool = (2 if target.cost * size <= _CHEAP_WORK else 1) << (size - 1).bit_length()
+            around = self._proposal or target.proposal(estimate.mean, estimate.root)
+            sizes: dict[str, Any] = {"min_draws": pool, "max_draws": pool, "keep": pool}
+            integral = integrate_adaptively(target, *around, rng, **sizes)
+            if integral.usable:
+                self._proposal = integral.sampler.centre, integral.axes
+                return integral.estimate()
+        self._needs_chains = True
+        sampled = sampling.sample(target, estimate, rng, sampling.usual_budget(target))
+        return None if sampled is None or sampled.failure else sampled
+
+    def _with_effects(
+        self, estimate: Estimate, size: int, rng: np.random.Generator, seed: int
+    ) -> Round:
+        target: Any = self.answer.target
+        if estimate.draws and not estimate.states:
+            estimate = replace(estimate, draws=_evenly(estimate.draws(), size))
+        values, effects, chains = target.joint_draws(estimate, size, rng)
+        return Round(Draws(values, None, chains), effects, None, seed)
+
+    @staticmethod
+    def _own(draws: Draws | None, size: int, seed: int) -> Round:
+        assert draws is not None
+        if draws.weights is None:
+            size = min(len(draws.points), max(size, _SIZES[1]))
+        return Round(_evenly(draws, size), seed=seed)
+
+
+def _evenly(draws: Draws, size: int) -> Draws:
+    """So many equally weighted draws, in their order."""
+    weights = np.ones(len(draws.points)) if draws.weights is None else draws.weights
+    return Draws(draws.points[in_proportion(weights, size)], None, draws.chains)

@@ -1,16 +1,21 @@
 """The rows of a fit from a formula."""
 
 import warnings
-from functools import partial
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from fisher.formula.coding import Coding
-from fisher.formula.columns import as_frame
+from fisher.formula.coding import Coding, Grouping
+from fisher.formula.columns import as_frame, as_labels, as_numbers
 from fisher.formula.design import Design
-from fisher.formula.roles import column_roles, reference_levels
+from fisher.formula.expressions import columns_in
+from fisher.formula.jacobian import log_slopes, response_column
+from fisher.formula.roles import with_days
+from fisher.formula.tidy import Tidy
 from fisher.model.cases import Cases, Membership, Observed
 from fisher.model.model import Model
 from fisher.results.inputs import Inputs
@@ -22,69 +27,139 @@ from fisher.targets.regression import Regression
 from fisher.targets.target import Target
 
 
-class TableRows(Rows):
-    """A fit that was loaded has no ``design``."""
+@dataclass(frozen=True, eq=False)
+class Data:
+    """A user's table and any ``weights`` that were given beside it, and what was made of them."""
 
-    def __init__(self, record: Record, target: Target, design: Design | None = None) -> None:
-        self.record, self._target, self._design = record, target, design
+    frame: pd.DataFrame
+    weights: Any
+    design: Design
+    target: Target
+
+    def __call__(self) -> "Data":
+        """So that data which are at hand can stand where they would be read on demand."""
+        return self
+
+
+class TableRows(Rows):
+    """A fit that was loaded may have no ``data``."""
+
+    def __init__(self, record: Record, data: Callable[[], Data] | None = None) -> None:
+        self.record, self._data = record, data
         self.likelihood, self.p = record.likelihood, record.coding.width
         self.latent_size = record.model.latent_size
         self.has_one_predictor = record.has_fast_path and not self.latent_size
-        self.has_data = design is not None
+        self.has_data = data is not None
 
     @property
     def model(self) -> Model:
         return self.record.model
 
-    @property
-    def design(self) -> Design:
-        if self._design is None:
+    @cached_property
+    def data(self) -> Data:
+        if self._data is None:
             raise ValueError(
-                "this needs the rows that were fitted, and a saved fit holds none. Call it on the "
-                f"result of fit_formula({self.record.formula!r}, …)."
+                "this needs the rows that were fitted, and a saved fit holds none unless it was "
+                "saved with --save-data (data=True in save). Or use the result of "
+                f"fit_formula({self.record.formula!r}, …)."
             )
-        return self._design
+        return self._data()
 
-    def new(self, data: Any, offset: Any, population: bool) -> NewRows:
+    def new(
+        self, data: Any, offset: Any, population: bool, apart: bool = False, trials: bool = False
+    ) -> NewRows:
         if offset is not None:
             raise ValueError("a formula's offset comes from the columns of the data")
         record = self.record
         coding = record.coding.without_groups() if population else record.coding
-        table = coding.select(as_frame(data, record.missing_codes, record.not_missing))
-        absent = coding.missing(table)
+        frame = as_frame(data, record.missing_codes, record.not_missing)
+        table = Tidy.of(coding.select(frame))
+        absent, counts = coding.missing(table), _trials(coding, table) if trials else None
+        if counts is not None and coding.trial_count:
+            absent[coding.trial_count.label] = np.isnan(counts)
         complete = ~absent.any(axis=1).to_numpy(dtype=bool)
-        cases = _code(coding, table[complete], table[complete])
+        cases = _code(coding, usable := table.where(complete), usable, apart)
         _warn_of_new_groups(coding, cases)
         if not complete.all():
             warnings.warn(
                 f"no prediction for {np.count_nonzero(~complete):,} row(s) with a missing value in "
                 f"{quote_some(absent.columns[absent.any()])}; the first is row "
                 f"{table.index[complete.argmin()]}",
-                stacklevel=4,
+                stacklevel=5,
             )
-        return NewRows(cases, complete, table.index)
+        return NewRows(cases, complete, frame, None if counts is None else counts[complete])
 
     def observed(self) -> Observed:
-        return self.design.observed()
+        return self.data.design.observed()
+
+    def used(self) -> np.ndarray:
+        return self.data.design.used
 
     def inputs(self) -> Inputs:
-        design, coding = self.design, self.design.coding
+        design = self.data.design
         repeats = np.ones(design.rows_used) if design.repeats is None else design.repeats
-        roles, references = column_roles(coding), reference_levels(coding, design.tidy)
-        return Inputs(design.table, repeats, roles, partial(_code, coding), references)
+        frame = self.data.frame if design.used.all() else self.data.frame[design.used]
+        table = with_days(design.coding, design.tidy)
+        return Inputs(table, frame, repeats, design.coding, partial(_code, design.coding))
+
+    def log_jacobian(self) -> Array | float | None:
+        design = self.data.design
+        if design.response_expression[0] == "column" or design.trials is not None:
+            return 0.0
+        logs = log_slopes(design.response_expression, self._response_column, design.tidy)
+        # A count's probability is the same under any one-to-one change.
+        return 0.0 if logs is not None and self.discrete else logs
+
+    def measured(self) -> Array:
+        design = self.data.design
+        if design.response_expression[0] == "column" or design.trials is not None:
+            return design.y
+        if self.log_jacobian() is None:
+            return design.y
+        return as_numbers(design.tidy[self._response_column])
+
+    @property
+    def _response_column(self) -> str:
+        design = self.data.design
+        return response_column(design.response_expression, design.coding.source_columns)
 
     def reweighted(self, weights: Array) -> Target:
-        target: Any = self._target
+        target: Any = self.data.target
         if isinstance(target, Regression):
             return reweighted_regression(target, weights)
         return target.with_weights(weights)
 
 
-def _code(coding: Coding, table: pd.DataFrame, held: pd.DataFrame) -> Cases:
+def _code(coding: Coding, table: Tidy, held: Tidy, apart: bool = False) -> Cases:
     """The terms are those of ``table``; the offsets and the groups' levels, those of ``held``."""
-    memberships = [Membership(group.codes(held), group.matrix(table)) for group in coding.groups]
-    others = {name: _code(each, table, held) for name, each in coding.others.items()}
+    memberships = [
+        Membership(_apart(group, held) if apart else group.codes(held), group.matrix(table))
+        for group in coding.groups
+    ]
+    others = {name: _code(each, table, held, apart) for name, each in coding.others.items()}
     return Cases(coding.matrix(table), coding.offset(held), memberships, others=others)
+
+
+def _apart(group: Grouping, table: Tidy) -> np.ndarray:
+    """The levels' codes, with a negative one of its own for each new label. No label is one too."""
+    codes = group.codes(table).copy()
+    known = [f for f in group.factors if set(columns_in(f.expression)) <= set(table.columns)]
+    if known and (new := codes < 0).any():
+        labels = np.array([as_labels(factor.values(table)).values[new] for factor in known])
+        codes[new] = -1 - np.unique(labels, axis=1, return_inverse=True)[1]
+    return codes
+
+
+def _trials(coding: Coding, table: Tidy) -> Array | None:
+    if coding.trial_count is None:
+        return None
+    if (counts := coding.trials(table)) is None:
+        needed = quote_some(dict.fromkeys(columns_in(coding.trial_count.expression)))
+        raise ValueError(f"a new observation needs its number of trials: give {needed}")
+    if (wrong := (counts < 0) | (np.abs(counts - np.rint(counts)) > 1e-7)).any():
+        at = int(wrong.argmax())
+        raise ValueError(f"row {table.index[at]} has {counts[at]:g} trials, which is no count")
+    return np.rint(counts)
 
 
 def _warn_of_new_groups(coding: Coding, cases: Cases) -> None:
@@ -96,5 +171,5 @@ def _warn_of_new_groups(coding: Coding, cases: Cases) -> None:
                 f"{count:,} row(s) have no level of {quote(name)} that the fit has seen, and are "
                 "predicted as for a new group. For a group with no effect of its own, ask for "
                 "--population (population=True in Python).",
-                stacklevel=5,
+                stacklevel=6,
             )

@@ -48,6 +48,8 @@ class Likelihood(ABC):
     links: Sequence[Link]
     predictors: Sequence[str] = ("mu",)
     parameters: Sequence[Block] = ()
+    # The labels of a response that is one of several. Its y counts them from 0.
+    categories: Sequence[str] = ()
     # What exp of a coefficient is called, under the links for which it means something.
     ratio_names: Mapping[str, str] = MappingProxyType({"logit": "odds_ratio", "log": "rate_ratio"})
     # Whether the log density is concave in all that it takes, so that no second mode can exist.

@@ -174,11 +174,10 @@ class GroupEffects(Term):
         from scipy.special import ndtri
 
         q, count = self.shape[1], len(linked[0])
-        # Evenly spread, which takes most of the noise out of averages and intervals.
-        scores = np.tile(ndtri((np.arange(count) + 0.5) / count), (q, 1))
         # The same at every call, but independent between terms, levels and sets of draws.
         texts = self.name.encode(errors="replace"), linked[0].tobytes()
-        seed = [*map(zlib.crc32, texts), -code]
-        normals = np.random.default_rng(seed).permuted(scores, axis=1)
+        rng = np.random.default_rng([*map(zlib.crc32, texts), -code])
+        # One from each stratum, which takes most of the noise out of averages and intervals.
+        normals = rng.permuted(ndtri((np.arange(count) + rng.random((q, count))) / count), axis=1)
         inverse = np.transpose(linked[:-1]).reshape(count, q, q)
         return np.linalg.solve(inverse, normals.T[..., None])[..., 0].T

@@ -1,153 +1,222 @@
-"""How the expected response changes with each column of the data, averaged over the rows."""
+"""How the expected response changes with a column of the data, averaged over the rows."""
 
 import warnings
-from collections.abc import Iterator
-from dataclasses import replace
-from typing import Any, NamedTuple
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from itertools import combinations, product
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from fisher.model.cases import Cases, representatives
+from fisher.formula.columns import Header, as_numbers
+from fisher.model.cases import Shift
+from fisher.results.cells import Cells, as_names, cells_of
 from fisher.results.ensemble import Ensemble
-from fisher.results.inputs import Inputs
+from fisher.results.fit import Fit
+from fisher.results.inputs import Inputs, with_values
+from fisher.results.quantities.averaging import Averages, Joined, Sample, sampled
+from fisher.results.quantities.settling import among, settle
+from fisher.results.quantities.tabling import as_table
 from fisher.support import progress
 from fisher.support.arrays import Array
+from fisher.tables.cells import quote, quote_some
 
-# Every draw is applied to this many rows. All rows are used at the posterior mean.
-MOST_ROWS = 1024
-CURVE_ROWS, _CURVE_POINTS, _CURVE_LEVELS = 256, 25, 40
+COLUMNS = ("mean", "sd", "lower", "upper", "p_positive")
 _NUDGE = 1e-4
+_MOST_ROWS = 10**6
 
 
-class Contrast(NamedTuple):
-    """Two versions of every row, and how far apart they are in the column that differs."""
+@dataclass(frozen=True, eq=False)
+class _Question:
+    """The contrasts of a column of the ``fitted`` rows, within each of their ``cells``."""
 
-    label: str
-    low: Cases
-    high: Cases
-    steps: Array
+    fitted: Inputs
+    cells: Cells
+    ratio: bool
+    pairwise: bool
 
-
-def average_effects(inputs: Inputs, ensemble: Ensemble, level: float) -> pd.DataFrame:
-    names, centre = [], ensemble.centre()
-    draws: list[Array] = []
-    for done, name in enumerate(inputs.roles):
-        progress.report("columns", done, len(inputs.roles))
-        try:
-            changes = {
-                contrast.label: _average_change(contrast, inputs.repeats, ensemble, centre)
-                for contrast in _contrasts(inputs, name, inputs.references.get(name))
-            }
-        except ValueError as error:
-            warnings.warn(
-                f"{name!r} has no average effect, as the model is not defined where it alone "
-                f"changes: {error}",
-                stacklevel=3,
+    def averages(self, inputs: Inputs, name: str) -> tuple[list[str], Averages]:
+        """The contrasts' labels and their averages, for the rows as ``inputs`` has them."""
+        if (levels := self.fitted.levels(name)) is not None:
+            labels, versions, steps = (
+                list(levels),
+                list(levels.values()),
+                np.ones(len(inputs.table)),
             )
-            changes = {"undefined": np.full(len(ensemble), np.nan)}
-        names += [(name, label) for label in changes]
-        draws += changes.values()
-    values = np.array(draws).reshape(len(names), len(ensemble)).T
-    table = pd.DataFrame(
-        ensemble.summary(values, level), pd.Index([name for name, _ in names], name="column")
-    )
-    table.insert(0, "change", [label for _, label in names])
-    return table
+            every = combinations(range(len(labels)), 2)
+            pairs = (
+                [(b, a) for a, b in every]
+                if self.pairwise
+                else [(b, 0) for b in range(1, len(labels))]
+            )
+            labels = [f"{labels[b]} vs {labels[a]}" for b, a in pairs]
+        else:
+            label, low, high = self._two_values(inputs, name)
+            labels, versions, pairs, steps = (
+                [label],
+                [low, high],
+                [(1, 0)],
+                np.nan_to_num(high - low),
+            )
+        columns = [with_values(self.fitted.table[name], values) for values in versions]
+        averages = Averages(
+            inputs.cases,
+            _per_step(inputs.repeats, steps, self.cells.codes),
+            self.cells.codes,
+            len(versions),
+            lambda k, chosen: inputs.changed(chosen, {name: columns[k]}),
+            np.array(pairs).reshape(-1, 2),
+            self.ratio,
+        )
+        return labels, averages
+
+    def _two_values(self, inputs: Inputs, name: str) -> tuple[str, Array, Array]:
+        """For each row, a lower and a higher value of a number."""
+        x, seen = as_numbers(inputs.table[name]), self.fitted.table[name].values
+        if self.ratio:
+            return "per unit", x, x + 1.0
+        known = ~np.isnan(seen)
+        mean = np.average(seen[known], weights=inputs.repeats[known])
+        sd = np.sqrt(np.average((seen[known] - mean) ** 2, weights=inputs.repeats[known]))
+        # Inside the data's range, where every term is defined, unless the row itself is outside.
+        ends = np.fmin(seen[known].min(), x), np.fmax(seen[known].max(), x)
+
+        def around(reach: Any) -> tuple[Array, Array]:
+            return np.clip(x - reach, *ends), np.clip(x + reach, *ends)
+
+        if inputs.roles[name] == "smooth":
+            # Near zero the nudge shrinks with the value, as a logarithm bends on that scale.
+            reach = _NUDGE * np.where(x == 0, sd, np.clip(np.abs(x), _NUDGE * sd, sd))
+            slopes = [_design_slopes(inputs, name, *around(each)) for each in (reach, reach / 4)]
+            # They differ where a slope is infinite, as that of sqrt(x) is at 0.
+            if np.allclose(slopes[0], slopes[1], rtol=0.01, atol=1e-6 * slopes[0].max(initial=0.0)):
+                return "per unit", *around(reach)
+        return "per unit, over one sd", *around(sd / 2)
 
 
-def _contrasts(inputs: Inputs, name: Any, reference: Any) -> Iterator[Contrast]:
-    levels = inputs.levels(name)
-    if levels is not None:
-        if reference not in levels:
-            reference = levels[0]
-        low, steps = inputs.with_values(name, reference), np.ones(len(inputs.table))
-        for value in levels:
-            if value != reference:
-                label = f"{as_label(value)} vs {as_label(reference)}"
-                yield Contrast(label, low, inputs.with_values(name, value), steps)
-        return
-    x = inputs.table[name].to_numpy()
-    known = ~np.isnan(x)
-    mean = np.average(x[known], weights=inputs.repeats[known])
-    sd = np.sqrt(np.average((x[known] - mean) ** 2, weights=inputs.repeats[known]))
-
-    def moved(label: str, reach: Any) -> Contrast:
-        # Inside the data's range, where every term is defined.
-        low, high = (np.clip(x + step, x[known].min(), x[known].max()) for step in (-reach, reach))
-        steps = np.nan_to_num(high - low)
-        return Contrast(label, inputs.with_values(name, low), inputs.with_values(name, high), steps)
-
-    if inputs.roles[name] == "smooth":
-        # Near zero the nudge shrinks with the value, as a logarithm bends on that scale.
-        reach = _NUDGE * np.where(x == 0, sd, np.clip(np.abs(x), _NUDGE * sd, sd))
-        fine, finer = moved("per unit", reach), moved("per unit", reach / 4)
-        slopes = [_design_slopes(each, inputs.repeats) for each in (fine, finer)]
-        # They differ where a slope is infinite, as that of sqrt(x) is at 0.
-        if np.allclose(slopes[0], slopes[1], rtol=0.01, atol=0):
-            yield fine
-            return
-    yield moved("per unit, over one sd", sd / 2)
-
-
-def _design_slopes(contrast: Contrast, repeats: Array) -> Array:
-    return _per_step(repeats, contrast.steps) @ np.abs(contrast.high.X - contrast.low.X)
-
-
-def _per_step(repeats: Array, steps: Array) -> Array:
-    """What turns the rows' differences into their average slope. A row without a value has none."""
-    moved = steps > 0
-    return np.where(moved, repeats / np.where(moved, steps, 1.0), 0.0) / repeats[moved].sum()
-
-
-def _average_change(
-    contrast: Contrast, repeats: Array, ensemble: Ensemble, centre: Ensemble
-) -> Array:
-    _, low, high, steps = contrast
-    multipliers = _per_step(repeats, steps)
-    parts = multipliers * (centre.expected(high) - centre.expected(low))[:, 0]
-    sizes = np.abs(parts) / (np.abs(parts).sum() or 1.0) + repeats / repeats.sum()
-    chosen, counts = representatives(sizes, MOST_ROWS)
-    multipliers = multipliers[chosen] * counts
-    changes = ensemble.total(high[chosen], multipliers) - ensemble.total(low[chosen], multipliers)
-    # The chosen rows give only the deviations from what all rows give at the posterior mean.
-    return changes + (parts.sum() - parts[chosen] @ counts)
-
-
-def response_curves(
-    inputs: Inputs, ensemble: Ensemble, level: float, names: list[Any]
-) -> dict[Any, pd.DataFrame]:
-    """For each named column, the average expected response if every row had each of its values.
-
-    The index holds text for a column of levels, and numbers for any other. A column is left out
-    if the model is not defined at all of these.
-    """
-    chosen, counts = representatives(inputs.repeats, CURVE_ROWS)
-    sizes, curves = inputs.repeats[chosen] * counts, {}
+def average_effects(
+    fit: Fit,
+    level: float,
+    of: Any = None,
+    by: Any = None,
+    at: Any = None,
+    ratio: bool = False,
+    pairwise: bool = False,
+) -> pd.DataFrame:
+    fitted = fit.rows.inputs()
+    names = list(fitted.roles) if of is None else model_columns(fitted, of, "of")
+    by = [] if by is None else as_names(by, "by")
+    fitted, cells = with_cells(fitted, by)
+    for name in names if pairwise else ():
+        if len(fitted.levels(name) or ()) ** 2 * len(cells.index) > 2 * _MOST_ROWS:
+            raise ValueError(
+                f"{quote(name)} has too many pairs of levels: the limit is {_MOST_ROWS:,} rows"
+            )
+    cell_levels = cells.index.names if by else []
+    if categories := fit.rows.likelihood.categories:
+        fitted, cells = fitted.by_category(len(categories)), cells.by_category(categories)
+        cells = cells if by else cells._replace(index=cells.index.droplevel(0))
+        cell_levels = cells.index.names
+    points, varied = _grid(fitted, at)
+    question, first = _Question(fitted, cells, ratio, pairwise), next(fit.ensembles())[0]
+    keys = [cell if len(cell_levels) > 1 else (cell,)[: len(cell_levels)] for cell in cells.index]
+    labels: list[tuple[Any, ...]] = []
+    samples: list[Sample] = []
     for done, name in enumerate(names):
         progress.report("columns", done, len(names))
-        column, levels = inputs.table[name], inputs.levels(name)
-        if levels is None:
-            # Values that occur, as a term need not be defined between them.
-            seen = np.unique(column.dropna())
-            places = np.searchsorted(seen, np.linspace(seen[0], seen[-1], _CURVE_POINTS))
-            even = np.linspace(0, len(seen) - 1, _CURVE_POINTS // 2).astype(int)
-            values = index = seen[np.union1d(places, even)].tolist()
-        else:
-            common = set(column.value_counts().index[:_CURVE_LEVELS])
-            values = [value for value in levels if value in common]
-            index = [as_label(value) for value in values]
-        # Coded together, as the cost of coding is by the call.
-        copies = replace(inputs, table=inputs.table.iloc[np.tile(chosen, len(values))])
-        try:
-            cases = copies.with_values(name, np.repeat(values, len(chosen)))
-        except ValueError:
-            continue
-        parts = np.arange(len(cases)).reshape(len(values), -1)
-        totals = [ensemble.total(cases[part], sizes / sizes.sum()) for part in parts]
-        curves[name] = pd.DataFrame(ensemble.summary(np.array(totals).T, level), index)
-    return curves
+        for point, inputs in points:
+            changes, sample = _sample(question, inputs, name, first)
+            labels += [(name, *key, *point, change) for key in keys for change in changes]
+            samples += [sample] if sample and changes else []
+    joined = Joined(samples)
+    found = settle(fit.ensembles(), joined, joined.count, level, cost=joined.cost, threshold=ratio)
+    levels = ["column", *cell_levels, *varied]
+    index = pd.MultiIndex.from_tuples(labels, names=[*levels, "change"])
+    defined = index.get_level_values(-1) != "undefined"
+    table = as_table(among(found, defined), index, COLUMNS, fit.supply, stacklevel=3)
+    table.insert(0, "change", index.get_level_values(-1))
+    return table.droplevel(-1)
 
 
-def as_label(value: Any) -> str:
-    return f"{value:.12g}" if isinstance(value, float) else str(value)
+def model_columns(inputs: Inputs, given: Any, keyword: str, others: bool = False) -> list[str]:
+    """The names as the data spell them. ``others`` allows those of offsets and groups."""
+    header = Header(inputs.frame)
+    names = [header.find(name) for name in as_names(given, keyword)]
+    allowed = inputs.coding.uses() if others else inputs.roles
+    if unused := [name for name in names if name not in allowed]:
+        raise ValueError(
+            f"{keyword} names {quote(unused[0])}, which is in none of the model's terms. "
+            f"Choose from {quote_some(allowed)}."
+        )
+    return names
+
+
+def with_cells(inputs: Inputs, by: Any) -> tuple[Inputs, Cells]:
+    """Without the rows that are in no cell."""
+    cells = cells_of(inputs.frame, by)
+    if (known := cells.codes >= 0).all():
+        return inputs, cells
+    names = quote_some(cells.index.names)
+    if not known.any():
+        raise ValueError(f"no fitted row has a value in {names}")
+    warnings.warn(f"{(~known).sum():,} row(s) with no value in {names} are left out", stacklevel=4)
+    inputs = inputs.taken(np.flatnonzero(known), inputs.repeats[known])
+    return inputs, cells._replace(codes=cells.codes[known])
+
+
+def _grid(fitted: Inputs, at: Any) -> tuple[list[tuple[tuple[Any, ...], Inputs]], list[str]]:
+    """The rows at each combination of the values, with those that were listed; and their names."""
+    if at is not None and not isinstance(at, Mapping):
+        raise ValueError('at must map columns to values, as in at={"month": [2, 8]}')
+    given = dict(zip(model_columns(fitted, at or [], "at", True), (at or {}).values(), strict=True))
+    varied = [name for name, values in given.items() if np.ndim(values)]
+    if empty := [name for name in varied if not len(given[name])]:
+        raise ValueError(f"at gives no value for {quote(empty[0])}")
+    points = []
+    for point in product(*(given[name] for name in varied)):
+        inputs = fitted.at(given | dict(zip(varied, point, strict=True)))
+        for term, (codes, _) in zip(inputs.coding.groups, inputs.cases.groups, strict=False):
+            if (codes < 0).any():
+                warnings.warn(f"at makes a new group of {quote(term.name)}", stacklevel=4)
+        points.append((point, inputs))
+    return points, varied
+
+
+def _sample(
+    question: _Question, inputs: Inputs, name: str, ensemble: Ensemble
+) -> tuple[list[str], Sample | None]:
+    try:
+        changes, averages = question.averages(inputs, name)
+        return changes, sampled(averages, ensemble) if changes else None
+    except ValueError as error:
+        warnings.warn(
+            f"{name!r} has no average effect, as the model is not defined where it alone "
+            f"changes: {error}",
+            stacklevel=4,
+        )
+        return ["undefined"], None
+
+
+def _design_slopes(inputs: Inputs, name: str, low: Array, high: Array) -> Array:
+    every, column = np.arange(len(low)), with_values(inputs.table[name], low)
+
+    def designs() -> Iterator[Any]:
+        for values in (low, high):
+            rows = inputs.changed(every, {name: with_values(column, values)})
+            if isinstance(rows, Shift):
+                yield rows.change
+            else:
+                every_predictor = rows, *rows.others.values()
+                slopes = [Z for own in every_predictor for _, Z in own.groups]
+                yield np.hstack([*(own.X for own in every_predictor), *slopes])
+
+    below, above = designs()
+    return _per_step(inputs.repeats, np.nan_to_num(high - low), 0 * every) @ abs(above - below)
+
+
+def _per_step(repeats: Array, steps: Array, cells: np.ndarray) -> Array:
+    """What turns the rows' differences into each cell's average slope. No value, no slope."""
+    counted = np.where(steps > 0, repeats, 0.0)
+    with np.errstate(invalid="ignore"):
+        return counted / np.where(steps > 0, steps, 1.0) / np.bincount(cells, counted)[cells]

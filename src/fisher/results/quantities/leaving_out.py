@@ -1,26 +1,36 @@
-"""Leave-one-out predictive accuracy: by importance sampling, and by a refit where that fails."""
+"""Cross-validated predictive accuracy: by importance sampling, and by a refit where that fails."""
 
 import math
 import warnings
-from collections.abc import Callable
+from collections.abc import Iterator
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from itertools import islice
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy.special import log_expit, logsumexp
 
-from fisher.algorithms.diagnosis import Diagnosis
 from fisher.algorithms.pareto import USABLE_K, pareto_k
-from fisher.model.cases import Observed
+from fisher.results.cells import cells_of
 from fisher.results.ensemble import Ensemble
+from fisher.results.fit import Fit
+from fisher.results.quantities.holding_out import Holdout
 from fisher.support import progress
-from fisher.support.arrays import Array
+from fisher.support.arrays import Array, Indices
+from fisher.tables.cells import quote, quote_some
 
-# Of a row's log density, by importance sampling and as a ratio of evidences.
+# Of a unit's log density, by importance sampling and as a ratio of evidences.
 _LARGEST_ERROR, _LARGEST_EVIDENCE_ERROR = 0.05, 0.05
+# While log likelihoods are cheap, it aims at this error for each unit, and at the second for all.
+_FINE_ERROR, _FINE_TOTAL = 0.01, 0.03
+# In log likelihoods: what is cheap, and what is worth spending to spare refits.
+_CHEAP_WORK, _MOST_WORK = 2**25, 2**28
+_MOST_DRAWS, _FEWEST_DRAWS, _BLOCKS = 2**15, 64, 16
 # Ratios that keep this share of the draws are too even to be worth a fit to their tail.
-_EVEN_SHARE = 0.7
+_EVEN_SHARE, _DRAWS_FOR_TAILS = 0.7, 256
+# With more rows than this to each effect, one of them moves it little.
+_LARGE_GROUP = 40
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +38,7 @@ class LeaveOneOut:
     """The log density that the model gives each row when fitted to the others, and their sum.
 
     ``p_loo`` is the effective number of parameters, and ``refits`` counts the rows refitted.
+    If whole groups are left out, those take the place of rows.
     """
 
     elpd: float
@@ -37,88 +48,168 @@ class LeaveOneOut:
     pointwise: pd.Series = field(repr=False)
 
 
-class Fitted(NamedTuple):
-    """A fit's verdict, and on demand as many draws as it can afford for so many rows."""
+def leave_out(fit: Fit, by: Any = None, comparable: bool = False) -> tuple[LeaveOneOut, Array]:
+    """With how many units each entry of ``pointwise`` stands for.
 
-    diagnosis: Diagnosis
-    ensemble: Callable[[int], Ensemble]
-
-
-def leave_one_out(data: Observed, full: Fitted, refit: Callable[[Array], Fitted]) -> LeaveOneOut:
-    """``refit`` takes new weights. Of a row that stands for several, one copy is left out."""
-    shares = np.minimum(data.weights, 1.0)
-    copies = data.weights / shares
+    Of a row that stands for several, one copy is left out. A transformed response that has no
+    density on its column's scale warns, unless the caller knows it to be ``comparable``.
+    """
+    data = fit.rows.observed()
+    units, labels = (None, data.labels) if by is None else _groups(fit, by)
+    holdout = Holdout(data, units)
+    copies = data.weights / holdout.shares if units is None else np.ones(holdout.count)
     if copies.sum() < 2:
-        raise ValueError("leaving one row out takes at least two rows")
-    inside, outside = np.empty((2, len(data)))
-    failed, size = np.arange(len(data)), 0
-    # The few rows that fail at first can afford more draws, which cost less than refits.
-    while len(failed) and len(more := full.ensemble(len(failed))) > size:
-        ensemble, size = more, len(more)
-        for part in ensemble.pieces(len(failed)):
-            rows = failed[part]
-            logs = shares[rows, None] * ensemble.log_likelihoods(data[rows])
-            inside[rows] = _log_average(logs, ensemble.weights)
-            outside[rows] = _by_importance(logs, ensemble.weights)
+        raise ValueError(f"leaving one {'group' if by else 'row'} out takes at least two of them")
+    if not fit.supply.exact and not fit.answer.estimate.method:
+        fit = fit.refitted(data.weights)
+
+    outside = np.full(holdout.count, np.nan)
+    # Few rows fail in large groups, and only their levels are then integrated.
+    stages = [False] * (holdout.rows_per_effect > _LARGE_GROUP) + [True] * (holdout.columns > 0)
+    for integrated in stages:
         failed = np.flatnonzero(np.isnan(outside))
-
-    doubts = None if full.diagnosis.reliable else full.diagnosis
-    for done, row in enumerate(failed):
+        outside[failed] = _by_importance(fit, holdout, failed, integrated, copies)
+    failed, doubts = np.flatnonzero(np.isnan(outside)), fit.answer.verdict()
+    for done, unit in enumerate(failed.tolist()):
         progress.report("refits", done, len(failed))
-        weights = data.weights.copy()
-        weights[row] -= shares[row]
-        without = refit(weights)
-        doubts = doubts or (None if without.diagnosis.reliable else without.diagnosis)
-        errors = [fit.diagnosis.log_evidence_error for fit in (full, without)]
-        if math.hypot(*errors) <= _LARGEST_EVIDENCE_ERROR:
-            outside[row] = full.diagnosis.log_evidence - without.diagnosis.log_evidence
-        else:
-            outside[row] = _by_bridge(
-                data[row : row + 1], shares[row], ensemble, without.ensemble(1)
-            )
-
-    if doubts:
+        without = fit.refitted(data.weights - holdout.shares * (holdout.units == unit))
+        doubts = doubts if not doubts.reliable else without.answer.verdict()
+        outside[unit] = _by_refit(fit, without, holdout, unit)
+    if not doubts.reliable:
         warnings.warn(f"loo rests on a fit with this verdict. {doubts.advice}", stacklevel=3)
-    elpd, count = float(copies @ outside), copies.sum()
-    se = math.sqrt(count / (count - 1) * (copies @ (outside - elpd / count) ** 2))
-    pointwise = pd.Series(copies * outside, data.labels, name="elpd")
-    return LeaveOneOut(elpd, se, float(copies @ inside) - elpd, len(failed), pointwise)
+
+    p_loo = float(copies @ (_within_the_fit(fit, holdout) - outside))
+    if (log_slopes := fit.rows.log_jacobian()) is not None:
+        outside += np.bincount(holdout.units, holdout.shares * log_slopes)
+    elif not comparable:
+        warnings.warn(
+            f"the response {quote(fit.record.response)} does not rise or fall steadily with its "
+            "column, so this elpd cannot be compared with that of a model of another response",
+            stacklevel=3,
+        )
+    pointwise = pd.Series(copies * outside, labels, name="elpd")
+    elpd, se = total_with_error(outside, copies)
+    return LeaveOneOut(elpd, se, p_loo, len(failed), pointwise), copies
 
 
-def _log_average(logs: Array, weights: Array) -> Array:
-    peaks = logs.max(axis=1)
-    return peaks + np.log(np.exp(logs - peaks[:, None]) @ weights)
+def total_with_error(values: Array, copies: Array) -> tuple[float, float]:
+    total, count = float(copies @ values), copies.sum()
+    return total, math.sqrt(count / (count - 1) * (copies @ (values - total / count) ** 2))
 
 
-def _by_importance(logs: Array, weights: Array) -> Array:
-    """−log E[1 / likelihood] for each row, or NaN where the draws cannot tell."""
-    log_ratios = np.log(np.maximum(weights, 1e-300)) - np.maximum(logs, -1e300)
-    peaks = log_ratios.max(axis=1)
-    ratios = np.exp(log_ratios - peaks[:, None])
-    totals = ratios.sum(axis=1)
-    effective = totals**2 / np.einsum("ij,ij->i", ratios, ratios)
-    usable = ((ratios / totals[:, None] - weights) ** 2).sum(axis=1) <= _LARGEST_ERROR**2
-    for row in np.flatnonzero(usable & (effective < _EVEN_SHARE / (weights @ weights))):
-        usable[row] = pareto_k(log_ratios[row]) <= USABLE_K
-    return np.where(usable, -peaks - np.log(totals), np.nan)
+def _groups(fit: Fit, by: Any) -> tuple[Indices, pd.Index]:
+    frame = fit.rows.inputs().frame
+    codes, labels = cells_of(frame, by)
+    if (codes < 0).any():
+        raise ValueError(
+            f"row {frame.index[codes.argmin()]} has no value in {quote_some(labels.names)}, and so "
+            "no group to be left out with"
+        )
+    return codes, labels
 
 
-def _by_bridge(row: Observed, share: float, full: Ensemble, without: Ensemble) -> float:
-    """Bennett's (1976) ratio of two evidences, whose densities differ by the row's likelihood.
+class _Ratios:
+    """For each unit, the sums of 1 / density over blocks of draws, as multiples of e^peak."""
 
-    It uses the draws of both fits, so it holds for an outlier that those of the refit never reach.
+    def __init__(self, count: int) -> None:
+        self._sums, self._peaks = np.zeros((count, _BLOCKS)), np.full(count, -np.inf)
+        self._counts, self.heavy = np.zeros(count), np.zeros(count, bool)
+
+    def add(self, units: Indices, logs: Array) -> None:
+        log_ratios, size = -np.maximum(logs, -1e300), logs.shape[1]
+        peaks = np.maximum(self._peaks[units], log_ratios.max(axis=1))
+        ratios = np.exp(log_ratios - peaks[:, None])
+        self._sums[units] *= np.exp(self._peaks[units] - peaks)[:, None]
+        self._sums[units] += ratios.reshape(len(units), _BLOCKS, size // _BLOCKS).sum(axis=2)
+        self._peaks[units] = peaks
+        self._counts[units] += size
+        if size >= _DRAWS_FOR_TAILS:
+            uneven = ratios.sum(axis=1) ** 2 < _EVEN_SHARE * size * (ratios**2).sum(axis=1)
+            self.heavy[units] = False
+            self.heavy[units[uneven]] = [pareto_k(each) > USABLE_K for each in log_ratios[uneven]]
+
+    def deviations(self, units: Indices) -> Array:
+        """Units × blocks, scaled so that their norm is the standard error of the log mean."""
+        shares = self._sums[units] / self._sums[units].mean(axis=1, keepdims=True)
+        return (shares - 1.0) / math.sqrt(_BLOCKS * (_BLOCKS - 1))
+
+    def log_densities(self, units: Indices) -> Array:
+        """Minus the log of a noisy mean is too high by half its variance, which is taken off."""
+        errors = np.linalg.norm(self.deviations(units), axis=1)
+        means = self._sums[units].sum(axis=1) / self._counts[units]
+        logs = -self._peaks[units] - np.log(means) - 0.5 * errors**2
+        return np.where((errors <= _LARGEST_ERROR) & ~self.heavy[units], logs, np.nan)
+
+
+def _by_importance(
+    fit: Fit, holdout: Holdout, units: Indices, integrated: bool, copies: Array
+) -> Array:
+    """−log E[1 / density] for each unit, or NaN where the draws cannot tell."""
+    ratios, waiting, spent, drawn = _Ratios(holdout.count), units, 0, 0
+    for ensemble, size in fit.ensembles() if len(units) else ():
+        # Each part of a round takes from all its blocks, which so stay independent.
+        blocks = np.arange(size - size % _BLOCKS).reshape(_BLOCKS, -1)
+        blocks = np.random.default_rng(0).permuted(blocks, axis=1)
+        while blocks.size:
+            work = holdout.work(waiting, integrated)
+            each = max(_FEWEST_DRAWS, _CHEAP_WORK // (2 * work)) // _BLOCKS
+            part, blocks = ensemble.taken(blocks[:, :each].ravel()), blocks[:, each:]
+            for some, logs in holdout.log_densities(part, waiting, integrated):
+                progress.report("rows", int(some.max(initial=0)), holdout.count)
+                ratios.add(some, logs)
+            spent, drawn = spent + work * len(part), drawn + len(part)
+            errors = np.linalg.norm(deviations := ratios.deviations(waiting), axis=1)
+            # No number of draws would mend a large error, or a unit that has no density.
+            hopeful = errors**2 * drawn <= _LARGEST_ERROR**2 * 4 * _MOST_DRAWS
+            again = (errors > _LARGEST_ERROR) | ratios.heavy[waiting]
+            if spent < _CHEAP_WORK:
+                total = np.linalg.norm(copies[waiting[hopeful]] @ deviations[hopeful])
+                again |= (errors > _FINE_ERROR) | (total > _FINE_TOTAL)
+            waiting = waiting[again & hopeful]
+            if not len(waiting) or spent > _MOST_WORK or drawn >= _MOST_DRAWS:
+                return ratios.log_densities(units)
+    return ratios.log_densities(units)
+
+
+def _by_refit(full: Fit, without: Fit, holdout: Holdout, unit: int) -> float:
+    """The ratio of the two evidences; or where those are not known, Bennett's (1976) estimate.
+
+    That uses the draws of both fits, so it holds for an outlier that the refit's never reach.
     """
     from scipy.optimize import brentq
 
-    near, far = (
-        np.maximum(share * each.log_likelihoods(row)[0], -1e300) for each in (full, without)
-    )
+    one, other = full.answer.verdict(), without.answer.verdict()
+    if math.hypot(one.log_evidence_error, other.log_evidence_error) <= _LARGEST_EVIDENCE_ERROR:
+        return one.log_evidence - other.log_evidence
+
+    def log_densities(integrated: bool) -> Iterator[Array]:
+        for fit in (full, without):
+            chains = fit.answer.draws and fit.answer.draws.chains
+            parts = [
+                next(holdout.log_densities(ensemble, np.array([unit]), integrated))[1][0]
+                for ensemble, _ in islice(fit.ensembles(), 1 if chains else 2)
+            ]
+            yield np.maximum(np.concatenate(parts), -1e300)
+
+    near, far = log_densities(holdout.columns > 0)
+    if np.isnan(near.sum() + far.sum()):
+        near, far = log_densities(False)
 
     def imbalance(guess: float) -> float:
-        return float(
-            logsumexp(log_expit(far - guess), b=without.weights)
-            - logsumexp(log_expit(guess - near), b=full.weights)
-        )
+        sides = logsumexp(log_expit(far - guess)), logsumexp(log_expit(guess - near))
+        return float(sides[0] - sides[1]) + math.log(len(near) / len(far))
 
     low, high = min(near.min(), far.max()) - 50, max(near.max(), far.max()) + 50
     return float(brentq(imbalance, low, high, maxiter=2000))
+
+
+def _within_the_fit(fit: Fit, holdout: Holdout) -> Array:
+    """Each unit's log density, averaged over the posterior that has seen it."""
+    ensemble: Ensemble = next(fit.ensembles())[0]
+    size = max(_DRAWS_FOR_TAILS, _CHEAP_WORK // (4 * len(holdout.data)))
+    ensemble = ensemble.taken(np.random.default_rng(0).permutation(len(ensemble))[:size])
+    found = np.empty(holdout.count)
+    for some, logs in holdout.log_densities(ensemble, np.arange(holdout.count), False):
+        peaks = logs.max(axis=1)
+        found[some] = peaks + np.log(np.exp(logs - peaks[:, None]).mean(axis=1))
+    return found

@@ -1,46 +1,215 @@
-"""The expected response of new rows: its posterior mean, and the ends of its interval."""
+"""The expected response of new rows, or a new observation of each, and their averages by cell."""
 
-from typing import Any
+import warnings
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
-from fisher.model.cases import Cases
-from fisher.model.likelihoods.likelihood import Likelihood
-from fisher.results.draws import interval, normal_interval
-from fisher.results.ensemble import Ensemble
-from fisher.support.arrays import Array
+from fisher.algorithms.accuracy import LIMITS
+from fisher.model.cases import Cases, Observed
+from fisher.results.cells import cells_of, weights_in, with_categories
+from fisher.results.ensemble import Ensemble, of_categories
+from fisher.results.fit import Fit
+from fisher.results.quantities import as_released, under_normal
+from fisher.results.quantities.averaging import Averages, Joined, Sample, sampled
+from fisher.results.quantities.settling import MEAN, MEDIAN, SD, Settled, Values, among, settle
+from fisher.results.quantities.tabling import as_table
+from fisher.results.rows import NewRows
+from fisher.support.arrays import Array, Indices
+from fisher.tables.cells import quote_some
 
-_PIECE_CELLS = 2**17
-# Finding a row's quantiles costs far more than its mean, so they come from fewer draws.
-_INTERVAL_DRAWS = 4096
-
-
-def under_normal(
-    likelihood: Likelihood, cases: Cases, mean: Array, root: Array, level: float | None
-) -> list[Array]:
-    """For coefficients N(mean, root rootᵀ). Without a ``level`` there are no ends."""
-    means, variances = cases.fixed_part(mean), np.empty(len(cases))
-    step = max(1, _PIECE_CELLS // len(mean))
-    for first in range(0, len(cases), step):
-        white = cases.X[first : first + step] @ root
-        variances[first : first + step] = np.einsum("ij,ij->i", white, white)
-    ends: Any = [] if level is None else normal_interval(means, np.sqrt(variances), level)
-    link = likelihood.link_function
-    assert link.average
-    return [link.average(means, variances), *map(link.inverse, ends)]
+COLUMNS = ("mean", "lower", "upper", "sd", "median")
+# Of a table with twice as many rows, so many show whether the fitted normal serves for all.
+_PROBES = 256
+_LABELS = (
+    "a new observation of this family is a label, which has no mean or interval. Without "
+    "observation, predict gives each label's probability. With it, and without by, draws gives "
+    "labels."
+)
 
 
-def under_draws(ensemble: Ensemble, cases: Cases, level: float | None) -> list[Array]:
-    means, ends = np.empty(len(cases)), np.empty((2, len(cases)))
-    for part in ensemble.pieces(len(cases)):
-        means[part] = ensemble.expected(cases[part]) @ ensemble.weights
-    if ensemble.likelihood.has_trials:
-        means = np.minimum(means, 1.0)  # The weights' sum may be 1 only up to rounding.
-    if level is None:
-        return [means]
-    few = ensemble.thinned(_INTERVAL_DRAWS, np.random.default_rng(0))
-    # Where the response's mean rises with one predictor, so do its quantiles.
-    rises = type(few.likelihood).expected is Likelihood.expected
-    for part in few.pieces(len(cases)):
-        ends[:, part] = interval((few.predictors if rises else few.expected)(cases[part]).T, level)
-    return [means, *(few.likelihood.link_function.inverse(ends) if rises else ends)]
+class Request(NamedTuple):
+    """The keywords of ``predict``."""
+
+    offset: Any = None
+    population: bool = False
+    by: Any = None
+    weights: Any = None
+    observation: bool = False
+
+
+class Quantities(NamedTuple):
+    """``values`` gives the rows of ``index`` that are ``present``, numbered from 0."""
+
+    index: pd.Index
+    present: np.ndarray
+    values: Callable[[Ensemble, Indices], Values]
+    cost: float = 1.0
+
+
+def predict(
+    fit: Fit, data: Any, level: float, request: Request, columns: Sequence[str] = COLUMNS
+) -> pd.DataFrame:
+    if request.observation and fit.rows.likelihood.categories:
+        raise ValueError(_LABELS)
+    new = _new_rows(fit, data, request, apart=request.by is not None)
+    index, present, values, cost = _quantities(fit, new, request, by_sample=True)
+
+    def by_draws(chosen: Indices) -> Settled:
+        ensembles = fit.ensembles(joint=not request.population)
+        return settle(ensembles, lambda e, at: values(e, chosen[at]), len(chosen), level, cost=cost)
+
+    per_row = request.by is None and not request.observation
+    if per_row and fit.has_normal_predictor:
+        found = _checked_normal(fit, new.cases, level, by_draws)
+    else:
+        found = by_draws(np.arange(present.sum()))
+    if per_row and fit.supply.is_old and not fit.has_normal_predictor:
+        found = as_released.predictions(found, fit, new.cases, level)
+    if (overflowed := np.isnan(found.figures[MEDIAN])).any():
+        row = index[present][overflowed.argmax()]
+        raise ValueError(f"row {row} has a value too large for a prediction to be computed")
+    if len(columns) == 1:
+        # The warnings are of the figures that are shown.
+        off = found.errors[MEAN] > LIMITS[0] * found.figures[SD]
+        found = found._replace(heavy=np.isnan(found.figures[MEAN]), unsettled=found.unsettled & off)
+    return as_table(among(found, present), index, columns, fit.supply, stacklevel=3)
+
+
+def labelled_draws(fit: Fit, data: Any, size: int, seed: int, request: Request) -> pd.DataFrame:
+    numbers = pd.RangeIndex(size, name="draw")
+    if data is None:
+        if any(each is not None and each is not False for each in request):
+            raise ValueError("the keywords of predict need data, the rows to be predicted")
+        found = np.empty((size, len(fit.terms)))
+        for draws, rows in fit.supply.shuffled(size, seed):
+            found[rows] = draws.draws.points
+        return pd.DataFrame(found, numbers, pd.Index(fit.terms, name="term"), copy=False)
+    labels = fit.rows.likelihood.categories if request.observation else ()
+    if labels and request.by is not None:
+        raise ValueError(_LABELS)
+    new = _new_rows(fit, data, request, apart=True)
+    index, present, values, _ = _quantities(fit, new, request, by_sample=False)
+    found, places = np.full((size, len(index)), np.nan), np.flatnonzero(present)
+    for draws, rows in fit.supply.shuffled(size, seed):
+        ensemble = fit.rows.ensemble(draws)
+        with np.errstate(all="ignore"):
+            for part in ensemble.pieces(len(places)):
+                chosen = np.arange(len(places))[part]
+                found[rows[:, None], places[part]] = values(ensemble, chosen).draws.T
+    if labels:
+        found = np.array([*labels, None], object)[np.nan_to_num(found, nan=-1).astype(int)]
+    return pd.DataFrame(found, numbers, index, copy=False)
+
+
+def _new_rows(fit: Fit, data: Any, request: Request, apart: bool) -> NewRows:
+    if request.weights is not None and request.by is None:
+        raise ValueError("weights are for averages: add by=[] for one of all rows, or by='column'")
+    if request.weights is not None and request.observation:
+        raise ValueError(
+            "an average of new observations takes no weights: give a row for each observation"
+        )
+    return fit.rows.new(data, request.offset, request.population, apart, request.observation)
+
+
+def _quantities(fit: Fit, new: NewRows, request: Request, by_sample: bool) -> Quantities:
+    cases, complete, categories = new.cases, new.complete, fit.rows.likelihood.categories
+    if categories and not request.observation:
+        rows, own = np.divmod(np.arange(len(cases) * len(categories)), len(categories))
+        cases, complete = of_categories(cases[rows], own), complete.repeat(len(categories))
+    if request.by is None:
+        index = new.table.index if hasattr(new.table, "iloc") else pd.RangeIndex(len(complete))
+        if request.observation:
+            return Quantities(index, complete, lambda e, at: _observations(e, new, at))
+        index = with_categories(index, categories) if categories else index
+        return Quantities(
+            index, complete, lambda e, at: Values(e.expected(cases[at]), None, e.normals)
+        )
+
+    frame = new.table
+    if not isinstance(frame, pd.DataFrame):
+        frame = pd.DataFrame(np.asarray(frame), columns=fit.terms[: fit.rows.p])
+    cells = cells_of(frame, request.by)
+    if lacking := np.count_nonzero(cells.codes < 0):
+        names = quote_some(cells.index.names)
+        warnings.warn(f"{lacking:,} row(s) with no value in {names} are left out", stacklevel=4)
+    weights = np.ones(len(frame)) if request.weights is None else weights_in(frame, request.weights)
+    if categories:
+        cells, weights = cells.by_category(categories), weights.repeat(len(categories))
+    counted = np.flatnonzero(((cells.codes >= 0) & (weights > 0))[complete])
+    codes, weights = cells.codes[complete][counted], weights[complete][counted]
+    totals = np.bincount(codes, weights, len(cells.index))
+    present = totals > 0
+    averages = Averages(cases[counted], weights / totals[codes], (np.cumsum(present) - 1)[codes])
+    if request.observation or not len(counted):
+        cost = len(counted) / max(1, present.sum())
+        return Quantities(cells.index, present, _mean_observations(new, counted, averages), cost)
+    sample = Sample.whole(averages)
+    if by_sample:
+        sample = sampled(averages, next(fit.ensembles(joint=not request.population))[0])
+    joined = Joined([sample])
+    return Quantities(cells.index, present, joined, joined.cost)
+
+
+def _observations(ensemble: Ensemble, new: NewRows, chosen: Indices) -> Values:
+    trials = None if new.trials is None else new.trials[chosen]
+    ones = np.ones(len(chosen))
+    rows = Observed(new.cases[chosen], ones, trials, ones, chosen)
+    rng = np.random.default_rng([ensemble.seed, int(chosen[0])])
+    if ensemble.likelihood.categories:
+        return Values(ensemble.replicates(rows, rng))
+    means = ensemble.expected(rows.cases) * (1.0 if trials is None else trials[:, None])
+    return Values(ensemble.replicates(rows, rng).astype(float), means)
+
+
+def _mean_observations(
+    new: NewRows, counted: Indices, averages: Averages
+) -> Callable[[Ensemble, Indices], Values]:
+    def values(ensemble: Ensemble, cells: Indices) -> Values:
+        sums = np.zeros((2, len(cells), len(ensemble)))
+        rows = np.flatnonzero(np.isin(averages.cells, cells))
+        for part in ensemble.pieces(len(rows)):
+            own = rows[part]
+            shares = (averages.cells[own] == cells[:, None]) * averages.multipliers[own]
+            sums += shares @ np.array(_observations(ensemble, new, counted[own])[:2])
+        return Values(*sums)
+
+    return values
+
+
+def _checked_normal(
+    fit: Fit, cases: Cases, level: float, by_draws: Callable[[Indices], Settled]
+) -> Settled:
+    """The fitted normal's own figures, but where draws of the exact posterior show them wrong."""
+    n = len(cases)
+    means, sds = under_normal.predictors(fit.answer, cases)
+    figures = under_normal.figures(fit.rows.likelihood, means, sds, level)
+    found = Settled(figures, np.zeros((4, n)), np.zeros(n, bool), np.zeros(n, bool))
+    if not fit.supply.exact:
+        return found
+
+    def mend(chosen: Indices) -> bool:
+        drawn = by_draws(chosen)
+        with np.errstate(invalid="ignore"):
+            errors = np.abs(drawn.figures[:4] - figures[:4, chosen]) + drawn.errors
+            wrong = ~(errors <= LIMITS[[0, 1, 2, 2], None] * drawn.figures[SD]).all(axis=0)
+        for own, better in zip(found, drawn, strict=True):
+            own[..., chosen[wrong]] = better[..., wrong]
+        return bool(wrong.any())
+
+    rest = np.arange(n)
+    if n > 2 * _PROBES:
+        probes = _probes(means, sds)
+        rest = np.setdiff1d(rest, probes) if mend(probes) else rest[:0]
+    mend(rest)
+    return found
+
+
+def _probes(means: Array, sds: Array) -> Indices:
+    """The least certain rows, the most extreme, and some of all."""
+    quarter = _PROBES // 4
+    by_sd, by_mean = np.argsort(sds), np.argsort(means)
+    spread = by_sd[:: len(sds) // quarter]
+    return np.unique(np.r_[by_sd[-quarter:], by_mean[:quarter], by_mean[-quarter:], spread])

@@ -253,7 +253,9 @@ class MixedModel(Target):
             points = estimate.mean + rng.standard_normal((size, self.d)) @ estimate.root.T
         else:
             draws = estimate.draws()
-            points = draws.points[rng.choice(len(draws.points), size, p=draws.weights)]
+            # In their order, so that the copies of a draw stay together and show as such.
+            shares = np.ones(len(draws.points)) if draws.weights is None else draws.weights
+            points = draws.points[in_proportion(shares, size)]
         if self.integral:
             effects = self.integral.effects(points, rng)
         else:

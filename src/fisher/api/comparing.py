@@ -1,0 +1,71 @@
+"""``fisher.compare``: rank fits of the same rows by their cross-validated accuracy."""
+
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from fisher.api.posterior import Posterior
+from fisher.results.fit import Fit
+from fisher.results.quantities.leaving_out import leave_out, total_with_error
+from fisher.support import progress
+from fisher.tables.cells import quote
+
+
+def compare(fits: Mapping[Any, Posterior], *, by: Any = None) -> pd.DataFrame:
+    """A row for each named fit, the best first: its ``elpd``, and its ``difference`` from the best.
+
+    The difference's standard error comes from the rows' own differences. ``by`` is as in ``loo``.
+    """
+    if not isinstance(fits, Mapping) or not all(isinstance(f, Posterior) for f in fits.values()):
+        raise ValueError('compare takes fits by name, as in compare({"simple": a, "full": b})')
+    if len(fits) < 2:
+        raise ValueError("compare needs at least two fits")
+    parts = {name: post.parts for name, post in fits.items()}
+    (first, one), *others = parts.items()
+    for name, other in others:
+        if cause := _difference(one, other):
+            raise ValueError(f"{quote(first)} and {quote(name)} cannot be compared: {cause}")
+    if len({fit.rows.discrete for fit in parts.values()}) > 1:
+        warnings.warn(
+            "some of the fits give probabilities and others densities. Those compare only if the "
+            "response is in whole numbers, and each fit's sd is well above 1",
+            stacklevel=2,
+        )
+    with progress.showing("Leaving out"):
+        found = {name: leave_out(fit, by, comparable=True) for name, fit in parts.items()}
+    ranked = sorted(found, key=lambda name: -found[name][0].elpd)
+    best, rows = found[ranked[0]][0].pointwise, []
+    for loo, copies in map(found.__getitem__, ranked):
+        if by is not None and set(loo.pointwise.index) != set(best.index):
+            raise ValueError("the fits cannot be compared: their tables have different groups")
+        own = loo.pointwise if by is None else loo.pointwise.loc[best.index]
+        gaps = (own.to_numpy() - best.to_numpy()) / copies
+        rows.append([loo.elpd, *total_with_error(gaps, copies), loo.se, loo.p_loo])
+    columns = ["elpd", "difference", "difference_se", "se", "p_loo"]
+    return pd.DataFrame(rows, pd.Index(ranked, name="model", tupleize_cols=False), columns)
+
+
+def _difference(one: Fit, other: Fit) -> str | None:
+    """How their rows differ, if they do."""
+    a, b = one.rows.observed(), other.rows.observed()
+    if len(a) != len(b):
+        return (
+            f"they were fitted to different rows, {len(a):,} and {len(b):,}. Rows that lack a "
+            "value are left out, so drop those from the table first, and fit both to what remains."
+        )
+    same = np.isclose(one.rows.measured(), other.rows.measured(), rtol=1e-12, atol=0)
+    # A row's number means nothing across two readings of one table, but which were dropped does.
+    used = one.rows.used(), other.rows.used()
+    if len(used[0]) == len(used[1]) and (used[0] != used[1]).any():
+        return "they left out different rows. Drop those that lack a value from the table first."
+    if not same.all():
+        return (
+            f"their responses differ, first in row {a.labels[same.argmin()]}. They must be fitted "
+            "to the same rows in the same order, and to one column or a monotone function of it."
+        )
+    if not (np.array_equal(a.weights, b.weights) and np.array_equal(a.repeats, b.repeats)):
+        return "their rows have different weights or numbers of trials."
+    return None

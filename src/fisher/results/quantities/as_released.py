@@ -1,0 +1,46 @@
+"""The figures that a fit saved in format 1 or 2 gave, which it keeps giving.
+
+Such a file has one set of draws, and these are their plain means and quantiles.
+"""
+
+import numpy as np
+
+from fisher.model.cases import Cases
+from fisher.results.draws import interval, thinned
+from fisher.results.fit import Fit
+from fisher.results.quantities.settling import LOWER, MEAN, UPPER, Settled
+from fisher.results.supply import Round
+
+_INTERVAL_DRAWS, _MOST_DRAWS = 4096, 2**14
+
+
+def predictions(found: Settled, fit: Fit, cases: Cases, level: float) -> Settled:
+    """For the rows that have no new group."""
+    if fit.rows.latent_size:
+        every = next(fit.supply.rounds())
+    else:
+        assert fit.answer.draws is not None
+        every = Round(fit.answer.draws)
+        if len(every.draws.points) > _MOST_DRAWS:
+            values, _, chains = fit.answer.in_order(_INTERVAL_DRAWS, 0)
+            values[:, : fit.rows.p] += (fit.answer.mean - values.mean(axis=0))[: fit.rows.p]
+            every = Round(every.draws._replace(points=values, weights=None, chains=chains))
+    ensemble = fit.rows.ensemble(every)
+    few = ensemble.taken(thinned(every.draws, _INTERVAL_DRAWS, np.random.default_rng(0))[0])
+    is_known = np.ones(len(cases), bool)
+    for codes, _ in cases.groups:
+        is_known &= codes >= 0
+    known = np.flatnonzero(is_known)
+    for rows in (known[part] for part in ensemble.pieces(len(known))):
+        expected = ensemble.expected(cases[rows])
+        found.figures[MEAN, rows] = np.average(expected, 1, every.draws.weights)
+        ends = interval(few.predictors(cases[rows]).T, level)
+        found.figures[LOWER : UPPER + 1, rows] = fit.rows.likelihood.link_function.inverse(ends)
+    return found
+
+
+def group_effects(found: Settled, fit: Fit, level: float) -> Settled:
+    effects = next(fit.supply.rounds()).effects
+    values = np.hstack([each.reshape(len(each), -1) for each in effects]).astype(float)
+    found.figures[: UPPER + 1] = values.mean(axis=0), values.std(axis=0), *interval(values, level)
+    return found._replace(heavy=found.heavy & False, unsettled=found.unsettled | found.heavy)

@@ -1,0 +1,186 @@
+"""Averages of the expected response over rows, and their differences and ratios, in each draw.
+
+Many rows times many draws would be slow. So a few draws are applied to all the rows, and show how
+small a sample of the rows gives the same answers. All the draws are then applied to that sample.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from fisher.model.cases import Cases, Shift, representatives
+from fisher.results.ensemble import Ensemble
+from fisher.results.quantities.settling import Values
+from fisher.support.arrays import Array, Indices
+
+# The draws that see all rows, and the error that a sample may have in them, in posterior sds. The
+# second pair is for very many rows.
+_PILOTS, _MANY_ROWS = ((64, 0.05), (16, 0.025)), 2**15
+# A sample begins with so many rows of each cell, and grows by this factor.
+_FEWEST_ROWS, _GROWTH = 16, 4
+
+Version = Cases | Shift | None
+
+
+@dataclass(frozen=True, eq=False)
+class Averages:
+    """Sums over the rows of each cell, of ``multipliers`` times the expected response.
+
+    ``cells`` numbers each row's cell from 0, and all occur. There is a sum for each of so many
+    ``versions`` of the ``rows``, which ``version`` codes for the chosen ones. The quantities, cell
+    after cell, are those sums; or for each of the ``pairs`` of versions, the first's sum less the
+    second's, or their ``ratio``.
+    """
+
+    rows: Cases
+    multipliers: Array
+    cells: Indices
+    versions: int = 1
+    version: Callable[[int, Indices], Version] = lambda *_: None
+    pairs: Indices | None = None
+    ratio: bool = False
+
+    @property
+    def per_cell(self) -> int:
+        return self.versions if self.pairs is None else len(self.pairs)
+
+    @property
+    def count(self) -> int:
+        return (int(self.cells.max()) + 1) * self.per_cell
+
+
+class Sample(NamedTuple):
+    """The ``chosen`` rows of some averages, cell after cell, with their multipliers and versions.
+
+    Each quantity is its intercept plus its slope times what these rows give.
+    """
+
+    averages: Averages
+    chosen: Indices
+    multipliers: Array
+    versions: Sequence[Version] | None = None
+    intercepts: Array | None = None
+    slopes: Array | None = None
+
+    @classmethod
+    def whole(cls, averages: Averages) -> "Sample":
+        order = np.argsort(averages.cells, kind="stable")
+        return cls(averages, order, averages.multipliers[order])
+
+    def coded(self) -> "Sample":
+        versions = [self.averages.version(k, self.chosen) for k in range(self.averages.versions)]
+        return self._replace(versions=versions)
+
+    def values(self, ensemble: Ensemble, quantities: Indices, sizes: Array | None = None) -> Array:
+        """Quantities × draws. Each row's part in their spread is added to any ``sizes``."""
+        averages = self.averages
+        cells, cell_at = np.unique(quantities // averages.per_cell, return_inverse=True)
+        within = quantities % averages.per_cell
+        needed = within[:, None] if averages.pairs is None else averages.pairs[within]
+        versions, version_at = np.unique(needed, return_inverse=True)
+        sums = np.zeros((len(versions), len(cells), len(ensemble)))
+        for places, first_of_cell, of_cell in self._pieces(ensemble, cells):
+            rows, first = averages.rows[self.chosen[places]], None
+            changed = (self._version(k, places) for k in versions)
+            for k, expected in enumerate(ensemble.expected_in(rows, changed)):
+                expected = expected * self.multipliers[places, None]
+                sums[k, of_cell] += np.add.reduceat(expected, first_of_cell)
+                if sizes is not None:
+                    alone = averages.pairs is None or averages.ratio
+                    first = expected if first is None else first
+                    sizes[self.chosen[places]] += (expected if alone else expected - first).std(
+                        axis=1
+                    )
+        values = sums[version_at[:, 0], cell_at]
+        if averages.pairs is not None:
+            other = sums[version_at[:, 1], cell_at]
+            values = values / other if averages.ratio else values - other
+        if self.slopes is not None and self.intercepts is not None:
+            values = self.intercepts[quantities, None] + self.slopes[quantities, None] * values
+        return values
+
+    def _version(self, k: int, places: Indices) -> Version:
+        if self.versions is None:
+            return self.averages.version(k, self.chosen[places])
+        version = self.versions[k]
+        return None if version is None else version[places]
+
+    def _pieces(self, ensemble: Ensemble, cells: Indices) -> Iterator[tuple[Indices, ...]]:
+        """Places among the chosen rows; where each cell begins in them, and its place in cells."""
+        own = self.averages.cells[self.chosen]
+        begin, end = np.searchsorted(own, [cells[0], cells[-1] + 1])
+        wanted = begin + np.flatnonzero(np.isin(own[begin:end], cells))
+        for part in ensemble.pieces(len(wanted)):
+            present, firsts = np.unique(own[wanted[part]], return_index=True)
+            yield wanted[part], firsts, np.searchsorted(cells, present)
+
+
+def sampled(averages: Averages, ensemble: Ensemble, leeway: float = 1.0) -> Sample:
+    """The fewest rows that stand for all, within ``leeway`` times the usual error."""
+    whole, n = Sample.whole(averages), len(averages.cells)
+    edges = np.searchsorted(averages.cells[whole.chosen], np.arange(averages.cells.max() + 2))
+    size, tolerance = _PILOTS[n > _MANY_ROWS]
+    limit, counts = _FEWEST_ROWS, np.diff(edges)
+    if 2 * np.minimum(counts, limit).sum() > n:
+        return whole.coded()
+    pilot = ensemble.taken(np.random.default_rng(0).permutation(len(ensemble))[:size])
+    quantities, parts = np.arange(averages.count), np.zeros(n)
+    with np.errstate(all="ignore"):
+        exact = whole.values(pilot, quantities, parts)
+        while 2 * np.minimum(counts, limit).sum() <= n and np.isfinite(parts).all():
+            picks = [_pick(whole.chosen[a:b], averages, parts, limit) for a, b in pairwise(edges)]
+            chosen, multipliers = map(np.concatenate, zip(*picks, strict=True))
+            sample = Sample(averages, chosen, multipliers).coded()
+            line = _line(sample.values(pilot, quantities), exact, leeway * tolerance, averages)
+            if line is not None:
+                return sample._replace(intercepts=line[0], slopes=line[1])
+            limit *= _GROWTH
+    return whole.coded()
+
+
+def _pick(rows: Indices, averages: Averages, parts: Array, limit: int) -> tuple[Indices, Array]:
+    """Rows that matter more are likelier, and none that counts is left without a chance."""
+    parts, multipliers = parts[rows], averages.multipliers[rows]
+    sizes = parts / (parts.sum() or 1.0) + multipliers / (multipliers.sum() or 1.0)
+    chosen, counts = representatives(sizes + 1e-300, limit)
+    return rows[chosen], multipliers[chosen] * counts
+
+
+def _line(
+    rough: Array, exact: Array, tolerance: float, averages: Averages
+) -> tuple[Array, Array] | None:
+    """For each quantity, the line through its exact values against its rough ones, if all fit."""
+    x, y = (each - each.mean(axis=1, keepdims=True) for each in (rough, exact))
+    squares = (x * x).sum(axis=1)
+    slopes = np.where(squares > 0, (x * y).sum(axis=1) / squares, 1.0)
+    errors = y - slopes[:, None] * x
+    fits = errors.std(axis=1) <= tolerance * y.std(axis=1) + 1e-12 * np.abs(exact).max(axis=1)
+    intercepts = exact.mean(axis=1) - slopes * rough.mean(axis=1)
+    if averages.pairs is None or averages.ratio:
+        # A skewed probability or rate must also be right near zero, where an sd says little.
+        lowest = exact.min(axis=1)
+        skewed = (lowest > 0) & (lowest < 0.3 * exact.mean(axis=1))
+        fits &= ~skewed | (np.abs(intercepts) <= 2 * tolerance * lowest)
+    return (intercepts, slopes) if fits.all() else None
+
+
+class Joined:
+    """The quantities of several samples, one after another, as ``settle`` takes them."""
+
+    def __init__(self, samples: Sequence[Sample]) -> None:
+        self._samples = samples
+        self._edges = np.cumsum([0, *(each.averages.count for each in samples)])
+        self.count = int(self._edges[-1])
+        work = sum(len(each.chosen) * each.averages.versions for each in samples)
+        self.cost = max(1.0, work / max(1, self.count))
+
+    def __call__(self, ensemble: Ensemble, chosen: Indices) -> Values:
+        owners = np.searchsorted(self._edges, chosen, "right") - 1
+        parts = [
+            self._samples[at].values(ensemble, chosen[owners == at] - self._edges[at])
+            for at in np.unique(owners)
+        ]
+        return Values(np.vstack(parts), normals=ensemble.normals)

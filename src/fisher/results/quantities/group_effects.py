@@ -1,0 +1,36 @@
+"""Each level's departure from the coefficient."""
+
+import numpy as np
+import pandas as pd
+
+from fisher.results.fit import Fit
+from fisher.results.quantities import as_released
+from fisher.results.quantities.settling import Values, settle
+from fisher.results.quantities.tabling import as_table
+from fisher.results.supply import Round
+from fisher.support.arrays import Indices
+
+COLUMNS = ("mean", "sd", "lower", "upper")
+
+
+def group_effects(fit: Fit, level: float) -> pd.DataFrame:
+    groups = fit.record.listed_effects
+    if not groups:
+        raise ValueError("the formula has no grouping term, such as (1 | g)")
+    parts = [
+        pd.MultiIndex.from_product([[g.name], g.levels, g.terms], names=["group", "level", "term"])
+        for g in groups
+    ]
+    index, edges = parts[0].append(parts[1:]), np.cumsum([0, *map(len, parts)])
+
+    def values(found: Round, chosen: Indices) -> Values:
+        owners = np.searchsorted(edges, chosen, "right") - 1
+        flat = [found.effects[g.place].reshape(len(found.draws.points), -1) for g in groups]
+        own = [flat[at][:, chosen[owners == at] - edges[at]] for at in np.unique(owners)]
+        return Values(np.ascontiguousarray(np.hstack(own).T, float))
+
+    rounds = ((each, len(each.draws.points)) for each in fit.supply.rounds())
+    found = settle(rounds, values, len(index), level)
+    if fit.supply.is_old:
+        found = as_released.group_effects(found, fit, level)
+    return as_table(found, index, COLUMNS, fit.supply, 3)
