@@ -125,7 +125,8 @@ class Conditioner:
                 fit.converged = math.isfinite(fit.objective)
                 break
             if last is not None and not self.rho:
-                rho = next_damping(rho, last @ last, last @ step, step @ step, RETREAT * rho, 1.0)
+                before, overlap, after = float(last @ last), float(last @ step), float(step @ step)
+                rho = next_damping(rho, before, overlap, after, RETREAT * rho, 1.0)
             floor = fit.objective - 1e-10 * abs(fit.objective)
             while True:
                 trial, aim = self._sweep(spreads, inverse, fit.sites.towards(goal, rho))

@@ -58,8 +58,9 @@ class Propagation(Conditioner):
         c, s = (m - v * h) / kept, v / kept
         step = _DIFFERENCE * np.sqrt(1.0 + s)
         places = (c + self.columns[OFFSET] + np.outer([-1, 0, 1], step)).ravel()
-        chances = self.regression.likelihood.average_mean(places, np.tile(s, 3)).reshape(3, -1)
-        chances = chances.clip(_RAREST, 1.0 - _RAREST)
+        average = self.regression.likelihood.link_function.average
+        assert average is not None
+        chances = average(places, np.tile(s, 3)).reshape(3, -1).clip(_RAREST, 1.0 - _RAREST)
         below, middle, above = y * np.log(chances) + (1.0 - y) * np.log1p(-chances)
         alpha, nu = (above - below) / (2.0 * step), (2.0 * middle - above - below) / step**2
         nu = nu.clip(0.0, 0.99 / (s + 0.01))
