@@ -204,7 +204,7 @@ def test_an_exact_linear_fit_is_refused_and_a_nearly_exact_one_is_right():
 @pytest.mark.parametrize(
     ("keywords", "message"),
     [
-        ({"family": "gamma"}, "unknown family 'gamma'"),
+        ({"family": "zeta"}, "unknown family 'zeta'"),
         ({"link": "logit"}, "'poisson' has no link 'logit'"),
         ({"offset": np.ones(120)}, "offset belongs in the formula"),
         ({"weights": "x2"}, "no column 'x2'"),

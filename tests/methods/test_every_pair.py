@@ -7,8 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 from regression_oracles import LIKELIHOODS, exact_figures, regression
 
-from fisher.algorithms.verdict import diagnosis
-from fisher.algorithms.verdict.ladder import claims
+from fisher.algorithms.verdict.ladder import claims, diagnose
 from fisher.methods import registry
 
 # The errors of a mean and of an sd, in sds. A new method gets the last.
@@ -48,7 +47,7 @@ def test_it_is_near_the_posterior_and_the_check_says_how_near(name, method):
     rough = 4 if not (target.linear or estimate.draws) else 1
     assert (errors[:2] < rough * np.array(LIMITS.get(method, USUAL_LIMITS))).all()
 
-    check = estimate.diagnosis or diagnosis.diagnose(target, estimate, 0)
+    check = estimate.diagnosis or diagnose(target, estimate, 0)
     said = np.array([check.mean_error, check.sd_error, check.interval_error])
     if estimate.errors is not None or estimate.method == "fisher_refined":
         assert (errors < said + np.array([0.002, 0.002, 0.03])).all()

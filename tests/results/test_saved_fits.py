@@ -2,6 +2,7 @@
 
 import json
 import shutil
+from dataclasses import asdict
 from pathlib import Path
 
 import h5py
@@ -96,7 +97,7 @@ def test_round_trip(frame, tmp_path, settings):
     assert_allclose(loaded.cov, post.cov, rtol=1e-12)
     assert_allclose(loaded.sample(50), post.sample(50), atol=1e-12)
     assert_allclose(loaded.predict_proba(frame), post.predict_proba(frame), rtol=1e-12)
-    np.testing.assert_equal(vars(loaded.record), vars(post.record))
+    np.testing.assert_equal(asdict(loaded.record), asdict(post.record))
     np.testing.assert_equal(loaded.info, post.info)
     assert loaded.diagnose() == diagnosis
 
@@ -116,7 +117,7 @@ def test_round_trip_of_other_families(tmp_path, name, method):
     assert_allclose(loaded.cov, post.cov, rtol=1e-10)
     assert_allclose(loaded.sample(50), post.sample(50), atol=1e-10)
     assert_allclose(loaded.predict(frame), post.predict(frame), rtol=1e-10)
-    np.testing.assert_equal(vars(loaded.record), vars(post.record))
+    np.testing.assert_equal(asdict(loaded.record), asdict(post.record))
     np.testing.assert_equal(vars(loaded.diagnose()), vars(post.diagnose()))
     assert (loaded.record.family, loaded.method) == (LIKELIHOODS[name][0], method)
     for needs_rows in (loaded.effects, loaded.loo):

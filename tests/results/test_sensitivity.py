@@ -57,7 +57,7 @@ def test_each_shift_is_the_derivative_that_refits_show():
 
     post = fit()
     target, (points, weights, _) = post.parts.answer.target, post.parts.answer.estimate.draws()
-    priors = PriorCheck(False, *settings.values()).priors_at(target, post.terms, points)
+    priors = PriorCheck(False, *settings.values()).priors_at(post.parts, points)
     for prior, (name, value) in zip(priors, settings.items(), strict=True):
         # The power α divides a normal's variance, and an exponential's mean.
         weaker, stronger = (fit(**{name: value / power}).mean for power in (0.8, 1.2))

@@ -49,7 +49,7 @@ EXAMPLE = {"path": "config/example.csv", "formula": "recovered ~ ."}
         ({"methods": [{"label": "a", "method": "ep", "models": []}]}, "only to a function"),
         ({"datasets": [{"path": "x.csv"}]}, r"datasets\[0\].formula is missing"),
         ({"datasets": [EXAMPLE, EXAMPLE]}, "datasets lists 'example' twice"),
-        ({"datasets": [EXAMPLE | {"family": "gamma"}]}, r"datasets\[0\] is no model: unknown fam"),
+        ({"datasets": [EXAMPLE | {"family": "zeta"}]}, r"datasets\[0\] is no model: unknown fam"),
         ({"datasets": [EXAMPLE | {"formula": "y ~ (1 | g"}]}, r"datasets\[0\] .* never closed"),
         ({"datasets": [EXAMPLE | {"family": "gaussian"}], "methods": ["hmc"]}, "besides hmc"),
         ({"figures": {"baseline": "x"}}, "figures.baseline is not in methods"),

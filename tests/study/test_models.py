@@ -129,7 +129,7 @@ def test_the_digests_cover_all_the_code_that_a_job_loads(study_with, kind):
     # These only check the others, or hold no logic.
     rest = {Path(file).name for file in set(loaded) - set(code)}
     assert rest <= {"__init__.py", "loading.py", "digests.py"}
-    assert any(file.endswith("poisson.py" if is_mixed else "probit.py") for file in loaded)
+    assert any(file.endswith("poisson.py" if is_mixed else "binomial.py") for file in loaded)
 
 
 def test_an_edit_to_a_likelihood_or_to_formulas_runs_only_what_uses_it():

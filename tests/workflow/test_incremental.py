@@ -68,12 +68,12 @@ def test_each_change_runs_what_the_docs_say_and_ends_as_a_clean_run(project, tmp
     (project / "my config.yaml").write_text("# A comment\n" + yaml.safe_dump(same, sort_keys=False))
     check(
         "Nothing; a `touch`; reordered keys; a comment in the config",
-        "Nothing, not even the summaries",
+        "Nothing at all",
         set(),
     )
     assert "Nothing to be done" in workflow.output
 
-    one_method = "That method's fits and metrics"
+    one_method = "That method's fits and errors"
     workflow.configure(options=TINY["options"] | {"laplace": {"tolerance": 0.1}})
     check("One method's option, or that method's source", one_method, method_jobs("laplace"))
     append(project / "src/fisher/methods/fisher.py", "EDITED = True\n")
@@ -128,7 +128,7 @@ def test_each_change_runs_what_the_docs_say_and_ends_as_a_clean_run(project, tmp
     chains = jobs(["references"], ["mcmc"], blocks=blocks) | jobs(
         ["metrics"], labels, blocks=blocks
     )
-    check("The chain's length", "Chains and metrics; no fit", chains)
+    check("The chain's length", "The chains and all errors, but no fit", chains)
 
     shutil.rmtree(project / ".snakemake")
     workflow.configure(methods=[mine, "laplace"])

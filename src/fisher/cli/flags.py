@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from fisher.methods.registry import METHODS
-from fisher.model.likelihoods.registry import FAMILIES
+from fisher.model.family_names import FAMILIES
 from fisher.version import __version__
 
 _FORMATS = ("table", "csv", "json")

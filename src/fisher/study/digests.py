@@ -10,10 +10,7 @@ from pathlib import Path
 
 PACKAGE = Path(__file__).parents[1]
 # A new method, likelihood or release changes a list in these, but no other method's results.
-_LISTS = {
-    PACKAGE / name
-    for name in ("methods/registry.py", "model/likelihoods/registry.py", "version.py")
-}
+_LISTS = {PACKAGE / name for name in ("methods/registry.py", "model/family_names.py", "version.py")}
 
 
 class Digests:

@@ -5,18 +5,9 @@ from functools import cache
 from importlib import import_module
 from typing import Any
 
+from fisher.model.family_names import FAMILIES, SPELLINGS
 from fisher.model.likelihoods.likelihood import Likelihood
 
-# Each has a file of its name, which is imported on first use.
-FAMILIES = ("binomial", "poisson", "negative_binomial", "gaussian", "student_t", "gamma")
-# In lower case, and without anything but letters and digits.
-_SPELLINGS = {
-    **dict.fromkeys(("bernoulli", "binary", "logistic"), "binomial"),
-    **dict.fromkeys(("negativebinomial", "negbinomial", "negbin", "nb"), "negative_binomial"),
-    **dict.fromkeys(("nbinom", "nbinom2", "negbinomial2", "negbinom", "nb2"), "negative_binomial"),
-    **dict.fromkeys(("normal", "linear"), "gaussian"),
-    **dict.fromkeys(("student", "t", "tfamily"), "student_t"),
-}
 # As in R: binomial(link = "probit").
 _CALL = re.compile(r"""\s*([^()]+?)\s*\(\s*(?:link\s*=\s*)?["']?(\w*)["']?\s*\)\s*""")
 
@@ -56,7 +47,7 @@ def _find(given: str | None, own_link: str | None, link: str | None) -> Likeliho
             "the family Gamma has the inverse link in R and statsmodels, and that link is not "
             "supported. For the log link, write 'gamma' or 'Gamma(link=\"log\")'."
         )
-    spellings = {_plain(family): family for family in FAMILIES} | _SPELLINGS
+    spellings = {_plain(family): family for family in FAMILIES} | SPELLINGS
     name = spellings.get(_plain(name), _plain(name))
     if name in ("logit", "probit", "cloglog"):
         name, own_link = "binomial", name
