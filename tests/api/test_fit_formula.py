@@ -86,9 +86,11 @@ def test_units_and_origins_do_not_matter(frame, method):
     moved = frame.assign(dose=frame.dose * 1e6, age=frame.age * 1e-4 + 1e3)
     before, after = (fisher.fit_formula(FORMULA, each, method) for each in (frame, moved))
     factors = np.array([1e-4, 1e6, 1, 1])[:, None]
+    # Rounding may change which weighted draws are picked.
+    tolerance = 1e-3 if method == "fisher_refined" else 1e-7
     columns = ["mean", "sd", "lower", "upper"]
     assert_allclose(after.summary()[columns][1:] * factors, before.summary()[columns][1:], 1e-6)
-    assert_allclose(after.predict_proba(moved), before.predict_proba(frame), atol=1e-7)
+    assert_allclose(after.predict_proba(moved), before.predict_proba(frame), atol=tolerance)
 
 
 def test_the_other_success_turns_the_signs(frame):

@@ -156,7 +156,7 @@ def test_another_family_from_flags_to_predictions(run):
     assert printed["coefficients"][-1]["rate_ratio"] is None
     assert printed["diagnosis"]["interval_error"] == post.diagnose().interval_error
     result = run("predict", "trial", "counts.csv", "--level", 0.5)
-    assert list(parsed(result)) == ["mean", "lower", "upper"]
+    assert list(parsed(result)) == ["mean", "lower", "upper", "sd", "median"]
     assert_allclose(parsed(result), post.predict(frame, 0.5))
     assert "The expected y" in result.err
 

@@ -90,9 +90,9 @@ def test_known_levels_new_levels_and_the_population(post, exact):
 def test_effects_and_loo(post, exact):
     assert_close(post.effects(0.9).loc["x"], exact.summary(np.eye(10)[1]))
     found = post.loo()
-    assert found.refits > 0
-    assert_allclose(found.pointwise, exact.left_out(), atol=0.2)
-    assert found.elpd == pytest.approx(exact.left_out().sum(), abs=0.4)
+    assert found.refits <= 1
+    assert_allclose(found.pointwise, exact.left_out(), atol=0.06)
+    assert found.elpd == pytest.approx(exact.left_out().sum(), abs=0.15)
 
 
 @pytest.mark.filterwarnings("ignore::FutureWarning")

@@ -59,7 +59,7 @@ def test_format_2_opens_with_a_scale_an_offset_and_weights():
     dispersion = [0.0080899, 0.0135716, 0.0004289, 0.0400052]
     assert_allclose(post.summary().loc["dispersion"][:4], dispersion, atol=1e-7)
     expected = [[2.042591, 1.8079533, 2.299025], [5.3228289, 4.6200544, 6.1017029]]
-    assert_allclose(post.predict(NEW_ROWS), expected, atol=1e-7)
+    assert_allclose(post.predict(NEW_ROWS).iloc[:, :3], expected, atol=1e-7)
     assert post.diagnose().interval_error == pytest.approx(0.2546644)
 
 

@@ -28,7 +28,8 @@ _WORK, USUAL_DRAWS, MOST_DRAWS = 2e10, 2**14, 2**19
 _CHAIN_WORK, _MOST_RUNS = 16, 12
 # Above this work a round is worth sparing, and above the second a normal that passed serves as is.
 _CHEAP_WORK, _COSTLY_WORK = 2**31, 2**33
-_NEARLY_ALL = 0.8 * 4096
+# Effective draws out of 4,096. The second keeps any mean within 0.1 sd, by Cauchy and Schwarz.
+_NEARLY_ALL, _ALL = 0.8 * 4096, 0.99 * 4096
 # Of the rounds that are kept in memory, and of those that are made only to be saved.
 _KEPT_CELLS, _SAVED_CELLS, _SAVED_ROUNDS = 2**24, 2**20, 3
 # So few effects are drawn whether they are needed or not, so that all tables share their rounds.
@@ -90,8 +91,8 @@ class Supply:
         if answer.draws or answer.estimate.failure or not answer.estimate.method:
             return bool(answer.draws)
         # With very many rows each draw is costly, and the check has found the posterior normal.
-        costly = answer.target.cost * _SIZES[0] > _COSTLY_WORK and not self._latent_size
-        return not (costly and answer.verdict().ess >= _NEARLY_ALL)
+        enough = _NEARLY_ALL if answer.target.cost * _SIZES[0] > _COSTLY_WORK else _ALL
+        return bool(self._latent_size) or not answer.verdict().ess >= enough
 
     @property
     def is_limited(self) -> bool:
@@ -109,7 +110,7 @@ class Supply:
             if self._refit:
                 yield from self._refitted.rounds(joint, seed + 2**32)
             return
-        joint, drawn = self._latent_size > (0 if joint else _FEW_EFFECTS), 0
+        joint, drawn = 0 < self._latent_size <= (np.inf if joint else _FEW_EFFECTS), 0
         for number in count():
             found = None if seed else self._kept.get((joint, number))
             if (found := found or self._round(joint, number, seed)) is None:

@@ -65,7 +65,7 @@ def leave_out(fit: Fit, by: Any = None, comparable: bool = False) -> tuple[Leave
 
     outside = np.full(holdout.count, np.nan)
     # Few rows fail in large groups, and only their levels are then integrated.
-    stages = [False] * (holdout.rows_per_effect > _LARGE_GROUP) + [True] * (holdout.columns > 0)
+    stages = [False] * int(holdout.rows_per_effect > _LARGE_GROUP) + [True] * (holdout.columns > 0)
     for integrated in stages:
         failed = np.flatnonzero(np.isnan(outside))
         outside[failed] = _by_importance(fit, holdout, failed, integrated, copies)
@@ -187,7 +187,7 @@ def _by_refit(full: Fit, without: Fit, holdout: Holdout, unit: int) -> float:
             chains = fit.answer.draws and fit.answer.draws.chains
             parts = [
                 next(holdout.log_densities(ensemble, np.array([unit]), integrated))[1][0]
-                for ensemble, _ in islice(fit.ensembles(), 1 if chains else 2)
+                for ensemble, _ in islice(fit.ensembles(), 1 if chains else 3)
             ]
             yield np.maximum(np.concatenate(parts), -1e300)
 

@@ -195,6 +195,7 @@ def _checked_normal(
         with np.errstate(invalid="ignore"):
             errors = np.abs(drawn.figures[:4] - figures[:4, chosen]) + drawn.errors
             wrong = ~(errors <= LIMITS[[0, 1, 2, 2], None] * drawn.figures[SD]).all(axis=0)
+        wrong &= ~np.isnan(figures[MEDIAN, chosen])
         for own, better in zip(found, drawn, strict=True):
             own[..., chosen[wrong]] = better[..., wrong]
         return bool(wrong.any())
