@@ -31,6 +31,8 @@ _MOST_DRAWS, _FEWEST_DRAWS, _BLOCKS = 2**15, 64, 16
 _EVEN_SHARE, _DRAWS_FOR_TAILS = 0.7, 256
 # With more rows than this to each effect, one of them moves it little.
 _LARGE_GROUP = 40
+# Of two fits' draws, and the difference in a unit's weight that is not halved again.
+_LEAST_OVERLAP, _FINEST_STEP = 0.05, 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,7 +76,7 @@ def leave_out(fit: Fit, by: Any = None, comparable: bool = False) -> tuple[Leave
         progress.report("refits", done, len(failed))
         without = fit.refitted(data.weights - holdout.shares * (holdout.units == unit))
         doubts = doubts if not doubts.reliable else without.answer.verdict()
-        outside[unit] = _by_refit(fit, without, holdout, unit)
+        outside[unit] = _by_refit(fit, without, holdout, unit, (0.0, 1.0))
     if not doubts.reliable:
         warnings.warn(f"loo rests on a fit with this verdict. {doubts.advice}", stacklevel=3)
 
@@ -171,10 +173,13 @@ def _by_importance(
     return ratios.log_densities(units)
 
 
-def _by_refit(full: Fit, without: Fit, holdout: Holdout, unit: int) -> float:
+def _by_refit(
+    full: Fit, without: Fit, holdout: Holdout, unit: int, weights: tuple[float, float]
+) -> float:
     """The ratio of the two evidences; or where those are not known, Bennett's (1976) estimate.
 
-    That uses the draws of both fits, so it holds for an outlier that the refit's never reach.
+    That uses the draws of both fits, so it holds for an outlier that the refit's never reach. The
+    unit counts with these two ``weights`` in them. If they hardly overlap, a third goes between.
     """
     from scipy.optimize import brentq
 
@@ -187,11 +192,11 @@ def _by_refit(full: Fit, without: Fit, holdout: Holdout, unit: int) -> float:
             chains = fit.answer.draws and fit.answer.draws.chains
             parts = [
                 next(holdout.log_densities(ensemble, np.array([unit]), integrated))[1][0]
-                for ensemble, _ in islice(fit.ensembles(), 1 if chains else 3)
+                for ensemble, _ in islice(fit.ensembles(), 1 if chains else 2)
             ]
-            yield np.maximum(np.concatenate(parts), -1e300)
+            yield (weights[1] - weights[0]) * np.maximum(np.concatenate(parts), -1e300)
 
-    near, far = log_densities(holdout.columns > 0)
+    near, far = log_densities(holdout.columns > 0 and weights == (0.0, 1.0))
     if np.isnan(near.sum() + far.sum()):
         near, far = log_densities(False)
 
@@ -200,7 +205,14 @@ def _by_refit(full: Fit, without: Fit, holdout: Holdout, unit: int) -> float:
         return float(sides[0] - sides[1]) + math.log(len(near) / len(far))
 
     low, high = min(near.min(), far.max()) - 50, max(near.max(), far.max()) + 50
-    return float(brentq(imbalance, low, high, maxiter=2000))
+    found, middle = float(brentq(imbalance, low, high, maxiter=2000)), sum(weights) / 2
+    overlap = np.exp(log_expit(far - found)).mean()
+    if overlap > _LEAST_OVERLAP or weights[1] - weights[0] < _FINEST_STEP:
+        return found
+    left_out = (1.0 - middle) * holdout.shares * (holdout.units == unit)
+    between = full.refitted(holdout.data.weights - left_out)
+    lower = _by_refit(between, without, holdout, unit, (weights[0], middle))
+    return lower + _by_refit(full, between, holdout, unit, (middle, weights[1]))
 
 
 def _within_the_fit(fit: Fit, holdout: Holdout) -> Array:
