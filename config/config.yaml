@@ -26,6 +26,9 @@ options:
 
 datasets: []
 
+# Simulations of your own. See config/power.yaml.
+scenarios: []
+
 # Seconds that a function of your own may take on one data set.
 time_limit: 600
 

@@ -20,6 +20,7 @@ _HOMES = {
     "fit_formula": "fisher.api.formula_fitting",
     "fit_model": "fisher.api.model_fitting",
     "load": "fisher.api.formula_posterior",
+    "simulate": "fisher.api.simulating",
 }
 
 __all__ = sorted([*_HOMES, "__version__", "families"])

@@ -48,7 +48,9 @@ def test_the_report_stands_alone_and_users_text_stays_text(tmp_path, capsys):
         *page.texts
     }
     assert any("Use the family 'negative_binomial'" in text for text in page.texts)
-    forest, curve, levels, means, shares = page.pictures
+    forest, curve, levels, means, shares, quantiles, _, priors = page.pictures
+    assert "Normal quantile" in quantiles
+    assert "Intercept" in priors
     assert "Log rate ratio" in forest
     assert MARKUP in curve
     assert "<b>年齢" in levels

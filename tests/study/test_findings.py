@@ -6,9 +6,10 @@ import pytest
 from scipy import stats
 
 from fisher.methods.registry import METHODS
+from fisher.report import typesetting
 from fisher.study.planning.plan import Plan
 from fisher.study.specification import REFERENCES
-from fisher.study.summaries import contests, findings, typesetting
+from fisher.study.summaries import contests, findings
 from fisher.study.summaries.method_key import DESCRIPTIONS
 from fisher.study.summaries.paper import claims, published
 from fisher.study.summaries.paper.results import PaperResults

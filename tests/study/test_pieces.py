@@ -8,12 +8,13 @@ from scipy import stats
 from scipy.special import expit
 
 from fisher.errors import StorageError
+from fisher.report import typesetting
 from fisher.study import store
 from fisher.study.jobs import coverage, outcomes, users_methods
 from fisher.study.jobs.fits import fit_block
 from fisher.study.jobs.simulation import simulate, simulate_block
 from fisher.study.planning.plan import Plan
-from fisher.study.summaries import collecting, faults, soundness, typesetting
+from fisher.study.summaries import collecting, faults, soundness
 
 
 def test_the_ar1_design_has_its_covariance_and_response():

@@ -22,6 +22,7 @@ from fisher.support.storage import write_atomically
 from fisher.study.planning import resources as requests
 from fisher.study.planning.config import load_study
 from fisher.study.planning.plan import Plan
+from fisher.study.planning.preflight import try_scenarios
 from fisher.study.planning.staleness import backdate, stale_blocks, summary_is_stale
 
 if os.path.exists(sys.executable):  # Not once it is quoted, as for a second module.
@@ -97,6 +98,7 @@ STALE = set()
 if workflow.is_main_process:
     try:
         STALE = stale_blocks(PLAN, logger.warning)
+        try_scenarios(PLAN, STALE)
     except ValueError as error:
         raise WorkflowError(str(error)) from None
     # The file system's time, which on a cluster may differ from this machine's.
@@ -133,8 +135,9 @@ class Stage:
         return str(path)
 
     def environment(self, wildcards):
-        """A job on a user's file reads it, and so needs more than the numerics."""
-        name = "own-data" if "dataset" in self.find(wildcards).parameters else "numerics"
+        """A job on a user's table codes it, and so needs more than the numerics."""
+        has_table = self.find(wildcards).parameters.keys() & {"dataset", "scenario"}
+        name = "own-data" if has_table else "numerics"
         return str(PROJECT / "envs" / f"{name}.yaml")
 
     def request(self, wildcards):

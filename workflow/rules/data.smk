@@ -16,7 +16,7 @@ rule simulate:
         SIMULATED.log,
     localrule: LIGHT
     conda:
-        "../../envs/numerics.yaml"
+        SIMULATED.environment
     resources:
         mem_mb=SIMULATED.megabytes,
         runtime=SIMULATED.minutes,

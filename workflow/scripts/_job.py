@@ -8,6 +8,7 @@ import gc
 import json
 import sys
 from collections.abc import Callable
+from importlib import import_module
 from pathlib import Path
 from types import TracebackType
 
@@ -18,8 +19,13 @@ from fisher.study.recipes import Recipe
 from fisher.support.escaping import printable
 
 
-def run(job: Callable[[Recipe], str]) -> None:
-    for line in job(Recipe.from_text(_ORDER["recipe"])).split("\n"):
+def run(job: Callable[[Recipe], str], for_scenarios: str = "") -> None:
+    """A scenario's job is named and not imported, so that no other job loads or depends on it."""
+    recipe = Recipe.from_text(_ORDER["recipe"])
+    if "scenario" in recipe.parameters:
+        module, _, name = for_scenarios.partition(":")
+        job = getattr(import_module(f"fisher.study.jobs.{module}"), name)
+    for line in job(recipe).split("\n"):
         print(printable(line))
     gc.freeze()
 

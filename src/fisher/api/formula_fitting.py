@@ -42,6 +42,7 @@ def fit_formula(
     success: object = None,
     standardize: bool = True,
     priors: Mapping[str, str] | None = None,
+    matrices: Mapping[str, Any] | None = None,
     **options: Any,
 ) -> FormulaPosterior:
     """Fit a formula such as ``"y ~ age + C(group) + (1 | site)"`` to a data frame or a file.
@@ -50,7 +51,8 @@ def fit_formula(
     ``weights`` are frequencies: a column's name, or one for each row. The priors hold for centred
     and scaled terms and a scaled response, or with ``standardize=False`` in the data's units.
     ``priors`` sets those of single terms, in the data's units: ``{"dose": "normal(0, 0.5)"}``.
-    Another parameter may have a formula too, as in ``"y ~ x; sigma ~ x"``.
+    Another parameter may have a formula too, as in ``"y ~ x; sigma ~ x"``. ``matrices`` holds the
+    graphs and covariances that the formula names, as labelled tables or files.
     Results are in the data's units either way. ``success`` is the response's label that counts as
     1, if that is not plain from the labels. Rows that lack a value which the formula uses are left
     out, and counted in ``record``. Further keywords are options of the method. Bad input raises
@@ -73,6 +75,7 @@ def fit_formula(
         prior_group_sd=prior_group_sd,
         prior_lkj=prior_lkj,
         priors=priors,
+        matrices=matrices,
     )
     answer = Answer(model.target, run_method(model.target, method, seed, options), method)
     rows = TableRows(model.record, Data(frame, weights, model.design, model.target))

@@ -2,17 +2,23 @@
 
 from collections import Counter
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from fisher.formula.coding import Coding
 from fisher.formula.design import Design, PredictorDesign, build_design
+from fisher.formula.matrices import checked_matrices
 from fisher.model.assembling import Standard, has_scale, typical_value
+from fisher.model.family_names import WITH_ZEROS
 from fisher.model.layout import Scalar
-from fisher.model.likelihoods.likelihood import Likelihood
-from fisher.model.likelihoods.registry import find_likelihood
+from fisher.model.likelihoods.censoring import CODES
+from fisher.model.likelihoods.likelihood import Form, Likelihood, Row
+from fisher.model.likelihoods.observations import Rows
+from fisher.model.likelihoods.registry import find_likelihood, with_form
 from fisher.model.named_priors import checked_priors
 from fisher.model.priors import Units, centre_at, checked_setting, response_units
 from fisher.results.record import Record
@@ -27,13 +33,30 @@ from fisher.targets.target import Target
 class FormulaModel:
     """What ``target`` reports is in the data's units, with a name for each in ``terms``."""
 
-    target: Target
     design: Design
     record: Record
+
+    @cached_property
+    def target(self) -> Target:
+        target = build_target(self.design, self.record)
+        target.names = self.record.terms
+        return target
 
     @property
     def terms(self) -> list[str]:
         return self.record.terms
+
+    def with_response(
+        self, y: Array, companions: Mapping[str, Array], relearn: bool
+    ) -> "FormulaModel":
+        """The same rows with other responses. The priors stay, unless they ``relearn``."""
+        design, record = replace(self.design, y=y, companions=dict(companions)), self.record
+        if relearn:
+            form, rows = _form(find_likelihood(record.family, record.link), design)
+            record = replace(record, form=form)
+            standards = _standards(record.likelihood, design, rows, record.standardized)
+            record = replace(record, standards=standards)
+        return FormulaModel(design, record)
 
 
 def build_formula_model(
@@ -51,10 +74,13 @@ def build_formula_model(
     prior_group_sd: float = 1.0,
     prior_lkj: float = 1.0,
     priors: Mapping[str, str] | None = None,
+    matrices: Mapping[str, Any] | Coding | None = None,
 ) -> FormulaModel:
-    """The keywords are those of ``fit_formula``."""
+    """The keywords are those of ``fit_formula``, but ``matrices`` is as in ``build_design``."""
     likelihood, priors = find_likelihood(family, link), checked_priors(priors)
-    response: Any = "successes" if likelihood.has_trials else "number"
+    response: Any = likelihood.response.labels or (
+        "successes" if likelihood.has_trials else "number"
+    )
     given = {"prior_mean": prior_mean, "prior_variance": prior_variance}
     each_term = any(as_floats(values, name).ndim for name, values in given.items())
     design = build_design(
@@ -65,9 +91,14 @@ def build_formula_model(
         response=response,
         weights=weights,
         each_term=each_term,
+        own_intercept=likelihood.has_own_intercept,
+        matrices=matrices if isinstance(matrices, Coding) else checked_matrices(matrices),
     )
-    standards = _standards(likelihood, design, bool(standardize))
-    correlated = any(len(group.terms) > 1 for group in design.coding.all_groups)
+    form, rows = _form(likelihood, design)
+    likelihood = with_form(likelihood, form)
+    standards = _standards(likelihood, design, rows, bool(standardize))
+    grouped = [len(term.effects.terms) for term in design.coding.all_latent if term.effects]
+    correlated = max([0, *grouped, *(len(group.terms) for group in design.coding.all_groups)]) > 1
     scaled = has_scale(likelihood, design.others)
     record = Record(
         formula=formula,
@@ -88,41 +119,65 @@ def build_formula_model(
         rows_empty=design.rows_empty,
         not_missing=list(frame.attrs.get("not_missing", ())),
         prior_scale=checked_setting(prior_scale, "prior_scale", scaled),
-        prior_group_sd=checked_setting(prior_group_sd, "prior_group_sd", bool(design.groups)),
+        prior_group_sd=checked_setting(
+            prior_group_sd, "prior_group_sd", bool(design.groups or grouped)
+        ),
         prior_lkj=checked_setting(prior_lkj, "prior_lkj", correlated),
         priors=priors,
         standards=standards,
+        form=form,
     )
     if repeated := [term for term, count in Counter(record.terms).items() if count > 1]:
         raise ValueError(f"two terms would be called {quote(repeated[0])}. Rename the column.")
-    target = build_target(design, record)
-    target.names = record.terms
-    return FormulaModel(target, design, record)
+    return FormulaModel(design, record)
 
 
-def _standards(likelihood: Likelihood, design: Design, standardize: bool) -> list[Standard]:
-    """Check the response, and find the scale of each predictor's default priors."""
+def _form(likelihood: Likelihood, design: Design) -> tuple[Form, Rows]:
+    """Check the response, and let the likelihood learn from it."""
+    form, codes = design.form, design.companions.get("censoring", np.zeros(design.rows_used))
+    if likelihood.response.labels and design.companions:
+        raise ValueError(
+            f"the family {likelihood.family!r} takes no cens(), trunc(), se() or Surv()"
+        )
+    extras = design.trials, design.weights, design.offset, design.tidy.index, design.companions
+    checking = likelihood if "categories" in form else with_form(likelihood, form)
+    rows = checked_rows(checking, design.rows_used, design.y, *extras)
+    form = form | likelihood.learn(rows, codes != CODES["right"])
+    if form.get("truncated"):
+        shaped = likelihood.shaped(form)
+        values = [np.zeros(1)] * (1 + sum(len(block.labels) for block in shaped.parameters))
+        with np.errstate(all="ignore"):  # It says if it has no mean within bounds.
+            shaped.mean_within(Row(y=np.ones(1)), None, *values)
+    return form, rows
+
+
+def _standards(
+    likelihood: Likelihood, design: Design, rows: Rows, standardize: bool
+) -> list[Standard]:
+    """The scale of each predictor's default priors."""
     parameters = {each.name: each for each in likelihood.parameters if isinstance(each, Scalar)}
     for name in design.others:
         if name not in (known := [*likelihood.predictors[1:], *parameters]):
+            start = {"zi": "zero_inflated_", "hu": "hurdle_"}.get(name, "")
             raise ValueError(
                 f"there is a formula for {quote(name)}, but the family {likelihood.family!r} has "
                 + (f"no such parameter. It has {quote_some(known)}." if known else "only a mean.")
+                + f" Put {start} before its name."
+                * (likelihood.family in WITH_ZEROS.get(start, ()))
             )
-    extras = design.trials, design.weights, design.offset, design.tidy.index
-    rows = checked_rows(likelihood, design.rows_used, design.y, *extras)
 
     def standard(own: PredictorDesign, parameter: Scalar | None) -> Standard:
         units, has_intercept = Units(), own.coding.has_intercept
         if standardize and parameter:
-            level = typical_value(parameter, main.units.unit)
+            level = typical_value(parameter, main.units.of_response)
             if own.offset is not None:
                 level -= float(np.average(own.offset, weights=design.repeats))
             centre = centre_at(level, own.X, has_intercept)
             units = Units(0.0 if centre is None else centre)
         elif standardize:
             units = response_units(likelihood, own.X, rows, has_intercept)
-        return Standard(own.to_original, units, [g.standard.to_original for g in own.groups])
+        groups = [group.standard.to_original for group in own.groups]
+        return Standard(own.to_original, units, groups, own.origin)
 
     main = standard(design, None)
     return [main, *(standard(own, parameters.get(name)) for name, own in design.others.items())]
@@ -130,7 +185,11 @@ def _standards(likelihood: Likelihood, design: Design, standardize: bool) -> lis
 
 def build_target(design: Design, record: Record) -> Target:
     if not record.has_fast_path:
-        return general_target(record.model, design.observed(standardised=True))
+        model = record.model
+        if design.origin is not None and not any(each.intercept_sign for each in model.constants):
+            # A prior by name is for the columns at zero, so they are not centred.
+            design = replace(design, X=design.X + design.origin @ design.to_original)
+        return general_target(model, design.observed(standardised=True))
     likelihood, labels, units = record.likelihood, design.tidy.index, record.standards[0].units
     extras = {"trials": design.trials, "weights": design.weights, "offset": design.offset}
     basis = design.to_original if record.standardized else None

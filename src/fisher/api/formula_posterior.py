@@ -20,7 +20,7 @@ from fisher.results.table_rows import Data, TableRows
 from fisher.support import progress
 from fisher.support.arrays import Array
 
-_CHANGED = "the data in the saved fit no longer give the model that was saved. Fit it again."
+_CHANGED = "the data do not give the model that was saved. Fit it again, with --save-data."
 
 
 class FormulaPosterior(Posterior):
@@ -39,6 +39,13 @@ class FormulaPosterior(Posterior):
         with progress.showing("Group effects"):
             return group_effects(self.parts, level)
 
+    def report(self, path: str | Path) -> None:
+        """Write the page that ``fisher-vi fit --out`` does. It replaces only another report."""
+        from fisher.report.page import write_report
+
+        with progress.showing("Reporting"):
+            write_report(self.parts, path)
+
     def save(self, path: str | Path, data: bool = False) -> None:
         """Write an HDF5 file for ``fisher.load``, with the latest diagnosis.
 
@@ -54,9 +61,15 @@ class FormulaPosterior(Posterior):
 
 def load(path: str | Path) -> FormulaPosterior:
     """Open a fit written by ``save`` or ``fisher-vi fit --out``: the file, or its folder."""
+    return load_with(path, None)
+
+
+def load_with(path: str | Path, frame: pd.DataFrame | None) -> FormulaPosterior:
+    """``frame`` is the table that was fitted, for a file that does not hold it."""
     from fisher.results.saving import read_fit
 
     saved = read_fit(path)
+    saved = saved if frame is None else saved._replace(table=(frame, None))
     answer, record = Answer(*saved.without_data(), saved.method), saved.record
     rows = TableRows(record, saved.table and partial(_rebuilt, record, *saved.table))
     fit = Fit(answer, record.terms, rows, record)
@@ -70,13 +83,15 @@ def _rebuilt(record: Record, frame: pd.DataFrame, weights: Array | None) -> Data
     """The model once more, from the formula and the settings in the record."""
     names = build_formula_model.__kwdefaults__ or {}
     keywords = {name: getattr(record, name) for name in names if hasattr(record, name)}
-    keywords["standardize"] = record.standardized
+    keywords |= {"standardize": record.standardized, "matrices": record.coding}
     keywords["weights"] = record.weights if weights is None else weights
     if record.success in ("", record.response):
         keywords["success"] = None
     with warnings.catch_warnings(action="ignore"):  # They were given when it was fitted.
         model = build_formula_model(record.formula, frame, **keywords)
-    if (model.terms, model.record.rows_used) != (record.terms, record.rows_used):
+    if (model.terms, model.record.rows_used) != (record.terms, record.rows_used) or not np.allclose(
+        model.record.term_sds, record.term_sds, 1e-6, 0
+    ):
         raise ValueError(_CHANGED)
     return Data(frame, keywords["weights"], model.design, model.target)
 

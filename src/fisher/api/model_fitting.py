@@ -11,18 +11,18 @@ from fisher.adapters.definition import Definition
 from fisher.algorithms.diagnosis import Diagnosis
 from fisher.algorithms.estimate import Estimate
 from fisher.algorithms.mcmc.sampling import out_of_budget
-from fisher.algorithms.variational.on_points.of_targets import Candidate
 from fisher.algorithms.variational.on_points.survey import Survey
 from fisher.algorithms.verdict import modes
 from fisher.api import model_checks
 from fisher.api.fitting import run_method
-from fisher.api.model_posterior import ModelPosterior, about_modes
+from fisher.api.model_posterior import ModelPosterior
 from fisher.api.own_model import as_model
 from fisher.errors import ConvergenceWarning
 from fisher.methods import registry
 from fisher.methods.options import at_least, checked_seed
 from fisher.support import progress
 from fisher.targets.own_model import OutOfBudget, OwnModel
+from fisher.targets.target import Candidate
 
 _LARGEST_VARIABLE = 2000
 # Points of the posterior at which generated quantities are tested for randomness.
@@ -74,7 +74,7 @@ def fit_model(
     info = estimate.info | {"evaluations": target.evaluations, "modes": shares}
     post = ModelPosterior(target, replace(estimate, info=info), method, left_out)
     if left_out and left_out.matters:
-        warnings.warn(about_modes(left_out, post.terms), ConvergenceWarning, stacklevel=2)
+        warnings.warn(modes.about_modes(left_out, post.terms), ConvergenceWarning, stacklevel=2)
     if not estimate.failure and estimate.diagnosis and not estimate.diagnosis.reliable:
         warnings.warn(estimate.diagnosis.advice, ConvergenceWarning, stacklevel=2)
     return post

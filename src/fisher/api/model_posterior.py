@@ -1,6 +1,5 @@
 """The posterior of a user's model, under the model's own names and shapes."""
 
-import math
 import warnings
 from dataclasses import replace
 from functools import cache, partial
@@ -9,10 +8,9 @@ from typing import Any
 import numpy as np
 
 from fisher.adapters.definition import Definition
-from fisher.algorithms.diagnosis import Diagnosis
 from fisher.algorithms.estimate import Draws, Estimate
 from fisher.algorithms.importance import quasi_random
-from fisher.algorithms.verdict.modes import LeftOut
+from fisher.algorithms.verdict.modes import LeftOut, with_modes
 from fisher.api.posterior import Posterior, check_count
 from fisher.methods.options import checked_seed, generator
 from fisher.results import exporting
@@ -36,7 +34,7 @@ class ModelPosterior(Posterior):
             estimate = replace(estimate, draws=cache(partial(_more_draws, target, estimate)))
         self._definition = target.definition
         terms = term_names(target.definition.terms, len(target.reported(estimate.mean)))
-        amend = partial(_with_modes, left_out, terms) if left_out else None
+        amend = partial(with_modes, left_out, terms) if left_out else None
         super().__init__(Fit(Answer(target, estimate, method, amend), terms))
 
     def to_arviz(self, draws: int = 4000, seed: int | None = 0) -> Any:
@@ -84,37 +82,6 @@ def _log_likelihood(definition: Definition, points: Array) -> dict[str, Array]:
         stacklevel=3,
     )
     return {}
-
-
-def about_modes(left_out: LeftOut, terms: list[str]) -> str:
-    others, share, _, column, matters = left_out
-    if not matters:
-        return f"there are {others + 1} modes or more; the others would not change these figures"
-    return (
-        f"the posterior has {others + 1} separate modes or more, which differ most in "
-        f"{terms[column]}. This fit is of one alone, and leaves out about "
-        f"{100 * share:.2g}% of the mass. If they are mirror images, keep one by a constraint "
-        "such as an ordering; otherwise fit each under a prior that excludes the others"
-    )
-
-
-def _with_modes(left_out: LeftOut, terms: list[str], verdict: Diagnosis) -> Diagnosis:
-    about = about_modes(left_out, terms)
-    if not left_out.matters:
-        return replace(verdict, advice=f"{verdict.advice} But {about}.")
-    mean_error, sd_error = np.maximum(left_out.errors, [verdict.mean_error, verdict.sd_error])
-    return replace(
-        verdict,
-        mean_error=float(mean_error),
-        sd_error=float(sd_error),
-        interval_error=math.nan,
-        log_evidence=math.nan,
-        log_evidence_error=math.nan,
-        reliable=False,
-        unreliable=tuple(terms),
-        advice=f"Not reliable: {about}."
-        + ("" if verdict.reliable else f" Within its own mode: {verdict.advice}"),
-    )
 
 
 def _more_draws(target: OwnModel, estimate: Estimate) -> Draws:

@@ -15,6 +15,7 @@ from fisher.support.arrays import Array
 
 if TYPE_CHECKING:
     import pandas as pd
+    from matplotlib.figure import Figure
 
     from fisher.algorithms.diagnosis import Diagnosis
     from fisher.results.quantities.leaving_out import LeaveOneOut
@@ -106,6 +107,7 @@ class Posterior:
         by: Any = None,
         weights: str | None = None,
         observation: bool = False,
+        times: Any = None,
     ) -> "pd.DataFrame":
         """For each row, the expected response: its posterior mean, interval, sd and median.
 
@@ -115,11 +117,12 @@ class Posterior:
 
         ``by`` averages the rows that agree in these columns, or all for ``[]``, with the
         ``weights`` in that column. With ``observation`` the figures are those of a new response.
+        With ``times`` they are those of the chance of surviving beyond each.
         """
         from fisher.results.quantities.prediction import Request, predict
 
         tails(level)
-        request = Request(offset, population, by, weights, observation)
+        request = Request(offset, population, by, weights, observation, times)
         with progress.showing("Predicting"):
             return predict(self.parts, data, level, request)
 
@@ -190,6 +193,7 @@ class Posterior:
         by: Any = None,
         weights: str | None = None,
         observation: bool = False,
+        times: Any = None,
     ) -> "pd.DataFrame":
         """A draw in each row: of the summary's terms, or of the rows that ``predict`` would give.
 
@@ -198,7 +202,7 @@ class Posterior:
         from fisher.results.quantities.prediction import Request, labelled_draws
 
         check_count(size, "size")
-        request = Request(offset, population, by, weights, observation)
+        request = Request(offset, population, by, weights, observation, times)
         seed = int(np.random.default_rng().integers(2**32)) if seed is None else checked_seed(seed)
         with progress.showing("Drawing"):
             return labelled_draws(self.parts, data, size, seed or 0, request)
@@ -212,6 +216,17 @@ class Posterior:
 
         with progress.showing("Leaving out"):
             return leave_out(self.parts, by)[0]
+
+    def plot(self, of: Any = None, by: Any = None) -> "Figure":
+        """A panel for the effect of each column, or of those in ``of``, with 95% intervals.
+
+        ``by`` draws a curve for each value of that column. Without it there are also panels for
+        interactions and surfaces, and for the effects of groups, series and maps.
+        """
+        from fisher.report.panels import plot
+
+        with progress.showing("Plotting"):
+            return plot(self.parts, of, by)
 
     def to_arviz(self, draws: int = 4000, seed: int | None = 0) -> Any:
         """Up to so many draws for ArviZ: ``theta`` along ``term``, and ``y`` along ``row``."""

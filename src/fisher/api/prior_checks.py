@@ -7,6 +7,7 @@ import numpy as np
 
 from fisher.model.assembling import is_scale
 from fisher.model.priors import DEFAULT_VARIANCE, Prior
+from fisher.model.terms.groups import Covariance
 from fisher.results.fit import Fit
 from fisher.results.quantities.sensitivity import check_priors
 from fisher.support.arrays import Array
@@ -42,13 +43,18 @@ class PriorCheck(NamedTuple):
             **{
                 block.name: ("the group sds", "group_sd", self.prior_group_sd == 1)
                 for predictor in own
-                for group in predictor.groups
+                for group in predictor.terms
                 for block in group.blocks
+                if isinstance(block, Covariance)
             },
         }
         priors: dict[str, Prior] = {}
-        for block in (block for block in model.layout if not block.hidden):
-            logs = block.log_default_prior(list(values[model.layout.columns[block.name]]))
+        shown = [block for block in model.layout if not block.hidden]
+        reported = model.moved(
+            {b.name: list(values[model.layout.columns[b.name]]) for b in shown}, -1
+        )
+        for block in shown:
+            logs = block.log_default_prior(reported[block.name])
             if logs is None:
                 continue
             terms = [
@@ -59,7 +65,7 @@ class PriorCheck(NamedTuple):
             if earlier := priors.get(name):
                 terms, logs = [*earlier.terms, *terms], earlier.log_density + logs
             cure = self._cure(part) if part else self._cure_by_name()
-            priors[name] = Prior(name, terms, logs, is_default, cure)
+            priors[name] = Prior(name, terms, logs, is_default, cure, may_rule=not part)
         return list(priors.values())
 
     def _cure_by_name(self) -> str:

@@ -9,7 +9,7 @@ from typing import Any
 from fisher.api.formula_fitting import chosen_method, fit_formula
 from fisher.api.formula_posterior import FormulaPosterior
 from fisher.cli.flags import reading_options
-from fisher.cli.formats import as_csv, as_json, as_records
+from fisher.cli.formats import as_json, as_records, formatted
 from fisher.cli.terminal import say, stage, warnings_as_messages
 from fisher.model.likelihoods.registry import find_likelihood
 from fisher.model.named_priors import checked_priors
@@ -26,6 +26,11 @@ def run(arguments: Namespace) -> None:
     priors = checked_priors(dict(arguments.prior))
     if len(priors) < len(arguments.prior):
         raise ValueError("--prior is given twice for one term")
+    if arguments.save_data and not arguments.out:
+        raise ValueError("--save-data needs --out")
+    matrices = {name: Path(file).expanduser() for name, file in arguments.matrix}
+    if len(matrices) < len(arguments.matrix):
+        raise ValueError("--matrix is given twice for one name")
     folder: Path | None = arguments.out and arguments.out.expanduser()
     if folder:
         from fisher.cli import outputs  # with HDF5, which a plain fit does not need
@@ -43,6 +48,7 @@ def run(arguments: Namespace) -> None:
                 arguments.seed,
                 family=likelihood,
                 priors=priors,
+                matrices=matrices,
                 prior_mean=_one_or_all(arguments.prior_mean),
                 **{name: getattr(arguments, name) for name in _PASSED_ON},
                 **options,
@@ -55,7 +61,7 @@ def run(arguments: Namespace) -> None:
         finally:
             if folder:
                 with stage("Saving"):
-                    names = outputs.save(post, folder, arguments.level, warned)
+                    names = outputs.save(post, folder, arguments.level, warned, arguments.save_data)
                 say(f"Saved {', '.join(names)} in {folder}")
 
 
@@ -71,7 +77,7 @@ def _print(post: FormulaPosterior, form: str, level: float) -> None:
         sys.stdout.write(as_json(_as_data(post, level)))
     else:
         say(f"{describing.as_lines(heading)}\n{verdict}")
-        sys.stdout.write(as_csv(post.summary(level)))
+        sys.stdout.write(formatted(post.summary(level), form, heading["Formula"], level))
     sys.stdout.flush()
 
 

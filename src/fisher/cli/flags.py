@@ -10,7 +10,8 @@ from fisher.methods.registry import METHODS
 from fisher.model.family_names import FAMILIES
 from fisher.version import __version__
 
-_FORMATS = ("table", "csv", "json")
+_FORMATS = ("table", "csv", "json", "markdown", "latex")
+_FIT = "the folder written by 'fit --out', or its fit.h5"
 _PRIORS = "The coefficients' prior is normal: give one value, or one a term."
 
 
@@ -30,7 +31,12 @@ def build_parser() -> argparse.ArgumentParser:
 
     _add_fit(command("fit", "Fit a formula to a table, and check the result."))
     _add_predict(command("predict", "Apply a saved fit to new rows."))
-    command("study", "Run the comparison of methods; takes Snakemake's arguments.")
+    _add_effects(command("effects", "How the response changes with each column, in a saved fit."))
+    _add_compare(command("compare", "Rank saved fits of the same rows by how well they predict."))
+    command(
+        "study",
+        "Run the comparison of methods, or your own simulation; takes Snakemake's arguments.",
+    )
     return parser
 
 
@@ -44,14 +50,16 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
     add(
         "--family",
         default="binomial",
-        help=f"{', '.join(FAMILIES)} (default: binomial)",
+        help=f"{', '.join(FAMILIES)}; some after zero_inflated_ or hurdle_ (default: binomial)",
     )
-    add("--link", help="for binomial: logit (default), probit or cloglog")
+    add("--link", help="for a probability: logit (default), probit or cloglog")
+    _add_pairs(add, "--matrix", "NAME=FILE", "a graph or a covariance that the formula names")
     add("--weights", metavar="COLUMN", help="how often each row counts, or a proportion's trials")
     add("--success", metavar="LABEL", help="the value of the response that counts as 1")
     add("--format", choices=_FORMATS, default="table", help="of the output (default: table)")
     _add_level(parser)
     add("--out", metavar="DIR", type=Path, help="save the fit, its table, a plot and a report here")
+    add("--save-data", action="store_true", help="keep the table in the saved fit")
 
     add = parser.add_argument_group("prior", _PRIORS).add_argument
     add(
@@ -93,11 +101,54 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
 
 def _add_predict(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("fit", metavar="FIT", type=Path, help="the folder written by 'fit --out', or its fit.h5")
+    add("fit", metavar="FIT", type=Path, help=_FIT)
     add("--format", choices=_FORMATS, default="csv", help="of the output (default: csv)")
     add("--population", action="store_true", help="set every group's effect to zero")
+    add("--by", metavar="COLUMN", nargs="*", help="average within these columns' values, or all")
+    add("--weights", metavar="COLUMN", help="of the rows in those averages")
+    add("--observation", action="store_true", help="a new response, in place of its expectation")
+    add("--times", metavar="T", type=float, nargs="+", help="the chance of surviving beyond these")
     _add_level(parser)
     _add_file(parser)
+
+
+def _add_effects(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("fit", metavar="FIT", type=Path, help=_FIT)
+    add("--of", metavar="COLUMN", nargs="+", help="only these columns")
+    add("--by", metavar="COLUMN", nargs="+", help="within the rows that agree in these columns")
+    _add_pairs(add, "--at", "COLUMN=A,B", "as if every row had each of these values")
+    add("--ratio", action="store_true", help="ratios, in place of differences")
+    add("--pairwise", action="store_true", help="every two levels, and not each with the first")
+    _add_pairs(add, "--derive", "NAME=EXPRESSION", "instead, a function of the terms: 'a + 8 * b'")
+    add("--format", choices=_FORMATS, default="table", help="of the output (default: table)")
+    _add_level(parser)
+    _add_file(parser, fitted=True)
+
+
+def _add_compare(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("fits", metavar="FIT", type=Path, nargs="+", help=_FIT)
+    add("--by", metavar="COLUMN", help="leave out each of its groups whole")
+    add("--format", choices=_FORMATS, default="table", help="of the output (default: table)")
+    _add_file(parser, fitted=True)
+
+
+def _add_pairs(add: Any, flag: str, form: str, meaning: str) -> None:
+    def pair(text: str) -> tuple[str, str]:
+        name, _, value = (part.strip() for part in text.partition("="))
+        if not (name and value):
+            raise argparse.ArgumentTypeError(f"expected {form}, not {text!r}")
+        return name, value
+
+    add(
+        flag,
+        metavar=form,
+        type=pair,
+        action="append",
+        default=[],
+        help=f"{meaning}; can be repeated",
+    )
 
 
 def _add_level(parser: argparse.ArgumentParser) -> None:
@@ -105,9 +156,13 @@ def _add_level(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--level", type=_level, default=0.95, help=meaning)
 
 
-def _add_file(parser: argparse.ArgumentParser) -> None:
+def _add_file(parser: argparse.ArgumentParser, fitted: bool = False) -> None:
     kinds = "CSV, TSV, xlsx, Parquet, Stata or SPSS, compressed or not; - is standard input"
-    parser.add_argument("file", metavar="FILE", type=Path, help=kinds)
+    if fitted:
+        meaning = "the table that was fitted, if the fit was saved without it"
+        parser.add_argument("--data", dest="file", metavar="FILE", type=Path, help=meaning)
+    else:
+        parser.add_argument("file", metavar="FILE", type=Path, help=kinds)
     group = parser.add_argument_group("reading FILE", "What is left out is found from the file.")
     add = group.add_argument
     add("--sheet", metavar="NAME", help="the sheet of a workbook")

@@ -1,4 +1,4 @@
-"""A data frame as aligned text, CSV or JSON, with its index as the first column."""
+"""A data frame in each of the command's formats, with its index as the first columns."""
 
 import json
 import math
@@ -7,31 +7,45 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from fisher.results.describing import interval_names
+from fisher.results.layout import as_cell, as_table, flattened
 from fisher.support.escaping import csv_line, for_spreadsheet, printable
+
+
+def formatted(frame: pd.DataFrame, form: str, caption: str, level: float | None = None) -> str:
+    """For people, the ends of an interval at this ``level`` are headed by their percentages."""
+    if form in ("csv", "json"):
+        return as_csv(frame) if form == "csv" else as_json(as_records(frame))
+    frame = frame if level is None else frame.rename(columns=interval_names(level))
+    if form == "table":
+        return as_table(frame)
+    from fisher.report.typesetting import Table, latex, markdown  # with HDF5
+
+    names, *rows = flattened(frame)
+    cells = [[as_cell(value, "") for value in row] for row in rows]
+    labels = frame.index.nlevels + ("change" in frame)
+    table = Table(caption, [("", name) for name in names], [cells], labels)
+    return markdown(table) if form == "markdown" else latex(table)
 
 
 def as_csv(frame: pd.DataFrame) -> str:
     """Numbers keep every digit, and a missing one is an empty field."""
-    rows = [_names(frame), *frame.itertuples()]
-    return "".join(csv_line(map(_csv_field, row)) for row in rows)
+    return "".join(csv_line(map(_csv_field, row)) for row in flattened(frame))
 
 
 def as_records(frame: pd.DataFrame) -> list[dict[str, Any]]:
-    return [dict(zip(_names(frame), row, strict=True)) for row in frame.itertuples()]
+    names, *rows = flattened(frame)
+    return [dict(zip(names, row, strict=True)) for row in rows]
 
 
 def as_json(content: Any) -> str:
     """NaN and infinity, which JSON lacks, become null."""
-    return json.dumps(_plain(content), indent=2, allow_nan=False) + "\n"
-
-
-def _names(frame: pd.DataFrame) -> list[str]:
-    return [str(frame.index.name), *frame.columns]
+    return json.dumps(_plain(content), indent=2, allow_nan=False, default=str) + "\n"
 
 
 def _csv_field(cell: Any) -> str:
-    if isinstance(cell, str):
-        return for_spreadsheet(printable(cell))
+    if not isinstance(cell, int | float | np.number):
+        return for_spreadsheet(printable(str(cell)))
     return "" if math.isnan(cell) else str(cell)
 
 

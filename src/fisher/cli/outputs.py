@@ -10,7 +10,6 @@ from pathlib import Path
 from fisher.api.formula_posterior import FormulaPosterior
 from fisher.cli.formats import as_csv
 from fisher.errors import StorageError
-from fisher.results import describing
 from fisher.results.saving import FILE_NAME, is_saved_fit
 from fisher.support.storage import write_atomically
 
@@ -68,19 +67,19 @@ def _replace_all(draft: Path, folder: Path, names: list[str]) -> None:
         raise
 
 
-def save(post: FormulaPosterior, folder: Path, level: float, warned: list[str]) -> list[str]:
+def save(
+    post: FormulaPosterior, folder: Path, level: float, warned: list[str], with_data: bool
+) -> list[str]:
     """Returns the names of the files. ``warned`` has the warnings that the report should repeat."""
-    # Seaborn takes a second to import.
+    # Matplotlib is slow to import.
     from fisher.report.forest import save_forest
     from fisher.report.page import is_report, report
 
-    table, record, page = post.summary(level), post.record, folder / _REPORT
-    coefficients, title = table[: record.coding.width], describing.title(record)
-    ratio, names = record.likelihood.ratio_name, list(_OUTPUTS)
+    page, names = folder / _REPORT, list(_OUTPUTS)
     with _draft_in(folder) as draft:
-        post.save(draft / FILE_NAME)
-        write_atomically(draft / _TABLE, as_csv(table))
-        save_forest(draft / _PLOT, coefficients, record.term_sds, level, title, ratio)
+        post.save(draft / FILE_NAME, with_data)
+        write_atomically(draft / _TABLE, as_csv(post.summary(level)))
+        save_forest(draft / _PLOT, post.parts, level)
         if is_report(page) or not page.exists():
             write_atomically(draft / _REPORT, report(post.parts, level, warned))
             names.append(_REPORT)

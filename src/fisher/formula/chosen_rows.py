@@ -62,6 +62,8 @@ def choose_rows(parsed: ParsedFormula, header: Header, weights: Any) -> Rows:
         *parsed.predictors,
         *parsed.all_offsets,
         *filter(None, [parsed.trials]),
+        *parsed.companions.values(),
+        *parsed.held_numbers,
     ]
     variables = numeric + parsed.grouping_factors
     asked = [(each, _use(each)) for each in numeric]

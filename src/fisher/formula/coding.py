@@ -3,11 +3,13 @@
 It is plain data, and applying it needs no formula, so a saved fit outlives changes to the parser.
 """
 
+import base64
 import json
 import math
+import zlib
 from collections.abc import Iterator, Sequence
 from dataclasses import asdict, dataclass, field, replace
-from functools import reduce
+from functools import cached_property, reduce
 from itertools import product
 from typing import Any, Self, TypeAlias, TypeVar
 
@@ -15,13 +17,15 @@ import numpy as np
 import pandas as pd
 
 from fisher.formula.bases import State, apply_basis, basis_size
-from fisher.formula.columns import Header, Use, as_numbers, select
+from fisher.formula.columns import Header, Use, as_labels, as_numbers, select
 from fisher.formula.expressions import Expression, columns_in, evaluate, from_lists
 from fisher.formula.matching import match_levels
 from fisher.formula.missing import mark_missing, plainly_missing
 from fisher.formula.scaling import pieces
 from fisher.formula.tidy import Column, Tidy
 from fisher.formula.uses import column_uses
+from fisher.model.terms.registry import GROUPINGS, KINDS
+from fisher.model.terms.term import FormulaTerm, Given, Scales
 from fisher.support.arrays import Array
 from fisher.support.limits import check_size
 from fisher.tables.cells import quote, quote_some
@@ -79,14 +83,22 @@ class CodedVariable:
     def columns(self, table: Tidy) -> list[np.ndarray]:
         values = self.values(table)
         if self.kind == "factor":
-            codes = self._codes(values)
+            codes = self.codes(values)
             return [codes == code for code in range(len(self.levels))]
         x = as_numbers(values)
         if self.kind == "logical":
             return [1 - x, x]
         return [x] if self.kind == "number" else apply_basis(self.kind, self.state, x)
 
-    def _codes(self, values: Column) -> np.ndarray:
+    def codes_or_new(self, values: Column) -> np.ndarray:
+        """A new label gets a negative code of its own, which is the same in every table."""
+        codes, labels = self.match(values), as_labels(values)
+        if (new := codes < 0).any():
+            own = [-1 - zlib.crc32(level.encode(errors="replace")) for level in labels.levels]
+            codes = np.where(new, np.array([*own, -1])[labels.values], codes)
+        return codes
+
+    def codes(self, values: Column) -> np.ndarray:
         codes = self.match(values)
         if (codes < 0).any():
             at = int(codes.argmin())
@@ -140,12 +152,92 @@ class Grouping:
         return pd.MultiIndex.from_arrays(known).get_indexer(pd.MultiIndex.from_arrays(found))
 
 
+@dataclass(frozen=True, eq=False)
+class CodedTerm:
+    """A term that is called by name, such as s(x), with the ``state`` that it has learnt.
+
+    A smooth or a process is multiplied by that ``level``'s column of ``by``. A series has one run
+    for each level of it. ``effects`` are those before a bar. If ``omitted``, it adds nothing.
+    """
+
+    kind: str
+    name: str
+    variables: list[CodedVariable]
+    by: CodedVariable | None
+    weights: list[CodedVariable]
+    effects: "Coding | None" = None
+    level: int = 0
+    state: dict[str, Any] = field(default_factory=dict)
+    omitted: bool = False
+
+    def term(self, scales: Scales) -> FormulaTerm:
+        return KINDS[self.kind](self.name, self.state, scales)
+
+    @cached_property
+    def _unscaled(self) -> FormulaTerm:
+        return self.term(Scales())
+
+    @property
+    def is_curve(self) -> bool:
+        return KINDS[self.kind].takes == "numbers"
+
+    @property
+    def is_by_group(self) -> bool:
+        return self.kind in GROUPINGS or bool(self.by and not self.is_curve)
+
+    @property
+    def changing(self) -> list[CodedVariable]:
+        """Its variables that have an effect. The ``held`` ones say whose effects a row gets."""
+        own = [*self.variables, *filter(None, [self.by])] if self.is_curve else []
+        return [] if self.omitted else own + (self.effects.variables if self.effects else [])
+
+    @property
+    def held(self) -> list[CodedVariable]:
+        own = [*self.variables, *filter(None, [self.by]), *self.weights]
+        return [] if self.omitted or self.is_curve else own
+
+    @property
+    def levels(self) -> list[str]:
+        """Those that ``group_effects`` lists."""
+        if not KINDS[self.kind].is_listed:
+            return []
+        return self._unscaled.levels((self.by or self.variables[0]).levels)
+
+    def given(self, table: Tidy, held: Tidy) -> Given:
+        def values(variable: CodedVariable) -> np.ndarray:
+            column = variable.values(table if self.is_curve else held)
+            if variable.kind != "factor":
+                return as_numbers(column)
+            return (
+                variable.codes(column) if KINDS[self.kind].matrix else variable.codes_or_new(column)
+            )
+
+        Z: Array = np.ones((len(table), 1))
+        groups = np.zeros(len(table), np.int64)
+        if self.effects:
+            Z = self.effects.matrix(table)
+        elif self.by and self.is_curve:
+            Z *= self.by.columns(table)[self.level][:, None]
+        elif self.by:
+            groups = values(self.by)
+        found = np.column_stack(list(map(values, self.variables))).astype(float)
+        weights = np.column_stack(list(map(values, self.weights)) or [np.ones(found.shape)])
+        return Given(found, Z, groups, weights)
+
+    def inputs(self, table: Tidy, held: Tidy) -> Any:
+        try:
+            return None if self.omitted else self._unscaled.inputs(self.given(table, held))
+        except ValueError as error:
+            raise ValueError(f"{quote(self.name)}: {error}") from None
+
+
 @dataclass(frozen=True)
 class Coding:
     """Each block multiplies out some (variable, reduced) pairs; the empty one is the intercept.
 
     ``others`` are the codings of the predictors besides the main one, by their parameters' names.
-    The ``prefix`` stands before each of their terms, as in sigma_x.
+    The ``prefix`` stands before each of their terms, as in sigma_x. ``companions`` are those of the
+    response that predictions need: the bounds of truncation, and standard errors.
     """
 
     variables: list[CodedVariable]
@@ -155,6 +247,12 @@ class Coding:
     trial_count: CodedVariable | None = None
     others: dict[str, "Coding"] = field(default_factory=dict)
     prefix: str = ""
+    latent: list[CodedTerm] = field(default_factory=list)
+    companions: dict[str, CodedVariable] = field(default_factory=dict)
+
+    @property
+    def all_latent(self) -> list[CodedTerm]:
+        return [term for each in (self, *self.others.values()) for term in each.latent]
 
     @property
     def all_groups(self) -> list[Grouping]:
@@ -163,18 +261,21 @@ class Coding:
 
     def without_groups(self) -> "Coding":
         others = {name: each.without_groups() for name, each in self.others.items()}
-        return replace(self, groups=[], others=others)
+        latent = [replace(t, omitted=True) if t.is_by_group else t for t in self.latent]
+        return replace(self, groups=[], others=others, latent=latent)
 
     @property
     def all_variables(self) -> list[CodedVariable]:
         """Of every predictor's terms, and of the effects that vary by group."""
         codings = self, *self.others.values(), *(group.effects for group in self.all_groups)
-        return [variable for each in codings for variable in each.variables]
+        variables = [variable for each in codings for variable in each.variables]
+        return variables + [variable for term in self.all_latent for variable in term.changing]
 
     @property
     def _needed(self) -> list[CodedVariable]:
         offsets = [offset for each in (self, *self.others.values()) for offset in each.offsets]
-        return self.all_variables + offsets
+        bounds = [each for name, each in self.companions.items() if name != "se"]
+        return self.all_variables + offsets + bounds + [v for t in self.all_latent for v in t.held]
 
     @property
     def predictor_columns(self) -> list[str]:
@@ -251,6 +352,14 @@ class Coding:
         parts = [as_numbers(each.values(Tidy.of(table))) for each in self.offsets]
         return np.sum(parts, axis=0) if parts else None
 
+    def companion_values(self, table: Tidy) -> dict[str, Array]:
+        """Those whose columns the table has."""
+        return {
+            name: as_numbers(each.values(table))
+            for name, each in self.companions.items()
+            if set(_columns_of([each])) <= set(table.columns)
+        }
+
     def trials(self, table: Selected) -> Array | None:
         """NaN where a value is missing; None if the model or the table has no trials."""
         count = self.trial_count
@@ -267,13 +376,18 @@ class Coding:
 
     def uses(self) -> dict[str, set[Use]]:
         """What the model asks of each column of new rows."""
+        groups = [each for term in self.all_latent for each in term.held if each.kind == "factor"]
+        groups += [each for group in self.all_groups for each in group.factors]
         asked: list[tuple[Expression, Use]] = [
             (each.expression, "labels" if each.kind == "factor" else "numbers")
-            for each in [*self._needed, *filter(None, [self.trial_count])]
+            for each in [
+                *self._needed,
+                *filter(None, [self.trial_count]),
+                *self.companions.values(),
+            ]
+            if not any(each is held for held in groups)
         ]
-        asked += [
-            (each.expression, "groups") for group in self.all_groups for each in group.factors
-        ]
+        asked += [(each.expression, "groups") for each in groups]
         return column_uses(asked)
 
     def missing(self, rows: Selected) -> pd.DataFrame:
@@ -286,16 +400,22 @@ class Coding:
         return pd.DataFrame({name: absent.get(name, none) for name in table.columns}, table.index)
 
     def to_json(self) -> str:
-        return json.dumps(asdict(self))
+        return json.dumps(asdict(self), default=_array_as_data)
 
     @classmethod
     def from_json(cls, text: str) -> Self:
-        return cls._from_data(json.loads(text))
+        return cls._from_data(json.loads(text, object_hook=_array_from_data))
 
     @classmethod
     def _from_data(cls, stored: dict[str, Any]) -> Self:
         def variable(data: Any) -> CodedVariable:
             return CodedVariable(**data | {"expression": from_lists(data["expression"])})
+
+        def term(data: Any) -> CodedTerm:
+            lists = {name: list(map(variable, data[name])) for name in ("variables", "weights")}
+            by, effects = data["by"], data["effects"]
+            parts = {"by": by and variable(by), "effects": effects and cls._from_data(effects)}
+            return CodedTerm(**data | lists | parts)
 
         groups = [
             Grouping(
@@ -313,7 +433,21 @@ class Coding:
             variable(stored["trial_count"]) if stored.get("trial_count") else None,
             {name: cls._from_data(each) for name, each in stored.get("others", {}).items()},
             stored.get("prefix", ""),
+            list(map(term, stored.get("latent", ()))),
+            {name: variable(each) for name, each in stored.get("companions", {}).items()},
         )
+
+
+def _array_as_data(array: np.ndarray) -> dict[str, Any]:
+    kind = "<f8" if array.dtype.kind == "f" else "<i8"
+    content = base64.b64encode(array.astype(kind).tobytes()).decode()
+    return {"array of": kind, "shape": array.shape, "base64": content}
+
+
+def _array_from_data(data: dict[str, Any]) -> Any:
+    if data.get("array of") not in ("<f8", "<i8"):
+        return data
+    return np.frombuffer(base64.b64decode(data["base64"]), data["array of"]).reshape(data["shape"])
 
 
 def _columns_of(variables: list[CodedVariable]) -> list[str]:

@@ -2,6 +2,7 @@
 
 import warnings
 from collections import Counter
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Literal
@@ -15,6 +16,7 @@ from fisher.formula.columns import (
     Header,
     as_labels,
     as_numbers,
+    describe_text,
     has_codes,
     is_categorical,
     is_logical,
@@ -22,9 +24,16 @@ from fisher.formula.columns import (
 from fisher.formula.expressions import Expression
 from fisher.formula.grouping import GroupColumns, learn_groups
 from fisher.formula.learning import learn_coding
+from fisher.formula.learning_terms import learn_terms, with_unpenalised
 from fisher.formula.missing import any_in_row
 from fisher.formula.parsing import Bar, ParsedFormula, RightSide, parse_formula
-from fisher.formula.response import are_proportions, code_labels, code_proportions
+from fisher.formula.response import (
+    are_proportions,
+    code_categories,
+    code_censoring,
+    code_labels,
+    code_proportions,
+)
 from fisher.formula.scaling import Spread, measure_spread
 from fisher.formula.standardising import Standardised, standardise, standardise_each
 from fisher.formula.suspect_columns import (
@@ -33,11 +42,14 @@ from fisher.formula.suspect_columns import (
     screen_text,
     screen_unnamed_codes,
 )
+from fisher.formula.term_syntax import Call
 from fisher.formula.tidy import Tidy
 from fisher.model.cases import Cases, Membership, Observed
+from fisher.model.likelihoods.censoring import CODES
+from fisher.model.likelihoods.likelihood import Form
 from fisher.support.arrays import Array
-from fisher.support.limits import MAX_CORRELATED, MAX_UNCORRELATED, check_size
-from fisher.tables.cells import quote, quote_some
+from fisher.support.limits import MAX_CORRELATED, MAX_UNCORRELATED, MOST_CATEGORIES, check_size
+from fisher.tables.cells import is_numeral, quote, quote_some
 
 # A coefficient's variance goes as the inverse square of its column, and must stay a float.
 _LARGEST, _SMALLEST = 1e100, 1e-100
@@ -51,6 +63,7 @@ class PredictorDesign:
     """``X`` is the matrix that the prior is put on.
 
     ``term_sds`` are in the data's units, and so are ``to_original`` times the coefficients of X.
+    If the likelihood has its own intercept, ``origin`` holds the terms' values where X is zero.
     """
 
     X: Array
@@ -60,11 +73,14 @@ class PredictorDesign:
     offset: Array | None
     groups: list[GroupColumns]
     term_sds: Array
+    latent: list[Any]
+    origin: Array | None
 
     def cases(self, table: Tidy, standardised: bool) -> Cases:
         """Of the rows that were fitted, which ``table`` holds."""
         groups = [Membership(group.codes, group.Z) for group in self.groups]
-        return Cases(self.X if standardised else self.coding.matrix(table), self.offset, groups)
+        X = self.X if standardised else self.coding.matrix(table)
+        return Cases(X, self.offset, groups, self.latent)
 
 
 @dataclass(frozen=True)
@@ -90,11 +106,14 @@ class Design(PredictorDesign):
     # Which rows of the user's table these are, and how the response is made of its columns.
     used: np.ndarray
     response_expression: Expression
+    # The other columns of the likelihood's rows, and what the left side says of the likelihood.
+    companions: dict[str, Array]
+    form: Form
 
     def observed(self, standardised: bool = False) -> Observed:
         """With each X in the data's units, or on the scale of its prior."""
         others = {name: each.cases(self.tidy, standardised) for name, each in self.others.items()}
-        cases = replace(self.cases(self.tidy, standardised), others=others)
+        cases = replace(self.cases(self.tidy, standardised), others=others, columns=self.companions)
         weights = np.ones(self.rows_used) if self.weights is None else self.weights
         return Observed(cases, self.y, self.trials, weights, self.tidy.index)
 
@@ -113,14 +132,18 @@ def build_design(
     success: object = None,
     standardize: bool = True,
     *,
-    response: Literal["successes", "number"] = "successes",
+    response: Literal["successes", "number", "ordered", "unordered"] = "successes",
     weights: Any = None,
     each_term: bool = False,
+    own_intercept: bool = False,
+    matrices: Mapping[str, Any] | Coding | None = None,
 ) -> Design:
     """Code ``frame``, leaving out the rows that lack a value which the formula uses.
 
     ``weights`` are frequencies, or the trials of proportions: a column's name, or one a row.
     With ``each_term`` a product keeps its margins, as a prior stated for each coefficient needs.
+    If the likelihood has its ``own_intercept``, the main predictor gets none. In place of the
+    ``matrices``, a coding of the same rows can give the terms that it has learnt from them.
     """
     header, counts = Header(frame), response == "successes"
     if isinstance(weights, str):
@@ -129,13 +152,35 @@ def build_design(
     parsed = parse_formula(formula, header, counts, named_weights)
     check_size(len(frame), len(parsed.terms), "the model")
     rows = choose_rows(parsed, header, weights)
-    y, trials, success = _code_response(parsed, rows, counts, success)
+    companions, form = _code_companions(parsed, rows)
+    sides: dict[str, RightSide] = dict(parsed.others)
+    first, trials = "", None
+    if response in ("ordered", "unordered"):
+        _refuse_success(success, parsed.response.label)
+        is_listed = _lists_levels(parsed.response.expression)
+        y, labels = code_categories(rows.values(parsed.response), response == "ordered", is_listed)
+        success, form["categories"] = "", labels
+        if response == "unordered" and len(labels) <= MOST_CATEGORIES:
+            first = f"mu[{labels[1]}]_"
+            sides = {f"mu[{label}]": parsed for label in labels[2:]} | sides
+    else:
+        y, trials, success = _code_response(parsed, rows, counts, success)
+    if "upper" in companions:
+        is_interval = companions["censoring"] == CODES["interval"]
+        companions["upper"] = np.where(is_interval, companions["upper"], y)
     _screen(parsed, rows.whole)
 
-    main = _code_predictor(parsed, "", rows, standardize, each_term)
+    def known(name: str) -> Any:
+        return matrices.others.get(name, matrices) if isinstance(matrices, Coding) else matrices
+
+    main_side = sides.pop(first[:-1], parsed)
+    if own_intercept and () not in main_side.terms:
+        main_side = replace(parsed, terms=[(), *parsed.terms])
+    main = _code_predictor(main_side, first, rows, standardize, each_term, known(""))
+    main = _without_intercept(main) if own_intercept else main
     others = {
-        name: _code_predictor(side, f"{name}_", rows, standardize, False)
-        for name, side in parsed.others.items()
+        name: _code_predictor(side, f"{name}_", rows, standardize, False, known(name))
+        for name, side in sides.items()
     }
     trial_count = None
     if parsed.trials is not None:
@@ -143,7 +188,12 @@ def build_design(
     elif trials is not None and named_weights:
         trial_count = CodedVariable(weights, ("column", weights), "number")
     codings = {name: each.coding for name, each in others.items()}
-    coding = replace(main.coding, trial_count=trial_count, others=codings)
+    kept = {
+        name: CodedVariable(each.label, rows.frozen[each], "number")
+        for name, each in parsed.companions.items()
+        if name in ("lb", "ub", "se")
+    }
+    coding = replace(main.coding, trial_count=trial_count, others=codings, companions=kept)
     dropped = int(any_in_row(rows.absent, len(frame)).sum())
     return Design(
         **vars(replace(main, coding=coding)),
@@ -159,23 +209,40 @@ def build_design(
         tidy=rows.table,
         used=rows.used,
         response_expression=rows.frozen[parsed.response],
+        companions=companions,
+        form=form,
         rows_empty=len(frame) - dropped - len(y),
     )
 
 
 def _code_predictor(
-    side: RightSide, prefix: str, rows: Rows, standardize: bool, each_term: bool
+    side: RightSide, prefix: str, rows: Rows, standardize: bool, each_term: bool, matrices: Any
 ) -> PredictorDesign:
+    def code_effects(call: Call) -> tuple[Coding, Array]:
+        effects = replace(learn_coding(list(call.effects), rows), prefix=prefix)
+        if effects.width > MAX_CORRELATED:
+            raise ValueError(f"{effects.width:,} effects vary in it; the limit is {MAX_CORRELATED}")
+        Z = effects.matrix(rows.table)
+        return effects, _standard_effects(Z, effects, effects.terms, rows, standardize).to_original
+
+    if isinstance(matrices, Coding):
+        latent = matrices.latent
+    else:
+        latent = learn_terms(side, prefix, rows, matrices or {}, code_effects)
     grouped = [each for bar in side.bars for each in _code_bar(bar, prefix, rows, standardize)]
     groups = [columns for _, columns in grouped]
     _check_groups(groups)
     coding = replace(
-        learn_coding(side.terms, rows),
+        learn_coding(with_unpenalised(side, rows), rows),
         offsets=[CodedVariable(each.label, rows.frozen[each], "number") for each in side.offsets],
         groups=[grouping for grouping, _ in grouped],
         prefix=prefix,
+        latent=latent,
     )
-    X, terms = coding.matrix(rows.table), coding.terms
+    X, terms, offset = coding.matrix(rows.table), coding.terms, coding.offset(rows.table)
+    inputs = [term.inputs(rows.table, rows.table) for term in latent]
+    if not terms:
+        return PredictorDesign(X, [], coding, np.eye(0), offset, groups, np.empty(0), inputs, None)
     spread = measure_spread(X, rows.repeats)
     _check_columns(spread, terms, coding.has_intercept)
     if standardize and not each_term:
@@ -183,10 +250,48 @@ def _code_predictor(
     else:
         standard = _term_by_term(X, spread, coding.has_intercept, standardize)
     _screen_standardised(standard, spread, coding, rows.repeats)
-    offset = coding.offset(rows.table)
     return PredictorDesign(
-        standard.X, terms, coding, standard.to_original, offset, groups, spread.sds
+        standard.X, terms, coding, standard.to_original, offset, groups, spread.sds, inputs, None
     )
+
+
+def _without_intercept(own: PredictorDesign) -> PredictorDesign:
+    """The other terms keep the coding and the centring that they had beside it."""
+    to_original = own.to_original[1:, 1:]
+    return replace(
+        own,
+        X=np.ascontiguousarray(own.X[:, 1:]),
+        terms=own.terms[1:],
+        coding=replace(own.coding, blocks=own.coding.blocks[1:]),
+        to_original=to_original,
+        term_sds=own.term_sds[1:],
+        origin=-np.linalg.solve(to_original.T, own.to_original[0, 1:]),
+    )
+
+
+def _lists_levels(typed: Expression) -> bool:
+    return typed[0] in ("factor", "ordered") and len(typed[2]) > 1
+
+
+def _code_companions(parsed: ParsedFormula, rows: Rows) -> tuple[dict[str, Array], Form]:
+    columns = {name: rows.values(each) for name, each in parsed.companions.items()}
+    kinds = columns.keys() & {"event", "censoring"}
+    found = {name: as_numbers(each) for name, each in columns.items() if name not in kinds}
+    form: Form = {"truncated": True} if found.keys() & {"lb", "ub"} else {}
+    if "se" in found:
+        form["se"] = "with sigma" if parsed.keeps_sigma else "alone"
+    if kinds:
+        found["censoring"] = codes = code_censoring(columns)
+        form["censoring"] = [kind for kind, code in CODES.items() if code and code in codes]
+    return found, form
+
+
+def _refuse_success(success: object, label: str) -> None:
+    if success is not None:
+        raise ValueError(
+            f"--success (success= in Python) chooses one of two labels, but {quote(label)} is "
+            "read as numbers here, or as one of several labels"
+        )
 
 
 def _code_response(
@@ -197,11 +302,7 @@ def _code_response(
     if counts and parsed.trials is None and (rows.weights is None or not are_proportions(outcome)):
         y, success = code_labels(outcome, success, lambda: rows.explain_one_class(parsed.response))
         return y, None, success
-    if success is not None:
-        raise ValueError(
-            f"--success (success= in Python) chooses one of two labels, but {quote(label)} is "
-            "read as numbers here"
-        )
+    _refuse_success(success, label)
     if parsed.trials is not None:
         return np.rint(as_numbers(outcome)), np.rint(as_numbers(rows.values(parsed.trials))), label
     if counts and rows.weights is not None:
@@ -211,6 +312,11 @@ def _code_response(
         raise ValueError(
             f"the response {quote(label)} has two labels, {quote_some(labels)}, where "
             "numbers are needed. For labels, use the family 'binomial'."
+        )
+    if labels and not (is_logical(outcome) or has_codes(outcome) or any(map(is_numeral, labels))):
+        raise ValueError(
+            f"{describe_text(outcome)} For labels, use the family 'categorical', or 'cumulative' "
+            "if they are in order."
         )
     return np.array(as_numbers(outcome)), None, ""
 
@@ -239,16 +345,25 @@ def _code_bar(
             what = "one level" if positions else "no effect that varies"
             raise ValueError(f"the group {quote(group.name)} has only {what} in the rows used")
         Z, terms, has_intercept = group.matrix(rows.table), group.terms, group.has_intercept
-        spread = measure_spread(Z, rows.repeats)
-        _check_columns(spread, terms, has_intercept)
-        if standardize and bar.correlated:
-            standard = standardise(Z.copy(), spread, effects, rows.table, rows.repeats)
-        else:
-            standard = _term_by_term(Z.copy(), spread, has_intercept, standardize)
-        _screen_digits(standard, spread, terms, _MOST_CANCELLED_IN_GROUPS)
+        standard = _standard_effects(Z, effects, terms, rows, standardize, bar.correlated)
         columns = GroupColumns(group.name, group.levels, codes, terms, Z, has_intercept, standard)
         blocks.append((group, columns))
     return blocks
+
+
+def _standard_effects(
+    Z: Array, effects: Coding, terms: list[str], rows: Rows, standardize: bool, whole: bool = True
+) -> Standardised:
+    """Of the columns with these ``terms``, which are the ``whole`` of the effects or one alone."""
+    spread, has_intercept = measure_spread(Z, rows.repeats), effects.has_intercept
+    has_intercept = has_intercept and terms[0] == effects.terms[0]
+    _check_columns(spread, terms, has_intercept)
+    if standardize and whole:
+        standard = standardise(Z.copy(), spread, effects, rows.table, rows.repeats)
+    else:
+        standard = _term_by_term(Z.copy(), spread, has_intercept, standardize)
+    _screen_digits(standard, spread, terms, _MOST_CANCELLED_IN_GROUPS)
+    return standard
 
 
 def _check_groups(groups: list[GroupColumns]) -> None:

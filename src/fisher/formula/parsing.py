@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import Any
 
@@ -12,6 +12,8 @@ from fisher.formula.expressions import COMPARISONS, columns_in
 from fisher.formula.response_syntax import read_response
 from fisher.formula.splitting import split_formulas
 from fisher.formula.syntax import Token, Variable, as_typed, outermost, read_variable
+from fisher.formula.term_syntax import Call, is_call, read_call
+from fisher.model.terms.registry import KINDS
 from fisher.support.limits import check_size
 from fisher.tables.cells import clean, quote
 
@@ -38,6 +40,7 @@ class RightSide:
     offsets: list[Variable]
     bars: list[Bar]
     swept: set[Variable]
+    calls: list[Call]
 
 
 @dataclass(frozen=True)
@@ -46,6 +49,8 @@ class ParsedFormula(RightSide):
 
     response: Variable
     trials: Variable | None
+    companions: dict[str, Variable]
+    keeps_sigma: bool
     others: dict[str, RightSide]
 
     @property
@@ -54,12 +59,30 @@ class ParsedFormula(RightSide):
 
     @property
     def predictors(self) -> list[Variable]:
-        effects = [term for side in self._sides for bar in side.bars for term in bar.effects]
-        return variables_in([*(term for side in self._sides for term in side.terms), *effects])
+        varying: list[Bar | Call] = [*(b for side in self._sides for b in side.bars), *self._calls]
+        terms = [term for side in self._sides for term in side.terms]
+        terms += [term for each in varying for term in each.effects]
+        for call in self._calls:
+            if KINDS[call.kind].takes == "numbers":
+                terms += [(*call.variables, *call.centred, *filter(None, [call.by]))]
+        return variables_in(terms)
+
+    @property
+    def _calls(self) -> list[Call]:
+        return [call for side in self._sides for call in side.calls]
 
     @property
     def grouping_factors(self) -> list[Variable]:
-        return variables_in(bar.factors for side in self._sides for bar in side.bars)
+        factors = [bar.factors for side in self._sides for bar in side.bars]
+        factors += [c.variables for c in self._calls if KINDS[c.kind].takes == "labels"]
+        factors += [(c.by,) for c in self._calls if c.by and KINDS[c.kind].takes == "times"]
+        return variables_in(factors)
+
+    @property
+    def held_numbers(self) -> list[Variable]:
+        """Like offsets, these have no effect of their own: a series' times, members' weights."""
+        times = [c.variables for c in self._calls if KINDS[c.kind].takes == "times"]
+        return variables_in([*times, *(call.weights for call in self._calls)])
 
     @property
     def all_offsets(self) -> list[Variable]:
@@ -76,14 +99,13 @@ def parse_formula(
     """With ``counts``, the response may be successes out of trials. The dot skips ``reserved``."""
     formula = clean(formula) if isinstance(formula, str) else ""
     (left, right), others = split_formulas(formula)
-    response, trials = read_response(formula, left, header.find, counts)
-    outcomes = [response, *filter(None, [trials])]
+    response, trials, companions, _ = side = read_response(formula, left, header.find, counts)
+    outcomes = [response, *filter(None, [trials]), *companions.values()]
     reserved = {*reserved, *(name for each in outcomes for name in columns_in(each.expression))}
     parsed = ParsedFormula(
         **vars(_read_side(formula, right, header, reserved)),
-        response=response,
-        trials=trials,
-        others={name: _read_side(formula, side, header, reserved) for name, side in others.items()},
+        **side._asdict(),
+        others={name: _read_side(formula, own, header, reserved) for name, own in others.items()},
     )
     if response in parsed.predictors + parsed.grouping_factors:
         raise ValueError(f"the response {quote(response.label)} is also among the predictors")
@@ -96,26 +118,44 @@ def _read_side(formula: str, tokens: list[Token], header: Header, reserved: set[
     named = list(reader.numbers)
     offsets = [each for each in named if isinstance(each, Variable) and each.transform == "offset"]
     bars = list(dict.fromkeys(bar for each in named if isinstance(each, tuple) for bar in each))
+    calls = [each for each in named if isinstance(each, Call)]
 
     others = [*offsets, *variables_in(bar.factors for bar in bars)]
+    others += variables_in((*call.variables, *call.weights) for call in calls)
+    others += [call.by for call in calls if call.by and KINDS[call.kind].takes == "times"]
     taken = {*reserved, *(name for each in others for name in columns_in(each.expression))}
     dot = [Variable(name, ("column", name)) for name in header.names if name not in taken]
     terms = reader.expand(words, dot if "." in words else [])
     for each in named:
-        is_added = isinstance(each, tuple) or each in offsets
+        is_added = not isinstance(each, Variable) or each in offsets
         if is_added and [term for term in terms if each in term] != [(each,)]:
-            raise ValueError("an offset, or a term such as (1 | g), can only be added with +")
+            raise ValueError(
+                "an offset, or a term such as (1 | g) or s(x), can only be added with +"
+            )
         if is_added:
             terms.remove((each,))
-    if not terms:
+    if not terms and not calls:
         raise ValueError("the formula has no terms, not even an intercept")
-    return RightSide(terms, offsets, bars, set(dot) - set(named))
+    return RightSide(terms, offsets, bars, set(dot) - set(named), calls)
+
+
+def grouping_factors_in(formula: str, header: Header) -> list[Variable]:
+    """Those after bars, whether or not the table has the response."""
+    (_, right), others = split_formulas(formula := clean(formula))
+    sides = [_read_side(formula, each, header, set()) for each in (right, *others.values())]
+    within = [(c.by,) for side in sides for c in side.calls if c.by and c.kind == "ar1"]
+    return variables_in([*(bar.factors for side in sides for bar in side.bars), *within])
 
 
 def has_only_coefficients(formula: str) -> bool:
-    """Whether it has no term such as (1 | g), and no second formula. This needs no table."""
-    (_, right), others = split_formulas(clean(formula))
-    return not others and not any(isinstance(p, list) and _is_bar(p) for p in _split(right))
+    """Whether it has no term such as (1 | g), no second formula, and a plain response.
+
+    This needs no table.
+    """
+    (left, right), others = split_formulas(clean(formula))
+    is_plain = not read_response(clean(formula), left, str, True).companions
+    parts = [part for part in _split(right) if isinstance(part, list)]
+    return is_plain and not others and not any(_is_bar(part) or is_call(part) for part in parts)
 
 
 class _TermReader:
@@ -123,7 +163,7 @@ class _TermReader:
 
     def __init__(self, formula: str, header: Header) -> None:
         self.formula, self.header = formula, header
-        self.numbers: dict[Variable | tuple[Bar, ...], int] = {}
+        self.numbers: dict[Variable | Call | tuple[Bar, ...], int] = {}
 
     def words(self, tokens: list[Token]) -> list[str | int]:
         words = [
@@ -145,10 +185,12 @@ class _TermReader:
         everything = list(self.numbers)
         return [tuple(everything[at] for at in term) for term in terms]
 
-    def _number(self, item: Variable | tuple[Bar, ...]) -> int:
+    def _number(self, item: Variable | Call | tuple[Bar, ...]) -> int:
         return self.numbers.setdefault(item, len(self.numbers))
 
-    def _read(self, tokens: list[Token]) -> Variable | tuple[Bar, ...]:
+    def _read(self, tokens: list[Token]) -> Variable | Call | tuple[Bar, ...]:
+        if is_call(tokens):
+            return read_call(self.formula, tokens, self.header.find)
         if not _is_bar(tokens):
             return read_variable(self.formula, tokens, self.header.find)
         typed, inside = quote(as_typed(self.formula, tokens)), tokens[1:-1]
@@ -156,6 +198,13 @@ class _TermReader:
         if more or at in (0, len(inside) - 1) or outermost(inside, {"."}):
             raise ValueError(f"cannot read {typed}. Write effects, one bar and a group: (x | g).")
         effects = self._plain_terms(inside[:at], typed)
+        if effects and is_call(inside[at + 1 :], after_bar=True):
+            call = read_call(self.formula, inside[at + 1 :], self.header.find)
+            if call.kind == "gr" and not call.options:
+                return (Bar(tuple(effects), call.variables, inside[at].text == "|"),)
+            if inside[at].text == "||" and len(effects) > 1:
+                raise ValueError(f"{typed}: write each effect in a term of its own, with one bar")
+            return replace(call, effects=tuple(effects))
         groups = [term for term in self._plain_terms(inside[at + 1 :], typed) if term]
         if not effects or not groups:
             raise ValueError(f"{typed} needs an effect before the bar, and a column after it")
@@ -171,6 +220,8 @@ class _TermReader:
             raise ValueError(f"{typed} cannot hold an offset")
         if any(isinstance(part, list) and _is_bar(part) for part in _split(tokens)):
             raise ValueError(f"{typed} cannot hold another bar. Nest groups as in (1 | a/b).")
+        if any(isinstance(part, list) and is_call(part) for part in _split(tokens)):
+            raise ValueError(f"{typed} cannot hold a term such as s(x). Write s(x, by=g).")
         reader = _TermReader(self.formula, self.header)
         return reader.expand(reader.words(tokens), [])
 

@@ -1,12 +1,14 @@
-"""Code a response as successes: two labels as 0 and 1, counts, or proportions of trials."""
+"""Code a response as successes, proportions of trials or labels, and code its censoring."""
 
-from collections.abc import Callable
+import warnings
+from collections.abc import Callable, Mapping
 
 import numpy as np
 import pandas as pd
 
-from fisher.formula.columns import as_labels, as_numbers, has_codes, level_key
+from fisher.formula.columns import as_labels, as_numbers, has_codes, is_logical, level_key
 from fisher.formula.tidy import Column
+from fisher.model.likelihoods.censoring import CODES
 from fisher.support.arrays import Array
 from fisher.tables.cells import as_text, quote, quote_some
 
@@ -81,16 +83,18 @@ def _advise(column: Column, distinct: int) -> str:
     if has_codes(column):
         return f"{stray} To fit its codes as scores, use the family 'gaussian'."
     if column.has_labels:
-        return stray
+        return f"{stray} For several labels use the family 'categorical' or 'cumulative'."
     if are_proportions(column):
         return (
             "For proportions, give the numbers of trials with --weights (weights= in Python), or "
-            "write cbind(successes, failures). For measurements, use the family 'gaussian'."
+            "write cbind(successes, failures). Without trials, use the family 'beta'. For "
+            "measurements, use 'gaussian'."
         )
     if ((column.values >= 0) & (column.values % 1 == 0)).all():
         other = (
             "For counts, use the family 'poisson' or 'negative_binomial', or write "
-            "cbind(successes, failures). For scores or measurements, use 'gaussian'."
+            "cbind(successes, failures). For scores or measurements, use 'gaussian'. For "
+            "ratings, use 'cumulative'."
         )
     else:
         other = "For measurements, use the family 'gaussian'."
@@ -113,3 +117,49 @@ def _choose(spelling: dict[str | float, str], success: object, name: str) -> str
         if candidate in spelling:
             return candidate
     raise ValueError(f"success is {quote(success)}, but the response {name} has {values}")
+
+
+def code_categories(column: Column, ordered: bool, is_listed: bool) -> tuple[Array, list[str]]:
+    """Each row's number from 0, and the labels. ``is_listed`` if the formula gives their order."""
+    in_order = is_listed or column.ordered
+    labels = column if in_order and column.has_labels else as_labels(column)
+    levels, name = list(map(str, labels.levels)), quote(column.name)
+    keys = [level_key(level.lower()) for level in levels]
+    is_plain = has_codes(labels) or not column.has_labels or keys in (["no", "yes"], [0.0, 1.0])
+    if ordered and not (in_order or is_plain):
+        raise ValueError(
+            f"the response {name} has the labels {quote_some(levels)}, whose order is not known. "
+            'Give it from the lowest, as in ordered(y, levels=c("low", "mid", "high")), or make '
+            "the column an ordered categorical. For labels in no order, use the family "
+            "'categorical'."
+        )
+    if len(levels) < 2:
+        raise ValueError(f"the response {name} is {quote(levels[0])} in every row that is used")
+    if empty := [levels[at] for at in np.setdiff1d(np.arange(len(levels)), labels.values)]:
+        warnings.warn(f"no row has the response {quote_some(empty)}", stacklevel=2)
+    return labels.values.astype(float), levels
+
+
+def code_censoring(columns: Mapping[str, Column]) -> Array:
+    """As in ``CODES``, from Surv()'s "event" or from the first argument of cens()."""
+    column = columns.get("event") or columns["censoring"]
+    if column.has_labels and not (is_logical(column) or has_codes(column)):
+        words = {"yes": 1.0, "no": 0.0} if "event" in columns else CODES
+        values = np.array([words.get(level.lower(), np.nan) for level in column.levels])
+        values = values[column.values]
+    else:
+        values = as_numbers(column)
+    allowed, meaning = list(CODES.values()), "none, left, right or interval, or 0, -1, 1 or 2"
+    if "event" in columns:
+        # As R has it, the larger is the event.
+        values, allowed = values - (values.max() == 2 and values.min() >= 1), [0.0, 1.0]
+        meaning = '0 and 1, or 1 and 2, the larger for an event. Write such as status == "dead"'
+    if (wrong := ~np.isin(values, allowed)).any():
+        at = int(wrong.argmax())
+        raise ValueError(
+            f"{quote(column.name)} is {quote(column.cell(at))} in row {column.index[at]}, but must "
+            f"hold {meaning}"
+        )
+    if "upper" not in columns and (values == CODES["interval"]).any():
+        raise ValueError("an interval needs its upper end, as in y | cens(kind, upper)")
+    return 1.0 - values if "event" in columns else values

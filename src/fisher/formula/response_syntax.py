@@ -1,26 +1,65 @@
 """Read the left side of a formula, in the spellings of R, statsmodels, bambi and brms."""
 
-from collections.abc import Callable
-from itertools import pairwise
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 from fisher.formula.expressions import COMPARISONS
-from fisher.formula.syntax import Token, Variable, as_typed, outermost, read_variable
+from fisher.formula.syntax import (
+    Token,
+    Variable,
+    as_typed,
+    call_arguments,
+    outermost,
+    read_variable,
+    split_at,
+)
 from fisher.tables.cells import quote
 
 _WITH_FAILURES = ("cbind",)
 _WITH_TRIALS = ("p", "prop", "proportion")
+# brms' additions after a bar: their arguments' names there, and here.
+_ADDITIONS = {
+    "trials": {"x": "trials"},
+    "cens": {"x": "censoring", "y2": "upper"},
+    "trunc": {"lb": "lb", "ub": "ub"},
+    "se": {"x": "se", "sigma": "sigma"},
+}
+_REFUSED = {
+    "weights": "name the weights with --weights (weights= in Python)",
+    "rate": "for rate(t), add offset(log(t)) to the right side",
+    "thres": "the cut points come from the response's labels. Give it as an ordered factor",
+    "subset": "for subset(), choose the rows of the table first",
+}
+_UNBOUNDED = ("Inf", "-Inf", "inf", "-inf", "np.inf", "-np.inf", "None", "NULL")
+
+Parts = dict[str, list[Token]]
+
+
+class LeftSide(NamedTuple):
+    """``companions`` go by their names in a likelihood's ``Row``, or are Surv()'s "event".
+
+    ``keeps_sigma`` is for se(s, sigma=TRUE).
+    """
+
+    response: Variable
+    trials: Variable | None
+    companions: dict[str, Variable]
+    keeps_sigma: bool
 
 
 def read_response(
     formula: str, tokens: list[Token], find: Callable[[str], str], counts: bool
-) -> tuple[Variable, Variable | None]:
-    """The response, and its number of trials if it has one. That needs ``counts``."""
+) -> LeftSide:
+    """A number of trials needs ``counts``."""
     typed = as_typed(formula, tokens)
 
     def read(part: list[Token]) -> Variable:
         if not part:
             raise ValueError(f"cannot read the response {quote(typed)}")
         variable = read_variable(formula, part, find)
+        if variable.transform == "C" and list(options := dict(variable.options)) == ["levels"]:
+            listed = "factor", variable.expression, ("labels", *options["levels"]), ("labels",)
+            return Variable(variable.label, listed, "C")
         if variable.transform not in (None, "C") or variable.options:
             raise ValueError(f"{quote(variable.label)} cannot be a response")
         return variable
@@ -29,47 +68,96 @@ def read_response(
         raise ValueError(
             "name the value that counts as success with --success (success= in Python)"
         )
-    parts, with_failures = _split_counts(tokens, counts)
-    if not parts:
-        return read(tokens), None
-    if not counts:
+    parts = _split_left(tokens, counts, typed)
+    keeps_sigma = _text(parts.pop("sigma", [])) in ("TRUE", "True", "T")
+    is_bound = {name: name in ("lb", "ub") for name in parts}
+    found = {k: read(v) for k, v in parts.items() if not (is_bound[k] and _text(v) in _UNBOUNDED)}
+    response, trials = found.pop("y"), found.pop("trials", None)
+    if failures := found.pop("failures", None):
+        match failures.expression:
+            # New rows then need no successes to have trials.
+            case ("-", total, subtracted) if subtracted == response.expression:
+                trials = Variable(typed, total)
+            case other:
+                trials = Variable(typed, ("+", response.expression, other))
+    if trials and not counts:
         raise ValueError(
             f"{quote(typed)} counts successes out of trials, which needs the family 'binomial'"
         )
-    if len(parts) != 2:
+    if upper := found.get("upper"):
+        # Only an interval needs it, so other rows may lack it.
+        either = "ifelse", ("is.na", upper.expression), response.expression, upper.expression
+        found["upper"] = Variable(upper.label, either)
+    return LeftSide(response, trials, found, keeps_sigma)
+
+
+def _text(tokens: list[Token]) -> str:
+    return "".join(token.text for token in tokens)
+
+
+def _split_left(tokens: list[Token], counts: bool, typed: str) -> Parts:
+    """The response, "y", and whatever goes with it."""
+    parts: Parts = {}
+    for at in outermost(tokens, {"|"})[:1]:
+        additions = [each for each in split_at(tokens[at + 1 :], "+") if call_arguments(each)]
+        names = [each[0].text.removeprefix("resp_") for each in additions]
+        if not {*_ADDITIONS, *_REFUSED}.intersection(names):
+            break
+        for name in _REFUSED.keys() & names:
+            raise ValueError(_REFUSED[name])
+        is_known = set(names) <= set(_ADDITIONS) and len(set(names)) == len(names)
+        if not is_known or len(additions) <= len(outermost(tokens[at + 1 :], {"+"})):
+            raise ValueError(
+                f"cannot read {quote(typed)}. After the bar, + joins trials(), cens(), trunc() and "
+                "se(), each at most once."
+            )
+        for name, addition in zip(names, additions, strict=True):
+            own = _bind(addition, list(_ADDITIONS[name]))
+            parts |= {_ADDITIONS[name][key]: value for key, value in own.items()}
+        tokens = tokens[:at]
+    own = _of_response(tokens, counts, typed)
+    if own.keys() & parts.keys() or ("event" in own and "censoring" in parts):
+        raise ValueError(f"{quote(typed)} says one thing twice. Keep one of the two.")
+    return own | parts
+
+
+def _of_response(tokens: list[Token], counts: bool, typed: str) -> Parts:
+    arguments = call_arguments(tokens)
+    name = tokens[0].text if arguments else ""
+    if name == "Surv":
+        return _survival(tokens)
+    if name == "truncated":
+        return _bind(tokens, ["y", "lb", "ub"], needed=1)
+    if name == "censored":
+        return _bind(tokens, ["y", *["upper"] * (len(arguments) > 2), "censoring"], needed=2)
+    pieces = [value for _, value in arguments]
+    if name not in _WITH_FAILURES + _WITH_TRIALS:
+        if not (counts and outermost(tokens, {"+"})) or outermost(tokens, COMPARISONS):
+            return {"y": tokens}
+        pieces = split_at(tokens, "+")
+    if len(pieces) != 2 and counts:
         raise ValueError(f"{quote(typed)} must have two parts, as cbind(successes, failures) does")
-    successes, other = map(read, parts)
-    if not with_failures:
-        return successes, other
-    match other.expression:
-        # New rows then need no successes to have trials.
-        case ("-", total, subtracted) if subtracted == successes.expression:
-            return successes, Variable(typed, total)
-    return successes, Variable(typed, ("+", successes.expression, other.expression))
+    return {"y": pieces[0], "trials" if name in _WITH_TRIALS else "failures": pieces[-1]}
 
 
-def _split_counts(tokens: list[Token], counts: bool) -> tuple[list[list[Token]], bool]:
-    """The parts of a response of counts, and whether the second is failures rather than trials."""
-    if arguments := _arguments(tokens, _WITH_FAILURES + _WITH_TRIALS):
-        return arguments, tokens[0].text in _WITH_FAILURES
-    for at in outermost(tokens, {"|"}):
-        if arguments := _arguments(tokens[at + 1 :], ("trials",)):
-            return [tokens[:at], *arguments], False
-        if any(token.text == "weights" and after.text == "(" for token, after in pairwise(tokens)):
-            raise ValueError("name the weights with --weights (weights= in Python)")
-    is_sum = outermost(tokens, {"+"}) and not outermost(tokens, COMPARISONS)
-    return _split(tokens, "+") if counts and is_sum else [], True
+def _survival(tokens: list[Token]) -> Parts:
+    parts = _bind(tokens, ["time", "time2", "event", "type"], needed=1)
+    if _text(parts.pop("type", [])).strip("\"'") not in ("", "right", "counting"):
+        raise ValueError(
+            "Surv() is for right censoring here. For left or interval censoring, write "
+            "y | cens(kind, upper), where kind holds none, left, right or interval."
+        )
+    ordered = [parts[name] for name in ("time", "time2", "event") if name in parts]
+    names = ["entry", "y", "event"] if len(ordered) == 3 else ["y", "event"]
+    return dict(zip(names, ordered, strict=False))
 
 
-def _arguments(tokens: list[Token], functions: tuple[str, ...]) -> list[list[Token]]:
-    """The arguments, less their names, if ``tokens`` are one call of one of ``functions``."""
-    is_call = len(tokens) > 2 and tokens[0].text in functions and tokens[1].text == "("
-    if not is_call or outermost(tokens, {")"}) != [len(tokens) - 1]:
-        return []
-    parts = _split(tokens[2:-1], ",")
-    return [part[2:] if len(part) > 2 and part[1].text == "=" else part for part in parts]
-
-
-def _split(tokens: list[Token], symbol: str) -> list[list[Token]]:
-    cuts = [-1, *outermost(tokens, {symbol}), len(tokens)]
-    return [tokens[start + 1 : end] for start, end in pairwise(cuts)]
+def _bind(call: list[Token], names: Sequence[str], needed: int = 0) -> Parts:
+    """A call's arguments by name, as R matches them."""
+    arguments = call_arguments(call)
+    named = {name: value for name, value in arguments if name}
+    free, plain = [n for n in names if n not in named], [v for name, v in arguments if not name]
+    found = dict(zip(free, plain, strict=False)) | named
+    if len(found) < len(arguments) or not set(names[:needed]) <= found.keys() <= set(names):
+        raise ValueError(f"{call[0].text}() takes the arguments {', '.join(names)}")
+    return found

@@ -39,8 +39,10 @@ def column_roles(coding: Coding) -> dict[str, Role]:
 
 
 def interactions(coding: Coding) -> list[tuple[str, ...]]:
-    """Each set of two columns or more that meet in a coefficient's term."""
-    return list(dict.fromkeys(names for names in _columns_by_term(coding) if len(names) > 1))
+    """Each set of two columns or more that meet in a curve or in a coefficient's term."""
+    curves = [Coding(term.changing, []) for term in coding.latent if term.is_curve]
+    met = [*(tuple(each.predictor_columns) for each in curves), *_columns_by_term(coding)]
+    return list({frozenset(names): names for names in met[::-1] if len(names) > 1}.values())[::-1]
 
 
 def interacting_columns(coding: Coding) -> list[str]:
@@ -51,6 +53,7 @@ def plain_columns(coding: Coding) -> list[str]:
     """Those in one term, which is theirs alone and no spline: a coefficient is their effect."""
     terms = _columns_by_term(coding)
     bases = [each for each in coding.variables if each.state and each.kind != "factor"]
+    bases += [each for term in coding.latent if term.is_curve for each in term.changing]
     bent = {name for each in bases for name in columns_in(each.expression)}
     uses = Counter(name for names in terms for name in names)
     return [
@@ -79,7 +82,7 @@ def reference_levels(coding: Coding, table: Tidy) -> dict[str, Any]:
 def with_days(coding: Coding, table: Tidy) -> Tidy:
     """The table with each date or duration in days, if the terms take it for nothing else."""
     readings = defaultdict(set)
-    for variable in coding.all_variables:
+    for variable in [*coding.all_variables, *(v for term in coding.all_latent for v in term.held)]:
         for name, reading in _readings(variable.expression):
             readings[name].add(reading)
     held = set(columns_in(("all", *(f.expression for g in coding.all_groups for f in g.factors))))

@@ -8,6 +8,8 @@ import math
 import re
 from collections.abc import Callable, Container
 from dataclasses import dataclass, field
+from functools import partial
+from itertools import pairwise
 from typing import Any
 
 from fisher.formula.expressions import FUNCTIONS, Expression, columns_in
@@ -137,6 +139,22 @@ def outermost(tokens: list[Token], symbols: Container[str]) -> list[int]:
     return found
 
 
+def split_at(tokens: list[Token], symbol: str) -> list[list[Token]]:
+    cuts = [-1, *outermost(tokens, {symbol}), len(tokens)]
+    return [tokens[start + 1 : end] for start, end in pairwise(cuts)]
+
+
+def call_arguments(tokens: list[Token]) -> list[tuple[str, list[Token]]]:
+    """Each with its name, or "". There are none unless the tokens are one call."""
+    is_call = len(tokens) > 2 and tokens[0].kind == "name" and tokens[1].text == "("
+    if not is_call or outermost(tokens, {")"}) != [len(tokens) - 1]:
+        return []
+    return [
+        (part[0].text, part[2:]) if len(part) > 2 and part[1].text == "=" else ("", part)
+        for part in split_at(tokens[2:-1], ",")
+    ]
+
+
 def as_typed(formula: str, tokens: list[Token]) -> str:
     return " ".join(formula[tokens[0].start : tokens[-1].end].split())
 
@@ -152,6 +170,17 @@ def read_variable(formula: str, tokens: list[Token], find: Callable[[str], str])
         name = tokens[0].text.strip("`")
         return Variable(name, ("column", find(name)))
     label = as_typed(formula, tokens)
+    variable = _parsed(label, tokens, partial(_Reader(tokens, find).variable, label))
+    _check_depth(variable)
+    return variable
+
+
+def read_constant(formula: str, tokens: list[Token]) -> Any:
+    """A number, quoted text, or a tuple of those."""
+    return _parsed(as_typed(formula, tokens), tokens, _Reader(tokens, str).constant)
+
+
+def _parsed(label: str, tokens: list[Token], read: Callable[[ast.expr], Any]) -> Any:
     # Python's parser sees only operators and numbered stand-ins for everything else.
     source = " ".join(
         _SYMBOLS.get(token.text, token.text if token.kind == "symbol" else f"_{at}")
@@ -160,16 +189,13 @@ def read_variable(formula: str, tokens: list[Token], find: Callable[[str], str])
     try:
         if any(token.text in ("#", '"', "'", "%", "@", "\0") for token in tokens):
             raise SyntaxError
-        tree = _RPrecedence().visit(ast.parse(source, mode="eval").body)
-        variable = _Reader(tokens, find).variable(label, tree)
+        return read(_RPrecedence().visit(ast.parse(source, mode="eval").body))
     except (SyntaxError, RecursionError, MemoryError):
         raise ValueError(
             f"cannot read {quote(label)} in the formula. The operators are + - * / ^ %% %/%, "
             "single comparisons, %in%, &, | and !. Put backticks around a column name that has "
             "spaces or symbols, as in `blood pressure`."
         ) from None
-    _check_depth(variable)
-    return variable
 
 
 def _check_depth(variable: Variable) -> None:

@@ -11,10 +11,8 @@ from fisher.model.coefficients import Coefficients
 from fisher.model.distributions import Distribution, exponential
 from fisher.model.layout import Block, Scalar
 from fisher.model.likelihoods.likelihood import Likelihood
-from fisher.model.links import LOG
 from fisher.model.model import Model, Predictor
 from fisher.model.priors import DEFAULT_VARIANCE, Units, checked_mean, checked_variance
-from fisher.model.terms.groups import Covariance, GroupEffects
 from fisher.support.arrays import Array
 
 
@@ -32,36 +30,31 @@ class Standard(NamedTuple):
     """The scale that a predictor's default priors are stated on.
 
     ``to_original`` (p, p) takes its coefficients to the data's units, and each of ``groups``
-    (q, q) does so for the effects of a grouping term.
+    (q, q) does so for the effects of a grouping term. ``origin`` is as in ``Model``.
     """
 
     to_original: Array
     units: Units = Units()
     groups: Sequence[Array] = ()
+    origin: Array | None = None
 
 
 def coefficients(
     name: str, terms: list[str], standard: Standard, settings: Settings
 ) -> Coefficients:
     variance, mean = standard.units.normal(settings.variance, settings.mean)
+    if not terms:
+        return Coefficients(name, terms, np.empty((0, 0)), np.empty(0), np.empty((0, 0)))
     mean, (variance, root) = checked_mean(mean, len(terms)), checked_variance(variance, len(terms))
     covariance = np.diag(np.full(len(terms), variance)) if root is None else root @ root.T
     return Coefficients(name, terms, standard.to_original, mean, covariance)
 
 
-def group_effects(
-    group: str, levels: int, terms: list[str], to_original: Array, unit: float, settings: Settings
-) -> GroupEffects:
-    prior = exponential(1.0 / settings.group_sd)
-    sds = [Scalar(f"sd({term}|{group})", LOG, prior, unit=unit, first=-0.5) for term in terms]
-    name = f"{','.join(terms)}|{group}"
-    return GroupEffects(levels, Covariance(name, group, terms, sds, settings.lkj, to_original))
-
-
 def assemble(
-    likelihood: Likelihood, predictors: Sequence[Predictor], unit: float, settings: Settings
+    likelihood: Likelihood, predictors: Sequence[Predictor], standard: Standard, settings: Settings
 ) -> Model:
-    """``unit`` is the response's. The parameters that have no predictor are constants."""
+    """``standard`` is the main predictor's. The parameters that have no predictor are constants."""
+    unit = standard.units.of_response
 
     def in_this_model(block: Block) -> Block:
         if not isinstance(block, Scalar):
@@ -71,7 +64,7 @@ def assemble(
 
     predicted = {each.name for each in predictors}
     constants = [in_this_model(b) for b in likelihood.parameters if b.name not in predicted]
-    return Model(likelihood, predictors, constants)
+    return Model(likelihood, predictors, constants, standard.origin)
 
 
 def is_scale(parameter: Block) -> bool:

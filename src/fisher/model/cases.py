@@ -25,7 +25,8 @@ class Membership(NamedTuple):
 class Cases:
     """All that the main predictor needs. Without ``groups``, their effects are left out.
 
-    ``latent`` has the inputs of its other terms, and ``others`` the same for each other predictor.
+    ``latent`` has the inputs of its other terms, or None to leave one out. ``others`` has the same
+    for each other predictor.
     ``columns`` go with the response, as its censoring does, and are in the likelihood's ``Row``.
     """
 
@@ -41,7 +42,7 @@ class Cases:
 
     def __getitem__(self, chosen: Chosen) -> "Cases":
         def of(terms: Sequence[Any]) -> list[Any]:
-            return [inputs._make(each[chosen] for each in inputs) for inputs in terms]
+            return [inputs and inputs._make(each[chosen] for each in inputs) for inputs in terms]
 
         return Cases(
             self.X[chosen],

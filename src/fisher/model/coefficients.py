@@ -82,9 +82,6 @@ class Coefficients(Block):
         columns = np.array(np.broadcast_arrays(*parts, 1.0))
         return list(self.to_original @ (np.column_stack([normal, other, centre]) @ columns))
 
-    def linked(self, reported: Sequence[Array]) -> list[Array]:
-        return list(reported)
-
     def draw(self, rng: np.random.Generator, count: int) -> list[Array]:
         z = rng.standard_normal((self.parts.normal.shape[1], count))
         return self._combined([*z, *(each.draw(rng, count)[0] for each in self.parts.scalars)])

@@ -2,8 +2,31 @@
 
 # Each has a file of its name in likelihoods/.
 FAMILIES = (
-    *("binomial", "poisson", "negative_binomial", "gaussian", "student_t", "gamma"),
-)  # fmt: skip
+    "binomial",
+    "beta_binomial",
+    "poisson",
+    "negative_binomial",
+    "nbinom1",
+    "gaussian",
+    "student_t",
+    "lognormal",
+    "gamma",
+    "inverse_gaussian",
+    "weibull",
+    "exponential",
+    "cox",
+    "beta",
+    "cumulative",
+    "sratio",
+    "categorical",
+)
+_COUNTS = "poisson", "negative_binomial", "nbinom1"
+# What may stand before a family's name, to give its zeros a chance of their own.
+WITH_ZEROS = {
+    "zero_inflated_": (*_COUNTS, "binomial", "beta_binomial", "beta"),
+    "hurdle_": (*_COUNTS, "gamma", "lognormal"),
+}
+EVERY_FAMILY = (*FAMILIES, *(start + name for start in WITH_ZEROS for name in WITH_ZEROS[start]))
 # In lower case, and without anything but letters and digits.
 SPELLINGS = {
     **dict.fromkeys(("bernoulli", "binary", "logistic"), "binomial"),
@@ -11,4 +34,31 @@ SPELLINGS = {
     **dict.fromkeys(("nbinom", "nbinom2", "negbinomial2", "negbinom", "nb2"), "negative_binomial"),
     **dict.fromkeys(("normal", "linear"), "gaussian"),
     **dict.fromkeys(("student", "t", "tfamily"), "student_t"),
+    **dict.fromkeys(("wald", "invgauss", "invgaussian"), "inverse_gaussian"),
+    **dict.fromkeys(("coxph", "coxreg"), "cox"),
+    **dict.fromkeys(("betafamily", "betar"), "beta"),
+    **dict.fromkeys(("ordinal", "ordered", "polr", "clm"), "cumulative"),
+    **dict.fromkeys(("stoppingratio",), "sratio"),
+    **dict.fromkeys(("multinom", "mnlogit"), "categorical"),
+    "zip": "zero_inflated_poisson",
+    "zinb": "zero_inflated_negative_binomial",
+    "zigamma": "hurdle_gamma",
+}
+# As R, statsmodels and bambi spell them, these have a default link that is not ours.
+OTHER_LINKS = {
+    "Gamma": "inverse",
+    **dict.fromkeys(("inverse.gaussian", "InverseGaussian", "wald"), "inverse square"),
+}
+_MORE_SPREAD = "For more spread than it allows, use"
+# Families of other programs that have no twin here.
+NEAREST = {
+    "quasipoisson": f"{_MORE_SPREAD} 'negative_binomial', or 'nbinom1' for the same variance.",
+    "quasibinomial": f"{_MORE_SPREAD} 'beta_binomial'.",
+    "multinomial": "For one label a row use 'categorical', with any counts as weights.",
+    **{
+        f"truncated{theirs}": f"Use 'hurdle_{ours}', or without zeros 'y | trunc(lb=1) ~ x'."
+        for theirs, ours in zip(("poisson", "nbinom2", "nbinom1"), _COUNTS, strict=True)
+    },
+    **dict.fromkeys(("cratio", "acat"), "For ordered labels use 'cumulative' or 'sratio'."),
+    "tweedie": "For amounts with exact zeros use 'hurdle_gamma'.",
 }

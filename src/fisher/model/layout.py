@@ -11,8 +11,8 @@ import numpy as np
 
 from fisher.kernels.tracing.functions import exp, expit, log_expit
 from fisher.kernels.tracing.graph import Value
-from fisher.model.distributions import Distribution
-from fisher.model.links import IDENTITY, Link
+from fisher.model.distributions import Distribution, uniform
+from fisher.model.links import IDENTITY, LOGIT, Link
 from fisher.support.arrays import Array
 
 
@@ -35,6 +35,8 @@ class Block(ABC):
     name: str
     # Whether its values are left out of the summary.
     hidden = False
+    # If it takes an intercept's place: the sign with which it enters the main predictor.
+    intercept_sign = 0.0
 
     @property
     @abstractmethod
@@ -47,9 +49,9 @@ class Block(ABC):
     @abstractmethod
     def place(self, coordinates: Sequence[Value]) -> Placed: ...
 
-    @abstractmethod
     def linked(self, reported: Sequence[Array]) -> list[Array]:
         """From the first field of ``Placed`` to its second."""
+        return list(reported)
 
     @abstractmethod
     def draw(self, rng: np.random.Generator, count: int) -> list[Array]:
@@ -58,6 +60,10 @@ class Block(ABC):
     def start(self) -> list[float]:
         """Coordinates at which a search can begin."""
         return [0.0] * self.size
+
+    def vanishing(self) -> list[bool]:
+        """Which coordinates are the log of a scale that data may be unable to tell from zero."""
+        return [False] * self.size
 
     def with_priors(self, named: Mapping[str, Distribution | float]) -> "Block":
         """With those of a user's priors that are for its labels. They are in the data's units."""
@@ -128,6 +134,11 @@ class Scalar(Block):
     def start(self) -> list[float]:
         return [self.first] * self.size
 
+    def vanishing(self) -> list[bool]:
+        if not isinstance(self.prior, Distribution):
+            return []
+        return [self.link.name == "log" and self.prior.support(self._bounds) == (0.0, math.inf)]
+
     def with_priors(self, named: Mapping[str, Distribution | float]) -> "Scalar":
         if (prior := named.get(self.name)) is None:
             return self
@@ -144,6 +155,11 @@ class Scalar(Block):
             return None
         x = self.prior_on.forward(np.maximum(reported[0] / self.unit, self.link.bounds[0] + 1e-300))
         return self.prior.log_density(x) + np.zeros(len(x))
+
+
+def share(name: str, first: float = 0.0) -> Scalar:
+    """A number between 0 and 1, with a uniform prior."""
+    return Scalar(name, LOGIT, uniform(0.0, 1.0), first=first)
 
 
 def within(t: Value, lower: float, upper: float, scale: float = 1.0) -> tuple[Value, Value]:

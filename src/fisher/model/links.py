@@ -26,6 +26,10 @@ class Link:
     # For a probability p = inverse(a): log p and log(1 − p).
     log_chances: Callable[[Value], tuple[Value, Value]] | None = None
 
+    def chances(self, a: Value) -> tuple[Value, Value]:
+        assert self.log_chances is not None
+        return self.log_chances(a)
+
     def __reduce__(self) -> str:
         return self.name.upper()
 
@@ -59,5 +63,11 @@ CLOGLOG = Link(
     *("cloglog", lambda p: log(-log1p(-p)), _cloglog_chance, (0.0, 1.0)),
     lambda m, v: averages.of_chance(_cloglog_chance, m, v),
     lambda a: (functions.log_cloglog_chance(a), -exp(a)),
+)
+ATANH = Link(
+    "atanh",
+    lambda r: 0.5 * (log1p(r) - log1p(-r)),
+    lambda a: functions.expit(2.0 * a) - functions.expit(-2.0 * a),
+    (-1.0, 1.0),
 )
 FOR_CHANCES = LOGIT, PROBIT, CLOGLOG

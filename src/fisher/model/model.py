@@ -3,7 +3,10 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from operator import mul
 from typing import Any
+
+import numpy as np
 
 from fisher.model.cases import Cases
 from fisher.model.coefficients import Coefficients
@@ -11,6 +14,7 @@ from fisher.model.layout import Block, Layout
 from fisher.model.likelihoods.likelihood import Likelihood
 from fisher.model.terms.groups import GroupEffects
 from fisher.model.terms.term import Term
+from fisher.support.arrays import Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,11 +40,25 @@ class Model:
 
     ``constants`` are those of the likelihood's parameters that have no predictor, with the units
     and the priors that they have in this model. No two blocks may have one name.
+
+    If one of them takes the intercept's place, its prior holds where the main predictor's columns
+    are at the ``origin``, which is their means.
     """
 
     likelihood: Likelihood
     predictors: Sequence[Predictor]
     constants: Sequence[Block]
+    origin: Array | None = None
+
+    def moved(self, values: Mapping[str, list[Array]], way: float = 1.0) -> dict[str, list[Array]]:
+        """Each block's values for columns at zero, from those for the origin; or back for −1."""
+        found = dict(values)
+        for block in self.constants:
+            if block.intercept_sign and self.origin is not None:
+                coefficients = values[self.predictors[0].coefficients.name]
+                shift = way * block.intercept_sign * sum(map(mul, self.origin, coefficients))
+                found[block.name] = [value - shift for value in values.get(block.name, ())]
+        return found
 
     @cached_property
     def terms(self) -> list[Term]:
@@ -54,6 +72,15 @@ class Model:
         return Layout([*blocks, *sorted(others, key=lambda block: block.hidden)])
 
     @property
+    def has_one_mode(self) -> bool:
+        """As far as is known: the likelihood is log-concave, and all priors are of the usual kind.
+
+        A smooth or a series may explain the same rows in two ways, as rough or as noise.
+        """
+        is_plain = not any(p.latent or p.coefficients.parts.other.size for p in self.predictors)
+        return is_plain and self.likelihood.log_concave
+
+    @property
     def latent_shapes(self) -> list[tuple[int, int]]:
         """Of the unknowns that the summary leaves out: each term's, then each hidden block's."""
         hidden = [(len(block.labels), 1) for block in self.layout if block.hidden]
@@ -62,6 +89,10 @@ class Model:
     @property
     def latent_size(self) -> int:
         return sum(levels * columns for levels, columns in self.latent_shapes)
+
+    def draw(self, rng: np.random.Generator, count: int) -> dict[str, list[Array]]:
+        """Each block's values from the prior."""
+        return self.moved({block.name: block.draw(rng, count) for block in self.layout})
 
     def cases_by_predictor(self, cases: Cases) -> list[Cases]:
         return [cases, *(cases.others[predictor.name] for predictor in self.predictors[1:])]

@@ -61,7 +61,8 @@ def with_priors(
     """A key is a row of the summary, or one of the ``factors``, which each stand for several."""
     if not priors:
         return model
-    named = _by_label(priors, model.layout.labels, factors)
+    cuts = {b.name: b.labels for b in model.constants if b.intercept_sign and not b.hidden}
+    named = _by_label(priors, model.layout.labels, {**cuts, **factors})
 
     def changed(term: T) -> T:
         term = copy(term)

@@ -23,7 +23,8 @@ class Prior(NamedTuple):
     """The prior on ``name``, which covers these ``terms`` of a summary, at each of some draws.
 
     ``log_density`` may lack a constant, and has no Jacobian: it is of the values that the prior is
-    stated for. ``cure`` tells a user how to change it.
+    stated for. ``cure`` tells a user how to change it. Data often say little of a shape, a length
+    or a share, and then it is no news that the prior ``may_rule`` that term itself.
     """
 
     name: str
@@ -31,13 +32,22 @@ class Prior(NamedTuple):
     log_density: Array
     is_default: bool
     cure: str
+    may_rule: bool = False
 
 
 class Units(NamedTuple):
-    """Where the coefficients' prior is centred, and the unit of every prior."""
+    """Where the coefficients' prior is centred, and the unit of every prior.
+
+    ``size`` is the response's, where the link makes that another than the predictor's unit.
+    """
 
     centre: Array | float = 0.0
     unit: float = 1.0
+    size: float = 0.0
+
+    @property
+    def of_response(self) -> float:
+        return self.size or self.unit
 
     def normal(self, variance: Any, mean: Any) -> tuple[Any, Any]:
         """The coefficients' prior variance and mean. The model will name a wrong shape."""
@@ -51,11 +61,12 @@ class Units(NamedTuple):
 
 def response_units(likelihood: Likelihood, X: Array, rows: Rows, has_intercept: bool) -> Units:
     """For a scaled X, whose first column is the intercept if it has one."""
-    level, unit = likelihood.prior_units(*rows)
+    level, unit = likelihood.prior_units(rows)
+    size = rows.total(rows.y) / rows.repeats.sum() if likelihood.link == "log" else 0.0
     if (centre := centre_at(level, X, has_intercept)) is not None:
-        return Units(centre, unit)
+        return Units(centre, unit, size)
     # Otherwise the coefficients must carry a measurement's mean too, so it is scaled as a term is.
-    return Units(0.0, math.hypot(level, unit) if likelihood.link == "identity" else unit)
+    return Units(0.0, math.hypot(level, unit) if likelihood.link == "identity" else unit, size)
 
 
 def centre_at(level: float, X: Array, has_intercept: bool) -> Array | None:

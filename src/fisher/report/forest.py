@@ -17,6 +17,8 @@ from fisher.report.style import (
     shortened,
     without_glyph_warnings,
 )
+from fisher.results import describing
+from fisher.results.fit import Fit
 from fisher.support.arrays import Array
 from fisher.support.escaping import for_plot
 
@@ -26,15 +28,15 @@ _LONGEST_LABEL, _LONGEST_TITLE = 44, 70
 _ROW_INCHES, _LETTER_INCHES = 0.2, 0.07
 
 
-def save_forest(
-    stem: Path, table: pd.DataFrame, term_sds: Array, level: float, title: str, ratio: str | None
-) -> None:
+def save_forest(stem: Path, fit: Fit, level: float) -> None:
     """Write ``stem``.pdf and ``stem``.png."""
     with journal_style(), without_glyph_warnings():
-        figure = forest(table, term_sds, level, title, ratio)
-        save_figure(figure, stem)
+        save_figure(forest(fit, level), stem)
         font = font_manager.get_font(font_manager.findfont(font_manager.FontProperties()))
-    if not all(font.get_char_index(ord(c)) for c in for_plot("".join([title, *table.index]))):
+    letters = for_plot(
+        "".join([describing.title(fit.record), *fit.terms[: fit.record.effect_count]])
+    )
+    if not all(font.get_char_index(ord(letter)) for letter in set(letters)):
         warnings.warn(
             f"the plot's font, {font.family_name}, lacks some letters of the names, and shows "
             "them as boxes",
@@ -42,20 +44,40 @@ def save_forest(
         )
 
 
-def forest(
-    table: pd.DataFrame, term_sds: Array, level: float, title: str, ratio: str | None
+def forest(fit: Fit, level: float) -> Figure:
+    """Of the coefficients; or if the model has none, of all its terms."""
+    record, table = fit.record, fit.summary(level)
+    title, ratio, sds = describing.title(record), record.likelihood.ratio_name, record.term_sds
+    if not record.coding.width:
+        return draw_forest(table, None, level, title, None)
+    # The predictors of several labels have the same columns, unless one has its own formula.
+    own = [
+        each.coefficients.terms
+        for each in record.model.predictors[: len(record.likelihood.predictors)]
+    ]
+    copies = (
+        len(own) if len({tuple(t.partition("]_")[2] for t in terms) for terms in own}) == 1 else 1
+    )
+    return draw_forest(table[: len(sds) * copies], np.tile(sds, copies), level, title, ratio)
+
+
+def draw_forest(
+    table: pd.DataFrame, term_sds: Array | None, level: float, title: str, ratio: str | None
 ) -> Figure:
     """Draw a ``summary`` twice: per unit of each term, and per sd, which makes terms comparable.
 
-    The intercept is no effect and would set the axis, so it is drawn only if it is alone. ``ratio``
+    An intercept is no effect and would set the axis, so it is drawn only if it is alone. ``ratio``
     is what the exponential of a coefficient is called, if anything.
     """
-    table = table[["mean", "sd", "lower", "upper"]].assign(term_sd=term_sds)
+    table = table[["mean", "sd", "lower", "upper"]].assign(
+        term_sd=1.0 if term_sds is None else term_sds
+    )
     notes = [f"posterior means and {100 * level:g}% intervals"]
+    intercepts = table.index.str.fullmatch(r"(mu\[.*\]_)?Intercept")
     change = f"Log {ratio.replace('_', ' ')}" if ratio else "Coefficient"
     panels = {change.removesuffix(" ratio"): np.ones(len(table))}
-    if list(table.index) != ["Intercept"]:
-        table = table.drop("Intercept", errors="ignore")
+    if term_sds is not None and not intercepts.all():
+        table = table[~intercepts]
         if len(table) > MAX_TERMS:
             notes.append(f"the {MAX_TERMS} of {len(table):,} terms most sds from zero")
             strength = (table["mean"] / table["sd"]).abs()

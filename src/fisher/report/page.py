@@ -2,32 +2,32 @@
 
 import base64
 import io
+import warnings
 from collections.abc import Sequence
-from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import jinja2
 import matplotlib
-import pandas as pd
+import numpy as np
 from matplotlib.figure import Figure
 
+from fisher.errors import StorageError
 from fisher.formula.roles import interacting_columns, plain_columns
-from fisher.report import fit_figures
 from fisher.report.forest import forest
+from fisher.report.panels import MOST_CURVES, Panel, Panels
 from fisher.report.style import journal_style, without_glyph_warnings
 from fisher.results import describing
 from fisher.results.fit import Fit
 from fisher.results.layout import as_cell
-from fisher.results.quantities.checking import REPLICATES, predictive_check
-from fisher.results.quantities.curves import response_curves
+from fisher.results.quantities import variance
+from fisher.results.quantities.checking import REPLICATES, single_rows
 from fisher.results.quantities.effects import average_effects
-from fisher.results.quantities.group_effects import group_effects
 from fisher.support.escaping import printable
+from fisher.support.storage import write_atomically
 from fisher.version import __version__
 
 _MARK = b'<meta name="generator" content="fisher-vi fit'
-MOST_CURVES = 18
 
 
 class Picture(NamedTuple):
@@ -42,22 +42,47 @@ def is_report(path: Path) -> bool:
         return _MARK in stream.read(512)
 
 
+def write_report(fit: Fit, path: str | Path) -> None:
+    path = Path(path).expanduser()
+    path = path / "report.html" if path.is_dir() else path
+    if path.exists() and path.stat().st_size and not is_report(path):
+        raise StorageError(f"{path} exists and is not the report of a fit. Choose another name.")
+    write_atomically(path, report(fit, 0.95))
+
+
 def report(post: Fit, level: float, warned: Sequence[str] = ()) -> str:
-    warned = list(dict.fromkeys([*warned, *post.warned]))
     record, table = post.record, post.summary(level)
-    effects = average_effects(post, level)
-    likelihood, names = record.likelihood, describing.interval_names(level)
+    likelihood, names, rng = (
+        record.likelihood,
+        describing.interval_names(level),
+        np.random.default_rng(0),
+    )
     # The browser sets the letters, so any script shows. The salt makes equal fits equal pages.
     svg: Any = {"svg.fonttype": "none", "svg.hashsalt": "fisher"}
-    with journal_style(), matplotlib.rc_context(svg), without_glyph_warnings():
-        coefficients, title = table[: record.coding.width], describing.title(record)
-        plot = forest(coefficients, record.term_sds, level, title, likelihood.ratio_name)
-        pictures = {
-            "forest": _picture(plot, "The coefficients and their intervals"),
-            "curves": _curves(post, effects, level),
-            "groups": _groups(post, level),
-            **_checks(post, level),
+    with warnings.catch_warnings(record=True, action="always", category=UserWarning) as caught:
+        effects, panels = average_effects(post, level), Panels(post, level)
+        clarity = (
+            (effects["mean"] / effects["sd"]).abs().groupby(level=0, sort=False).max().fillna(0)
+        )
+        clearest = clarity.index[clarity.rank(method="first", ascending=False) <= MOST_CURVES]
+        galleries = {
+            "curves": list(panels.of_columns(clearest)),
+            "interactions": list(panels.of_interactions()),
+            "groups": list(panels.of_levels()),
+            "checks": list(panels.of_checks()),
         }
+    notes = [str(each.message) for each in caught if "rests on a fit" not in str(each.message)]
+    warned = list(dict.fromkeys([*warned, *post.warned]))
+    data, few = single_rows(post.rows.observed(), rng), panels.ensemble.thinned(REPLICATES, rng)
+    with np.errstate(all="ignore"):
+        shares = variance.variance_shares(data, few, [g.name for g in record.coding.groups], level)
+        explained = [variance.r_squared(data, few, level), shares]
+    with journal_style(), matplotlib.rc_context(svg), without_glyph_warnings():
+        pictures: dict[str, Any] = {
+            key: list(map(_of_panel, own)) for key, own in galleries.items()
+        }
+        pictures["priors"] = _picture(panels.priors(), "Priors and posteriors")
+        pictures["forest"] = _picture(forest(post, level), "The coefficients and their intervals")
     environment = jinja2.Environment(
         autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
     )
@@ -73,7 +98,13 @@ def report(post: Fit, level: float, warned: Sequence[str] = ()) -> str:
         quantity=printable(describing.expected_response(record)),
         coefficients=table.rename(columns=names),
         effects=effects.rename(columns=names),
-        columns=effects.index.nunique(),
+        columns=len(clarity),
+        shown=len(clearest),
+        notes=[printable(text[:1].upper() + text[1:]) for text in dict.fromkeys(notes)],
+        r_squared=None if explained[0] is None else explained[0].rename(columns=names),
+        shares=None if explained[1] is None else explained[1].rename(columns=names),
+        has_groups=bool(record.coding.all_groups),
+        checked_rows=len(data),
         plain=plain_columns(record.coding),
         interacting=interacting_columns(record.coding),
         replicates=REPLICATES,
@@ -88,47 +119,5 @@ def _picture(figure: Figure, caption: str) -> Picture:
     return Picture(source, printable(caption))
 
 
-def _curves(post: Fit, effects: pd.DataFrame, level: float) -> list[Picture]:
-    clarity = (effects["mean"] / effects["sd"]).abs().groupby(level=0, sort=False).max().fillna(0)
-    names = clarity.index[clarity.rank(method="first", ascending=False) <= MOST_CURVES]
-    inputs, curves = post.rows.inputs(), {}
-    for name in names:
-        with suppress(ValueError):
-            found = response_curves(inputs, [next(post.ensembles())], level, name)
-            curves[name] = found[""].rename(columns={"median": "mean"})
-    record = post.record
-    quantity = "Probability" if record.likelihood.has_trials else f"Expected {record.response}"
-    return [
-        _picture(fit_figures.response_curve(curve, name, quantity), f"The effect of {name}")
-        for name, curve in curves.items()
-    ]
-
-
-def _groups(post: Fit, level: float) -> list[Picture]:
-    if not post.record.coding.all_groups:
-        return []
-    return [
-        _picture(
-            fit_figures.group_effects(effects.droplevel(["group", "term"]), group, term),
-            f"{term} by {group}",
-        )
-        for (group, term), effects in group_effects(post, level).groupby(
-            ["group", "term"], sort=False
-        )
-    ]
-
-
-def _checks(post: Fit, level: float) -> dict[str, Any]:
-    record = post.record
-    check = predictive_check(post.rows.observed(), next(post.ensembles())[0], level)
-    quantity = "share of successes" if record.likelihood.has_trials else f"mean {record.response}"
-
-    def picture(figure: Figure, outside: Any, places: str) -> Picture:
-        return _picture(figure, f"Outside the range: {outside.sum()} of {len(outside)} {places}.")
-
-    means, shares = check.calibration, check.distribution
-    checks = [picture(fit_figures.calibration(means, quantity), means.outside, "groups of rows")]
-    if shares:
-        figure = fit_figures.distribution(shares, record.response)
-        checks.append(picture(figure, shares.outside, "bins"))
-    return {"checks": checks, "checked_rows": check.rows}
+def _of_panel(panel: Panel) -> Picture:
+    return _picture(panel.figure(), panel.caption)

@@ -8,7 +8,6 @@ from pathlib import Path
 from typing import Any
 
 import matplotlib
-import seaborn as sns
 from matplotlib.figure import Figure
 
 from fisher.support.escaping import for_plot
@@ -16,13 +15,30 @@ from fisher.support.storage import write_atomically
 
 # Of seaborn's palette for the colour-blind.
 BLUE, RED = "#0173b2", "#d55e00"
+COLOURS = BLUE, RED, "#029e73", "#cc78bc", "#de8f05", "#56b4e9", "#ca9161", "#949494"
+# Set here and not through seaborn, which takes a second to import.
+_JOURNAL: Any = {
+    # Journals refuse Type 3 fonts.
+    "pdf.fonttype": 42,
+    "font.sans-serif": ["DejaVu Sans", "sans-serif"],
+    "axes.axisbelow": True,
+    "patch.force_edgecolor": True,
+    "patch.edgecolor": "w",
+    "lines.solid_capstyle": "round",
+    "lines.linewidth": 1.2,
+    **dict.fromkeys(("axes.spines.top", "axes.spines.right"), False),
+    **dict.fromkeys(("text.color", "axes.labelcolor", "axes.edgecolor"), ".15"),
+    **dict.fromkeys(("xtick.color", "ytick.color"), ".15"),
+    **dict.fromkeys(("font.size", "axes.titlesize", "legend.title_fontsize"), 9.6),
+    **dict.fromkeys(("xtick.labelsize", "ytick.labelsize", "legend.fontsize"), 8.8),
+    **dict.fromkeys(("lines.markersize", "xtick.major.size", "ytick.major.size"), 4.8),
+    **dict.fromkeys(("axes.linewidth", "xtick.major.width", "ytick.major.width"), 1.0),
+}
 
 
 @contextmanager
 def journal_style() -> Iterator[None]:
-    # Type 42 fonts, because journals refuse Type 3.
-    settings: Any = {"pdf.fonttype": 42, "axes.spines.top": False, "axes.spines.right": False}
-    with sns.axes_style("ticks"), sns.plotting_context("paper"), matplotlib.rc_context(settings):
+    with matplotlib.rc_context(_JOURNAL):
         yield
 
 

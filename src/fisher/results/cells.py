@@ -1,6 +1,6 @@
 """The cells into which some columns of a table sort its rows."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,16 +18,15 @@ class Cells(NamedTuple):
     codes: Indices
     index: pd.Index
 
-    def by_category(self, categories: Sequence[str]) -> "Cells":
-        """For rows that each stand once for every category, one after another."""
-        count = len(categories)
-        codes = (count * self.codes[:, None] + np.arange(count)).ravel()
-        return Cells(np.maximum(codes, -1), with_categories(self.index, categories))
+    def by_outcome(self, outcomes: pd.Index) -> "Cells":
+        """For rows that each stand once for every category or time, one after another."""
+        codes = (len(outcomes) * self.codes[:, None] + np.arange(len(outcomes))).ravel()
+        return Cells(np.maximum(codes, -1), with_outcomes(self.index, outcomes))
 
 
-def with_categories(index: pd.Index, categories: Sequence[str]) -> pd.Index:
-    levels = [index.get_level_values(at).repeat(len(categories)) for at in range(index.nlevels)]
-    own = pd.Index(list(categories) * len(index), name="category")
+def with_outcomes(index: pd.Index, outcomes: pd.Index) -> pd.Index:
+    levels = [index.get_level_values(at).repeat(len(outcomes)) for at in range(index.nlevels)]
+    own = outcomes.take(np.tile(np.arange(len(outcomes)), len(index)))
     return pd.MultiIndex.from_arrays([*levels, own])
 
 

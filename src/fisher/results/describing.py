@@ -24,6 +24,7 @@ def heading(record: Record | None, method: str, converged: bool, iterations: int
         "Formula": " ".join(record.formula.split()),
         "Family": f"{record.family}, {record.link} link",
         "Success": _success(record) if record.likelihood.has_trials else "",
+        "Labels": _labels(record),
         "Weights": record.weights or "",
         "Rows": _rows(record),
         "Groups": _groups(record),
@@ -52,7 +53,15 @@ def title(record: Record) -> str:
 
 
 def group_sizes(record: Record) -> dict[str, int]:
-    return {group.name: len(group.levels) for group in record.coding.all_groups}
+    return {each.name: len(each.levels) for each in record.listed_effects}
+
+
+def _labels(record: Record) -> str:
+    if not (labels := list(map(quote, record.likelihood.categories))):
+        return ""
+    if record.likelihood.response.labels == "ordered":
+        return " < ".join(labels)
+    return f"{', '.join(labels[1:])}, each against {labels[0]}"
 
 
 def _success(record: Record) -> str:
@@ -65,6 +74,8 @@ def expected_response(record: Record) -> str:
     """What ``predict`` gives."""
     if record.likelihood.has_trials:
         return f"probability that {_success(record)}"
+    if record.likelihood.categories:
+        return f"probability of each value of {record.response}"
     return f"expected {record.response}"
 
 
@@ -72,7 +83,7 @@ def interval_names(level: float) -> dict[str, str]:
     """Headings for a summary's columns."""
     tail = 50 * (1 - level)
     names = {"lower": f"{tail:g}%", "upper": f"{100 - tail:g}%"}
-    for ratio in ("odds_ratio", "rate_ratio", "mean_ratio"):
+    for ratio in ("odds_ratio", "rate_ratio", "mean_ratio", "time_ratio", "hazard_ratio"):
         names |= {f"{ratio}_{end}": names[end] for end in ("lower", "upper")}
         names[ratio] = ratio.replace("_", " ")
     return names
@@ -103,7 +114,8 @@ def _prior(record: Record) -> str:
 
     terms, has_intercept = "the terms as they are", record.coding.has_intercept
     if record.standardized:
-        terms = "centred and scaled terms" if has_intercept else "scaled terms"
+        is_centred = has_intercept or record.likelihood.has_own_intercept
+        terms = "centred and scaled terms" if is_centred else "scaled terms"
         overall = "rate" if record.likelihood.response.discrete else "mean"
         terms += {
             "identity": " and response",
@@ -117,7 +129,11 @@ def _prior(record: Record) -> str:
             f"the terms of {' and '.join(others)} normal with variance {DEFAULT_VARIANCE:g}"
         )
     parts += filter(None, map(_default_prior, model.constants))
-    if record.coding.groups:
+    if record.likelihood.response.labels == "ordered":
+        parts.append("cut points normal(0, 5)")
+    if any(not term.effects for term in record.coding.all_latent):
+        parts.append("the sds of smooths, series and maps exponential with mean 1")
+    if record.coding.groups or any(term.effects for term in record.coding.latent):
         parts.append(f"group sds exponential with mean {record.prior_group_sd:g}")
     for name in (name for name in others if record.coding.others[name].groups):
         parts.append(f"the group sds of {name} exponential with mean 1")

@@ -4,6 +4,7 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -19,8 +20,9 @@ from fisher.support.arrays import Array
 
 # Arrays of rows × draws are kept to this many cells, so that they stay in the CPU's cache.
 _PIECE_CELLS = 2**17
-# A column of Cases. A row that has it expects the probability of that category of the response.
-CATEGORY = "category"
+# Columns of Cases. A row that has one expects the probability of that category of the response, or
+# that of surviving beyond that time; or it stands for the parameter of that predictor's number.
+CATEGORY, TIME, PARAMETER = "category", "time", "parameter"
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,6 +66,9 @@ class Ensemble:
         vars(changed := copy(self)).update(shared, _flat_effects=self._flat_effects | own)
         return changed
 
+    def linked(self, term: Term) -> list[Array]:
+        return [value for block in term.blocks for value in self._linked[block.name]]
+
     def whitener(self, term: GroupEffects) -> Array:
         """Draws × columns × columns: what makes a level's effects standard normal a priori."""
         *entries, _ = self._linked[term.name]
@@ -104,7 +109,13 @@ class Ensemble:
 
     def _expected(self, rows: Cases, predictors: list[Array]) -> Array:
         arguments = self.model.arguments(predictors, self._linked)
+        for at in rows.columns.get(PARAMETER, np.empty(0))[:1].astype(int):
+            name = self.model.predictors[at].name
+            block: Any = next(each for each in self.likelihood.parameters if each.name == name)
+            return block.link.inverse(predictors[at])
         with np.errstate(over="ignore"):
+            if (time := rows.columns.get(TIME)) is not None:
+                return np.exp(self.likelihood.tails(_row(rows, y=time), *arguments).above)
             if (category := rows.columns.get(CATEGORY)) is None:
                 return self.likelihood.expected(_row(rows), *arguments)
             return np.exp(self.likelihood.log_density(_row(rows, y=category), *arguments))
@@ -125,8 +136,8 @@ class Ensemble:
         values = rows.fixed_part(self._coefficients[predictor.name])
         groups = zip(predictor.groups, rows.groups, strict=False)
         for term, inputs in (*groups, *zip(predictor.latent, rows.latent, strict=False)):
-            linked = [value for block in term.blocks for value in self._linked[block.name]]
-            values += term.contribution(inputs, self._flat_effects[term], linked)
+            if inputs is not None:
+                values += term.contribution(inputs, self._flat_effects[term], self.linked(term))
         return values
 
     @cached_property
@@ -158,9 +169,9 @@ class Ensemble:
         }
 
 
-def of_categories(rows: Cases, categories: np.ndarray) -> Cases:
-    """These rows, each standing for the probability of its category."""
-    return replace(rows, columns={**rows.columns, CATEGORY: categories.astype(float)})
+def of_outcomes(rows: Cases, values: np.ndarray, kind: str = CATEGORY) -> Cases:
+    """These rows, each standing for the probability of its category, or of surviving its time."""
+    return replace(rows, columns={**rows.columns, kind: values.astype(float)})
 
 
 def _row(rows: Cases, **more: Array | None) -> Row:

@@ -28,13 +28,14 @@ def export(
     """A regression: ``theta``, a variable such as ``x|g`` for each term by group, and ``y``."""
     variables: dict[str, np.ndarray] = {"theta": ensemble.draws.points}
     coords, dims = {"term": terms}, {"theta": ["term"], "y": ["row"]}
-    for place, group, levels, columns in grouped:
+    for listed in grouped:
+        _, group, levels, columns = listed
         # A slash would be a path in ArviZ's tree.
         dimension = f"{group}_level".replace("/", "_")
         coords[dimension] = levels
         for position, column in enumerate(columns):
             name = f"{column}|{group}".replace("/", "_")
-            variables[name], dims[name] = ensemble.effects[place][:, :, position], [dimension]
+            variables[name], dims[name] = listed.of(ensemble.effects)[:, :, position], [dimension]
     chains = ensemble.draws.chains
     groups = {"posterior": {name: by_chain(values, chains) for name, values in variables.items()}}
     if data and len(ensemble):

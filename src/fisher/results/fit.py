@@ -72,6 +72,10 @@ class Fit:
             raise ValueError("this needs a fit from a formula: use fit_formula")
         return self._record
 
+    @property
+    def has_record(self) -> bool:
+        return self._record is not None
+
     @cached_property
     def supply(self) -> Supply:
         return Supply(self.answer, self._rows.latent_size if self._rows else 0)
@@ -108,7 +112,7 @@ class Fit:
         if self._record and (name := self.rows.likelihood.ratio_name):
             with np.errstate(over="ignore"):
                 ratios = np.exp(table[["mean", "lower", "upper"]].to_numpy())
-            ratios[self.rows.p :] = np.nan
+            ratios[self._record.effect_count :] = np.nan
             table[[name, f"{name}_lower", f"{name}_upper"]] = ratios
         return table
 
@@ -119,7 +123,7 @@ class Fit:
             return
         if isinstance(model, Regression):
             # Without draws, as a plain fit takes microseconds.
-            y, trials, weights, offset = model.rows
+            y, trials, weights, offset, _ = model.rows
             if trials is None and model.likelihood.has_trials:
                 return
             a = Cases(model.X, offset).fixed_part(estimate.mean)

@@ -13,7 +13,7 @@ from fisher.formula.columns import Header, select
 from fisher.formula.roles import Role, Uses, column_roles, reference_levels, with_days
 from fisher.formula.tidy import Column, Tidy
 from fisher.model.cases import Cases, Chosen, Observed, Shift
-from fisher.results.ensemble import of_categories
+from fisher.results.ensemble import CATEGORY, of_outcomes
 from fisher.support.arrays import Array, Indices
 
 # A change to more of the design's columns than this is that of a factor, and mostly zeros.
@@ -26,7 +26,7 @@ class Inputs:
 
     A row stands for ``repeats`` rows. ``code`` takes a table for the terms, and another for the
     offsets and the groups' levels. If there are ``categories``, each row stands for the probability
-    of its own.
+    of its own, or for whatever that ``kind`` of outcome means to an ensemble.
     """
 
     table: Tidy
@@ -35,13 +35,16 @@ class Inputs:
     coding: Coding
     code: Callable[[Tidy, Tidy], Cases]
     categories: Indices | None = None
+    kind: str = CATEGORY
 
     @cached_property
     def cases(self) -> Cases:
         return self._marked(self.code(self.table, self.table), slice(None))
 
     def _marked(self, cases: Cases, chosen: Chosen) -> Cases:
-        return cases if self.categories is None else of_categories(cases, self.categories[chosen])
+        if self.categories is None:
+            return cases
+        return of_outcomes(cases, self.categories[chosen], self.kind)
 
     def by_category(self, count: int) -> "Inputs":
         """Each row once for each of so many categories."""

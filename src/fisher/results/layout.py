@@ -17,15 +17,21 @@ def as_cell(value: Any, absent: str) -> str:
     return absent if math.isnan(value) else f"{value:#.4g}".removesuffix(".")
 
 
+def flattened(frame: pd.DataFrame) -> list[list[Any]]:
+    """The headings and then the rows, each with the levels of the index first."""
+    is_nested = frame.index.nlevels > 1
+    rows = [[*(key if is_nested else [key]), *rest] for key, *rest in frame.itertuples()]
+    return [[*map(str, frame.index.names), *frame.columns], *rows]
+
+
 def as_table(frame: pd.DataFrame, absent: str = "NA") -> str:
-    rows = [[str(frame.index.name), *frame.columns]]
-    rows += [[as_cell(cell, absent) for cell in row] for row in frame.itertuples()]
+    rows = [[as_cell(cell, absent) for cell in row] for row in flattened(frame)]
     widths = [max(map(_width, column)) for column in zip(*rows, strict=True)]
 
     def padded(row: list[str]) -> Iterator[str]:
         for position, (cell, width) in enumerate(zip(row, widths, strict=True)):
             gap = " " * (width - _width(cell))
-            yield gap + cell if position else cell + gap
+            yield gap + cell if position >= frame.index.nlevels else cell + gap
 
     return "".join("  ".join(padded(row)).rstrip() + "\n" for row in rows)
 

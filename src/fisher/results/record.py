@@ -1,18 +1,21 @@
 """What a fit from a formula keeps about its model and data. It holds no row of the data."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from fisher.formula.coding import Coding
-from fisher.model.assembling import Settings, Standard, assemble, coefficients, group_effects
-from fisher.model.likelihoods.likelihood import Likelihood
+from fisher.formula.coding import INTERCEPT, Coding
+from fisher.model.assembling import Settings, Standard, assemble, coefficients
+from fisher.model.likelihoods.likelihood import Form, Likelihood
 from fisher.model.likelihoods.one_predictor import OnePredictor
-from fisher.model.likelihoods.registry import find_likelihood
+from fisher.model.likelihoods.registry import find_likelihood, with_form
 from fisher.model.model import Model, Predictor
 from fisher.model.named_priors import with_priors
+from fisher.model.terms.groups import GroupEffects, covariance
+from fisher.model.terms.term import Scales
 from fisher.support.arrays import Array
 
 
@@ -24,6 +27,10 @@ class Listed(NamedTuple):
     levels: list[str]
     terms: list[str]
 
+    def of(self, effects: Sequence[np.ndarray]) -> np.ndarray:
+        """Draws × levels × terms. A term may have more effects, such as a tree's ancestors."""
+        return effects[self.place][:, : len(self.levels), : len(self.terms)]
+
 
 @dataclass(frozen=True, eq=False)
 class Record:
@@ -32,7 +39,8 @@ class Record:
     ``missing`` counts the missing values by column. The file was read with the extra spellings of
     one in ``missing_codes``, and without those in ``not_missing``. ``term_sds`` are in the data's
     units. ``weights`` says where those came from. ``priors`` are those set by name, and
-    ``standards`` the scale of each predictor's others. The defaults are what format 1 implies.
+    ``standards`` the scale of each predictor's others. ``form`` is what the likelihood has learnt
+    of the response. The defaults are what format 1 implies.
     """
 
     formula: str
@@ -57,10 +65,17 @@ class Record:
     prior_lkj: float = 1.0
     priors: dict[str, str] = field(default_factory=dict)
     standards: list[Standard] = field(default_factory=list)
+    form: Form = field(default_factory=dict)
+
+    @cached_property
+    def likelihood(self) -> Likelihood:
+        return with_form(find_likelihood(self.family, self.link), self.form)
 
     @property
-    def likelihood(self) -> Likelihood:
-        return find_likelihood(self.family, self.link)
+    def effect_count(self) -> int:
+        """Of the first terms, which are the coefficients of the likelihood's own predictors."""
+        own = self.model.predictors[: len(self.likelihood.predictors)]
+        return sum(len(each.coefficients.terms) for each in own)
 
     @property
     def terms(self) -> list[str]:
@@ -69,11 +84,13 @@ class Record:
     @property
     def listed_effects(self) -> list[Listed]:
         """Those that users see level by level."""
-        terms = [term for predictor in self.model.predictors for term in predictor.groups]
-        return [
-            Listed(self.model.terms.index(term), group.name, group.levels, group.terms)
-            for term, group in zip(terms, self.coding.all_groups, strict=True)
-        ]
+        found, places = [], iter(range(len(self.model.terms)))
+        for coding in (self.coding, *self.coding.others.values()):
+            found += [Listed(next(places), g.name, g.levels, g.terms) for g in coding.groups]
+            for term in coding.latent:
+                columns = term.effects.terms if term.effects else [coding.prefix + INTERCEPT]
+                found.append(Listed(next(places), term.name, term.levels, columns))
+        return [each for each in found if each.levels]
 
     @property
     def has_fast_path(self) -> bool:
@@ -97,7 +114,7 @@ class Record:
             _predictor(name, coding, standard, given if name in likelihood.predictors else usual)
             for (name, coding), standard in zip(codings.items(), standards, strict=True)
         ]
-        model = assemble(likelihood, predictors, standards[0].units.unit, given)
+        model = assemble(likelihood, predictors, standards[0], given)
         if not self.priors:
             return model
         factors = {key: terms for each in codings.values() for key, terms in each.factors.items()}
@@ -105,12 +122,13 @@ class Record:
 
 
 def _predictor(name: str, coding: Coding, standard: Standard, settings: Settings) -> Predictor:
-    unit = standard.units.unit
+    scales = Scales(standard.units.unit, settings.group_sd, settings.lkj)
     groups = [
-        group_effects(group.name, len(group.levels), group.terms, to_original, unit, settings)
+        GroupEffects(len(group.levels), covariance(group.name, group.terms, to_original, scales))
         for group, to_original in zip(coding.groups, standard.groups, strict=True)
     ]
-    return Predictor(name, coefficients(name, coding.terms, standard, settings), groups)
+    latent = [term.term(scales) for term in coding.latent]
+    return Predictor(name, coefficients(name, coding.terms, standard, settings), groups, latent)
 
 
 def _unscaled(coding: Coding) -> Standard:

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from fisher.model.assembling import Settings, assemble
+from fisher.model.assembling import Settings, Standard, assemble
 from fisher.model.cases import Cases, Observed
 from fisher.model.coefficients import Coefficients
 from fisher.model.likelihoods.likelihood import Likelihood
@@ -116,7 +116,7 @@ class MatrixRows(Rows):
         basis = identity if own.basis is None else own.basis
         normal = Coefficients("mu", terms, basis, own.prior_mean, own.prior_variance * identity)
         settings = Settings(scale=getattr(own, "scale_prior", 1.0))
-        return assemble(self.likelihood, [Predictor("mu", normal)], 1.0, settings)
+        return assemble(self.likelihood, [Predictor("mu", normal)], Standard(basis), settings)
 
     def new(
         self, data: Any, offset: Any, population: bool, apart: bool = False, trials: bool = False
@@ -144,7 +144,7 @@ class MatrixRows(Rows):
 
     def observed(self) -> Observed:
         model = self._model
-        y, trials, weights, offset = model.rows
+        y, trials, weights, offset, _ = model.rows
         X = model.X if model.basis is None else np.linalg.solve(model.basis.T, model.X.T).T
         weights = np.ones(len(y)) if weights is None else weights
         data = Observed(Cases(X, offset), y, trials, weights, np.arange(len(y)))
@@ -167,7 +167,7 @@ class MatrixRows(Rows):
 
 
 def reweighted_regression(model: Regression, weights: Array) -> Target:
-    y, trials, _, offset = model.rows
+    y, trials, _, offset, _ = model.rows
     every = np.zeros(len(y))
     every[model.rows.repeats > 0] = weights
     return build_model(

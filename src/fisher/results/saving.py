@@ -127,7 +127,8 @@ def write_fit(path: str | Path, saved: SavedFit) -> None:
     arrays |= {name: described.pop(name) for name in _RECORD_ARRAYS}
     for k, standard in enumerate(described.pop("standards")):
         named = {f"group_{j}": each for j, each in enumerate(standard.groups)}
-        named |= {"to_original": standard.to_original, **standard.units._asdict()}
+        named |= {"to_original": standard.to_original, "origin": standard.origin}
+        named |= standard.units._asdict()
         arrays |= {f"standards/{k}/{name}": values for name, values in named.items()}
     if normal:
         arrays |= {"normal/mean": normal[0], "normal/root": normal[1]}
@@ -208,9 +209,10 @@ def _read_record(file: h5py.File) -> Record:
 def _read_standard(group: h5py.Group, coding: Coding) -> Standard:
     p, sizes = coding.width, [len(each.terms) for each in coding.groups]
     centre = _numbers(group, "centre", *[p] * group["centre"].ndim)
-    units = Units(centre, float(_numbers(group, "unit")))
+    units = Units(centre, float(_numbers(group, "unit")), float(_numbers(group, "size")))
+    origin = _numbers(group, "origin", p) if "origin" in group else None
     groups = [_numbers(group, f"group_{j}", q, q) for j, q in enumerate(sizes)]
-    return Standard(_numbers(group, "to_original", p, p), units, groups)
+    return Standard(_numbers(group, "to_original", p, p), units, groups, origin)
 
 
 def _numbers(file: h5py.File, name: str, *shape: int) -> Array:

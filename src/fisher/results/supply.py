@@ -6,7 +6,6 @@ so that its consecutive blocks show the Monte Carlo error.
 """
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import replace
 from functools import cached_property
 from itertools import count
 from typing import Any, NamedTuple
@@ -18,7 +17,7 @@ from fisher.algorithms.estimate import Draws, Estimate
 from fisher.results.answer import Answer
 from fisher.results.draws import BLOCKS, balanced_normals
 from fisher.support.arrays import Array, Indices
-from fisher.targets.target import in_proportion
+from fisher.targets.target import Fitted, in_proportion
 
 # The rounds' sizes, of which the last repeats. None holds more than so many cells.
 _SIZES, _ROUND_CELLS = (2**12, 2**13, 2**15, 2**16, 2**17), 2**23
@@ -201,15 +200,22 @@ class Supply:
 
     def _has_ample_draws(self, size: int, seed: int) -> bool:
         draws = self.answer.draws
-        return bool(draws and (draws.chains or (len(draws.points) >= size and not seed)))
+        is_whole = self.answer.estimate.states and not seed
+        return bool(
+            draws and (draws.chains or is_whole or (len(draws.points) >= size and not seed))
+        )
 
     def _again(self, size: int, rng: np.random.Generator) -> Estimate | None:
         """New draws of the exact posterior: weighted ones if those are sound, or else chains."""
+        from fisher.algorithms.importance import joint
         from fisher.algorithms.importance.adaptation import integrate_adaptively
         from fisher.algorithms.mcmc import sampling
 
         target, estimate = self.answer.target, self.answer.estimate
-        if target.has_density and not self._needs_chains:
+        if estimate.figures and target.free_coordinates and not self._needs_chains:
+            if weighed := joint.weigh(target, estimate, rng, np.inf, size)[0]:
+                return weighed
+        elif target.has_density and not self._needs_chains:
             # Twice as many, where they are cheap, make up for their uneven weights.
             pool = (2 if target.cost * size <= _CHEAP_WORK else 1) << (size - 1).bit_length()
             around = self._proposal or target.proposal(estimate.mean, estimate.root)
@@ -219,16 +225,16 @@ class Supply:
                 self._proposal = integral.sampler.centre, integral.axes
                 return integral.estimate()
         self._needs_chains = True
-        sampled = sampling.sample(target, estimate, rng, sampling.usual_budget(target))
+        sampled = sampling.sample(target, estimate, rng, sampling.usual_budget(target), draws=size)
         return None if sampled is None or sampled.failure else sampled
 
     def _with_effects(
         self, estimate: Estimate, size: int, rng: np.random.Generator, seed: int
     ) -> Round:
         target: Any = self.answer.target
-        if estimate.draws and not estimate.states:
-            estimate = replace(estimate, draws=_evenly(estimate.draws(), size))
-        values, effects, chains = target.joint_draws(estimate, size, rng)
+        draws = _evenly(estimate.draws(), size) if estimate.draws and not estimate.states else None
+        fitted = Fitted(estimate.mean, estimate.root, draws, estimate.states)
+        values, effects, chains = target.joint_draws(fitted, size, rng)
         return Round(Draws(values, None, chains), effects, None, seed)
 
     @staticmethod

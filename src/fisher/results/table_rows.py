@@ -104,17 +104,23 @@ class TableRows(Rows):
 
     def log_jacobian(self) -> Array | float | None:
         design = self.data.design
-        if design.response_expression[0] == "column" or design.trials is not None:
+        if self._is_as_measured:
             return 0.0
         logs = log_slopes(design.response_expression, self._response_column, design.tidy)
         # A count's probability is the same under any one-to-one change.
-        return 0.0 if logs is not None and self.discrete else logs
+        if logs is None or self.discrete:
+            return None if logs is None else 0.0
+        return logs * (design.companions.get("censoring", 0.0) == 0)
+
+    @property
+    def _is_as_measured(self) -> bool:
+        design = self.data.design
+        is_coded = design.trials is not None or bool(self.likelihood.categories)
+        return is_coded or design.response_expression[0] == "column"
 
     def measured(self) -> Array:
         design = self.data.design
-        if design.response_expression[0] == "column" or design.trials is not None:
-            return design.y
-        if self.log_jacobian() is None:
+        if self._is_as_measured or self.log_jacobian() is None:
             return design.y
         return as_numbers(design.tidy[self._response_column])
 
@@ -137,7 +143,8 @@ def _code(coding: Coding, table: Tidy, held: Tidy, apart: bool = False) -> Cases
         for group in coding.groups
     ]
     others = {name: _code(each, table, held, apart) for name, each in coding.others.items()}
-    return Cases(coding.matrix(table), coding.offset(held), memberships, others=others)
+    latent, columns = [t.inputs(table, held) for t in coding.latent], coding.companion_values(held)
+    return Cases(coding.matrix(table), coding.offset(held), memberships, latent, others, columns)
 
 
 def _apart(group: Grouping, table: Tidy) -> np.ndarray:
@@ -165,7 +172,12 @@ def _trials(coding: Coding, table: Tidy) -> Array | None:
 def _warn_of_new_groups(coding: Coding, cases: Cases) -> None:
     memberships = [each for own in (cases, *cases.others.values()) for each in own.groups]
     pairs = zip(coding.all_groups, memberships, strict=True)
-    for name, count in {group.name: (codes < 0).sum() for group, (codes, _) in pairs}.items():
+    counts = {group.name: (codes < 0).sum() for group, (codes, _) in pairs}
+    latent = [each for own in (cases, *cases.others.values()) for each in own.latent]
+    for term, inputs in zip(coding.all_latent, latent, strict=True):
+        if inputs and term.is_by_group:
+            counts[term.name] = (inputs[0].reshape(len(cases), -1) < 0).any(axis=1).sum()
+    for name, count in counts.items():
         if count:
             warnings.warn(
                 f"{count:,} row(s) have no level of {quote(name)} that the fit has seen, and are "

@@ -1,8 +1,10 @@
 """A study as plain, checked values: all that its results depend on."""
 
 import hashlib
+import json
 import re
 from dataclasses import asdict, dataclass, field, replace
+from itertools import product
 from typing import Any
 
 # The family and the link of each model that can be simulated.
@@ -14,6 +16,7 @@ MODELS = {
 REFERENCES = ("mcmc", "importance", "hmc")
 # The paper's three methods, by their labels here and their names there.
 PAPER_METHODS = {"fisher_taylor": "Fisher", "jj": "JJ", "dsvi": "DSVI"}
+READING_KEYS = "sheet", "header_row", "delimiter", "decimal", "encoding", "missing", "not_missing"
 # How many of its draws the reference hmc stores.
 HMC_DRAWS = 8192
 
@@ -59,6 +62,8 @@ class Dataset:
     modelling: dict[str, Any]
     needs_hmc: bool
     target_source: str
+    # By their names in the formula: each one's path, and a digest of its bytes.
+    matrices: dict[str, list[str]] = field(default_factory=dict)
 
     @property
     def folder(self) -> str:
@@ -95,6 +100,52 @@ class Method:
 
 
 @dataclass(frozen=True)
+class Scenario:
+    """A user's simulation. Its rows come from a ``function`` or from the pilot data at ``path``.
+
+    ``truth`` is None for draws from the prior. ``matrices`` maps names to files, and ``digests``
+    each file that is read to a digest of its bytes. ``source`` is one of all the code that makes
+    the data.
+    """
+
+    name: str
+    formula: str
+    modelling: dict[str, Any]
+    function: str | None
+    path: str | None
+    reading: dict[str, Any]
+    matrices: dict[str, str]
+    digests: dict[str, str]
+    truth: dict[str, float] | None
+    source: str
+    time_limit: float | None
+    # These decide which files there are, and so are in no file's recipe.
+    grid: dict[str, list[Any]] = field(default_factory=dict)
+    replicates: int = 0
+    contrasts: dict[str, str] = field(default_factory=dict)
+    methods: list[Method] = field(default_factory=list)
+
+    @classmethod
+    def from_plain(cls, values: dict[str, Any]) -> "Scenario":
+        return replace(cls(**values), methods=[Method(**each) for each in values["methods"]])
+
+    @property
+    def folder(self) -> str:
+        return f"scenario-{folder_name(self.name)}"
+
+    @property
+    def cells(self) -> list[dict[str, Any]]:
+        """Each combination of the grid's values."""
+        return [dict(zip(self.grid, each, strict=True)) for each in product(*self.grid.values())]
+
+    def setting(self, cell: dict[str, Any]) -> str:
+        """The cell's folder, which also names its random streams."""
+        text = "".join(f"-{key}-{cell[key]}" for key in sorted(cell))
+        digest = hashlib.sha256(json.dumps(cell, sort_keys=True).encode()).hexdigest()[:6]
+        return self.folder + f"{re.sub('[^a-z0-9]+', '-', text.lower())[:60]}-{digest}" * bool(cell)
+
+
+@dataclass(frozen=True)
 class Study:
     """``designs`` holds each design's parameters, and ``sources`` digests of code.
 
@@ -117,6 +168,7 @@ class Study:
     sources: dict[str, str]
     results: str
     files: dict[str, dict[str, str]] = field(default_factory=dict)
+    scenarios: list[Scenario] = field(default_factory=list)
 
     def to_plain(self) -> dict[str, Any]:
         return asdict(replace(self, files={}))
@@ -128,6 +180,7 @@ class Study:
         fields = dict(values)
         for key, kind in kinds.items():
             fields[key] = [kind(**item) for item in values[key]]
+        fields["scenarios"] = list(map(Scenario.from_plain, values["scenarios"]))
         return cls(**fields)
 
     @property

@@ -6,6 +6,8 @@ MAX_CELLS = 1_000_000_000
 # Of the effects in one term such as (x | g) or (x || g). 30 have 435 correlations.
 MAX_CORRELATED = 30
 MAX_UNCORRELATED = 200
+# Labels of a response: in no order, where each has a predictor, and in order.
+MOST_CATEGORIES, MOST_RANKS = 30, 100
 
 
 def check_size(rows: int, columns: int, name: str) -> None:

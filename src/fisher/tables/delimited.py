@@ -31,7 +31,7 @@ def read_delimited(content: bytes, options: Options, delimiter: str | None) -> p
         content, delimiter = b"\n" + content[hint.end() :], delimiter or hint[1].decode()
     delimiter = _find_delimiter(content) if delimiter is None else _check_delimiter(delimiter)
     rows = _sample(content, delimiter, SAMPLE_ROWS + (options.header_row or 0))
-    header = find_header(rows, options.header_row)
+    header = find_header(rows, options)
     names, below = rows[header], [row for row in rows[header + 1 :] if any(row)]
     lines = _count_lines(content) - header
     check_size(lines - 1, len(names), "the file")

@@ -26,6 +26,8 @@ class Options:
     decimal: str | None
     missing: frozenset[str]
     not_missing: frozenset[str]
+    # A square table may have numbers for names, and keeps the labels of its rows.
+    may_be_square: bool = False
 
     def kept(self, column: str) -> frozenset[str]:
         """The usual spellings of a missing value that are labels in this column."""
@@ -35,8 +37,9 @@ class Options:
         ) - {""}
 
 
-def find_header(rows: list[list[str]], header_row: int | None) -> int:
+def find_header(rows: list[list[str]], options: Options) -> int:
     """The position in ``rows`` of the column names, below any title or export details."""
+    header_row = options.header_row
     filled = {at: count for at, row in enumerate(rows) if (count := sum(map(bool, row)))}
     if not filled:
         raise ValueError("the file is empty")
@@ -52,7 +55,8 @@ def find_header(rows: list[list[str]], header_row: int | None) -> int:
     for at in wide[1:_TITLE_ROWS]:
         if filled[at] > filled[header] and _could_be_names(rows[at], rows[at + 1 :]):
             header = at
-    if all(is_numeral(cell) for cell in rows[header] if cell):
+    is_square = options.may_be_square and filled[header] > 2
+    if not is_square and all(is_numeral(cell) for cell in rows[header] if cell):
         raise ValueError(
             f"row {header + 1} holds numbers where the column names should be. Add a row of "
             "names, or say which row has them with --header-row."
@@ -81,7 +85,7 @@ def name_columns(
     if len(body.rows) == 0:
         raise ValueError("there are no rows of data below the column names")
     columns: list[pd.Series] = []
-    notes = {}
+    notes, is_square = {}, options.may_be_square and len(body.rows) == len(names) - 1
     for position, (cells, name) in enumerate(zip_longest(body.columns, names), 1):
         cells, name = cells or Cells.of([""] * len(body.rows)), name or ""
         values = settle(cells, notation, options.missing, options.kept(name))
@@ -89,7 +93,7 @@ def name_columns(
             _screen_na(cells, name, options, quotes_na)
         label = name or f"column {position}"
         column = pd.Series(values, body.rows, dtype=values.dtype, name=label, copy=False)
-        if name or not (column.isna().all() or (not columns and column.is_unique)):
+        if name or not (column.isna().all() or (not (columns or is_square) and column.is_unique)):
             columns.append(column)
             if values.dtype != object or pd.api.types.infer_dtype(values) == "integer":
                 notes[label] = Written(body.rows, values, replace(cells, numbers=None))

@@ -60,9 +60,20 @@ def read_table(
     if header_row is not None and header_row < 1:
         raise ValueError(f"the header row must be 1 or more, not {header_row}")
     options = Options(header_row, decimal, _spellings(missing), _spellings(not_missing))
+    return _read_path(path, options, sheet, delimiter, encoding)
+
+
+def read_square(path: str | os.PathLike[str]) -> pd.DataFrame:
+    """A matrix, with the labels of its rows as the first column; or any other table."""
+    return _read_path(path, Options(None, None, frozenset(), frozenset(), True), None, None, None)
+
+
+def _read_path(
+    path: str | os.PathLike[str], options: Options, *settings: str | None
+) -> pd.DataFrame:
     source = "standard input" if str(path) == STANDARD_INPUT else path
     try:
-        frame = _read(read_bytes(Path(path).expanduser()), options, sheet, delimiter, encoding)
+        frame = _read(read_bytes(Path(path).expanduser()), options, *settings)
     except OSError as error:
         raise ValueError(f"cannot read {source}: {error.strerror}") from None
     except ValueError as error:

@@ -50,7 +50,7 @@ def read_workbook(content: bytes, options: Options, sheet: str | None) -> pd.Dat
         ) from None
     sample = rows[: SAMPLE_ROWS + (options.header_row or 0)]
     texts = [[as_text(cell) for cell in row] for row in sample]
-    header = find_header(texts, options.header_row)
+    header = find_header(texts, options)
     filled = {at + 1: row for at, row in enumerate(rows) if row and at > header}
     body = Body(pd.Index(list(filled)), list(map(Cells.of, zip_longest(*filled.values()))))
     if options.decimal is None:

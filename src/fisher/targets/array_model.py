@@ -36,12 +36,12 @@ class ArrayModel:
         priors: Mapping[str, str] | None = None,
     ) -> None:
         self.X, self.rows, self.likelihood, self.basis = X, rows, likelihood, basis
-        self.p, (name, *others) = X.shape[1], likelihood.predictors
-        if others:
+        self.p, name = X.shape[1], likelihood.predictors[0]
+        if likelihood.response.labels or likelihood.has_own_intercept:
             raise ValueError(f"the family {likelihood.family!r} needs a formula: use fit_formula")
         standard = Standard(np.eye(self.p) if basis is None else basis, units or Units())
         predictor = Predictor(name, coefficients(name, terms, standard, settings))
-        model = assemble(likelihood, [predictor], standard.units.unit, settings)
+        model = assemble(likelihood, [predictor], standard, settings)
         self.model = with_priors(model, priors or {}, {})
         weights = np.ones(len(X)) if rows.weights is None else rows.weights
         data = Observed(Cases(X, rows.offset), rows.y, rows.trials, weights, np.arange(len(X)))

@@ -1,7 +1,7 @@
 """Check a user's data and prior, and choose the model's working coordinates."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -105,16 +105,19 @@ def checked_rows(
     weights: Any = None,
     offset: Any = None,
     labels: Sequence[Any] | None = None,
+    companions: Mapping[str, Array] | None = None,
 ) -> Rows:
     """Copies of a response that suits the likelihood, and of what goes with it."""
     if trials is weights is offset is None:
         rows = Rows(_checked_column(y, "y", n))
     else:
         extras = {"trials": trials, "weights": weights, "offset": offset}
-        rows = Rows(_checked_column(y, "y", n), *(_extra(*each, n) for each in extras.items()))
+        columns: dict[str, Any] = {name: _extra(name, each, n) for name, each in extras.items()}
+        rows = Rows(_checked_column(y, "y", n), **columns)
         _check_extras(likelihood, rows, labels)
     if not math.isfinite(tiles.sum_of_squares(_read_only(rows.y))):
         require_finite(rows.y, "y")
+    rows = rows._replace(companions=companions) if companions else rows
     likelihood.check(rows, labels)
     return rows
 

@@ -35,6 +35,25 @@ class Expectations(NamedTuple):
     bounded: bool = False
 
 
+class Candidate(NamedTuple):
+    """A normal at a mode, and an estimate of its evidence lower bound."""
+
+    elbo: float
+    mean: Array
+    root: Array
+
+
+class Fitted(NamedTuple):
+    """What a fit knows of a target: a normal, any (points, weights, chains), and any whole states
+    of chains as (draws, variables, chains) in their frame.
+    """
+
+    mean: Array
+    root: Array
+    draws: tuple[Array, Array | None, int] | None
+    states: "tuple[Whitened, Array] | None"
+
+
 class OwnFit(NamedTuple):
     mean: Array
     root: Array
@@ -67,6 +86,8 @@ class Target(ABC):
     effort = Effort()
     # Whether these can be had at a point of the working coordinates alone.
     has_density = has_score = True
+    # If the chains' frame is nearly N(0, I) in all but a few last own coordinates, their number.
+    free_coordinates = 0
     # A check begins with at least so many draws.
     fewest_draws = 128
     # So many pairs of points stand for a normal where what is reported is not linear.
@@ -133,6 +154,10 @@ class Target(ABC):
         """Unlike ``whitened``, this may add latent variables."""
         return self.whitened(centre, root)
 
+    def for_weighing(self, centre: Array, root: Array) -> "Whitened":
+        """The same, but never tilted. Only if there are ``free_coordinates``."""
+        return self.for_chains(centre, root)
+
     def reported(self, points: Array) -> Array:
         """A point, or one in each row, as users see it."""
         return points if self.basis is None else points @ self.basis.T
@@ -140,6 +165,22 @@ class Target(ABC):
     def variance_beyond(self, points: Array, proposed: bool) -> Array | float:
         """Of each reported value: what is known to lie beyond these draws, or proposals."""
         return 0.0
+
+    def compact(self, free: Array) -> Array:
+        """The free coordinates, (k, count), each on a scale with no long thin tail to its left."""
+        return free
+
+    def from_compact(self, values: Array) -> Array:
+        """The inverse. NaN where a value is out of range."""
+        return values
+
+    def modes(self) -> list[Candidate]:
+        """If its own search has found several."""
+        return []
+
+    def flaw(self, mean: Array, root: Array) -> str | None:
+        """Why, around this normal, it is not the posterior that was asked for."""
+        return None
 
     def cure(self, column: int) -> str | None:
         """What to do about a reported value that draws cannot pin down, if the target knows."""

@@ -27,6 +27,15 @@ def apply(t: Array, table: Array) -> Array:
     return a + b * shape(t, upper, lower)
 
 
+def undo(s: Array, table: Array) -> Array:
+    """The t that ``apply`` takes to s, by interpolation."""
+    grid = np.sinh(np.linspace(-12.0, 12.0, 2401))
+    images = apply(np.tile(grid, (len(table), 1)), table)
+    return np.array([np.interp(*each, grid) for each in zip(s, images, strict=True)]).reshape(
+        s.shape
+    )
+
+
 def shape(t: Array, upper: Array, lower: Array) -> Array:
     # Of NumPy's functions these are several times faster than arcsinh and expm1.
     x = np.abs(t) / KNEE

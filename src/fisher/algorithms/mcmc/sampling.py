@@ -69,12 +69,12 @@ class _Summary(NamedTuple):
 class _Run:
     """The draws of chains whose tuning no longer changes."""
 
-    def __init__(self, target: Target, chains: Chains, tolerance: float | None) -> None:
+    def __init__(self, target: Target, chains: Chains, tolerance: float | None, draws: int) -> None:
         self.target, self.chains, self.frame = target, chains, chains.frame
-        self._tolerance = tolerance
+        self._tolerance, self._draws = tolerance, draws
         self._most_kept = max(_MOST_KEPT, int(4.0 / (tolerance or 1.0) ** 2))
         self.points = _Thinned(self._most_kept // chains.count)
-        states = min(_MOST_STATES, _MOST_STATE_CELLS // self.frame.d)
+        states = min(max(_MOST_STATES, draws), _MOST_STATE_CELLS // self.frame.d)
         self.states = _Thinned(states // chains.count) if self.frame.d > target.d else None
         self.accepted, self.divergences = 0.0, 0
 
@@ -90,6 +90,10 @@ class _Run:
 
     def finish(self) -> _Summary:
         """Go on until the draws are enough, or it is plain that they never will be."""
+        if self._draws:
+            self._extend(max(self._draws, _FIRST_DRAWS) // self.chains.count)
+            summary = self._summarise()
+            return summary._replace(shortfall=summary.shortfall if self.chains.spent else 0.0)
         length = _FIRST_DRAWS // self.chains.count
         while True:
             self._extend(length)
@@ -147,10 +151,12 @@ def sample(
     tolerance: float | None = None,
     threads: int = 1,
     spent: int = 0,
+    draws: int = 0,
 ) -> Estimate | None:
     """None if the ``budget``, of which some may be ``spent`` already, ends before any draws.
 
-    Without a ``tolerance`` it runs until the verdict's limits are surely met.
+    Without a ``tolerance`` it runs until the verdict's limits are surely met, or for so many
+    ``draws`` if those are given.
     """
     run = None
     with mapper(threads) as spread:
@@ -162,7 +168,7 @@ def sample(
             chains.tune()
             if not chains.affords(_FEWEST_PATHS):
                 break
-            run = _Run(target, chains, tolerance)
+            run = _Run(target, chains, tolerance, draws)
             summary = run.finish()
             if chains.spent or not run.divergent:
                 break

@@ -15,11 +15,12 @@ from fisher.algorithms import accuracy
 from fisher.algorithms.accuracy import FEWEST_DRAWS, LIMITS, MEAN_LIMIT, SD_LIMIT, Figures
 from fisher.algorithms.diagnosis import Diagnosis
 from fisher.algorithms.estimate import Estimate
-from fisher.algorithms.importance import adaptation, quasi_random
+from fisher.algorithms.importance import adaptation, joint, quasi_random
 from fisher.algorithms.importance.quasi_random import ImportanceSample
 from fisher.algorithms.mcmc import sampling
 from fisher.algorithms.pareto import effective_size, pareto_k
 from fisher.algorithms.variational import correction
+from fisher.algorithms.verdict import modes
 from fisher.algorithms.verdict.advice import advice, concerning_only, exceptions, not_numbers
 from fisher.kernels.draws.tally import LOWER, MEAN, TAIL
 from fisher.support.arrays import Array, Indices
@@ -78,13 +79,18 @@ def improve(target: Target, fit: Estimate, seed: Any, budget: int, threads: int 
     """
     ladder = _Ladder(target, fit, seed, _QUICK, budget)
     answer, errors = None, _UNKNOWN
-    if target.has_density:
+    # Weighted draws about one mode never see another, while chains may.
+    is_local = not ((others := ladder.left_out(fit)) and others.matters)
+    if target.has_density and is_local:
         goal = _Correcting(ladder)
         sample = ladder.weigh(goal)
         if (method := goal.method(sample)) == "fisher_refined":
             answer, errors = replace(sample.estimate(), method=method), _Errors(sample.own_errors)
         elif method:
             answer, errors = fit, _Errors(sample.figures.gaps(ladder.claimed))
+    if answer is None and is_local and (weighed := ladder.weigh_jointly()):
+        assert weighed.errors is not None
+        answer, errors = replace(weighed, method="fisher_refined"), _Errors(weighed.errors)
     if answer is None and (sampled := ladder.run_chains(budget, threads=threads)):
         assert sampled.errors is not None
         answer, errors = replace(sampled, method="hmc"), _Errors(sampled.errors)
@@ -93,7 +99,10 @@ def improve(target: Target, fit: Estimate, seed: Any, budget: int, threads: int 
         if ladder.sample and _informative(ladder.sample):
             errors = ladder.errors_against(ladder.sample.figures)
             answer.failing = None if fit.failure else errors.failing
-    return replace(answer, diagnosis=ladder.verdict(answer, errors))
+    verdict = ladder.verdict(answer, errors)
+    if not (verdict.reliable or answer.failure) and (target.modes() or ladder.flaw):
+        answer = replace(answer, failure=verdict.advice.removeprefix("Not reliable: ")[:-1])
+    return replace(answer, diagnosis=verdict)
 
 
 def claims(target: Target, fit: Estimate) -> Array:
@@ -148,6 +157,7 @@ class _Ladder:
         self.sample: ImportanceSample | None = None
         self._sampled: Figures | None = None
         self.most_draws = 0
+        self.flaw: str | None = None
 
     @cached_property
     def claimed(self) -> Array:
@@ -181,6 +191,18 @@ class _Ladder:
         sampled = sampling.sample(*around, budget, tolerance, threads, self.spent)
         self._sampled = sampled.figures if sampled else None
         return sampled
+
+    def weigh_jointly(self) -> Estimate | None:
+        """Importance sampling from a mixture, with any latent variables, if the target suits it."""
+        if not self.target.free_coordinates:
+            return None
+        found, spent = joint.weigh(self.target, self.fit, self._rng, self._budget - self.spent)
+        self.spent += spent
+        return found
+
+    def left_out(self, answer: Estimate) -> modes.LeftOut | None:
+        found = self.target.modes()
+        return modes.left_out(self.target, answer, found) if found else None
 
     def surely_within(self, exact: Figures) -> Array:
         """Whether the fit's means are within the limits, its sds, and its ends. Shape (3,)."""
@@ -219,8 +241,13 @@ class _Ladder:
             steps = np.where(np.isin(np.arange(len(figures.steps)), failing), 0.0, figures.steps)
             kinds = np.isfinite(steps) & (steps > 0), np.isinf(steps)
             words += exceptions(*(self._names(np.flatnonzero(kind)) for kind in kinds))
-        unreliable = self._names(failing)
-        return Diagnosis(*described, mean, sd, *evidence, reliable, words, interval, unreliable)
+        unreliable, every = self._names(failing), tuple(self.target.names)
+        self.flaw = self.target.flaw(answer.mean, answer.root)
+        if self.flaw:
+            reliable, words, unreliable = False, f"Not reliable: {self.flaw}.", every
+        found = Diagnosis(*described, mean, sd, *evidence, reliable, words, interval, unreliable)
+        others = self.left_out(answer)
+        return modes.with_modes(others, every, found) if others and others.matters else found
 
     def _names(self, columns: Indices) -> tuple[str, ...]:
         return tuple(map(self.target.term, columns.tolist()))

@@ -1,15 +1,17 @@
 """What the modes that a fit leaves out would do to its moments."""
 
+import math
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
 
 from fisher.algorithms.accuracy import LIMITS
+from fisher.algorithms.diagnosis import Diagnosis
 from fisher.algorithms.estimate import Estimate
-from fisher.algorithms.variational.on_points.of_targets import Candidate
 from fisher.support.arrays import Array
-from fisher.targets.target import Target
+from fisher.targets.target import Candidate, Target
 
 # An evidence bound can be this far below the log evidence, so a mode may be heavier than it seems.
 _DOUBT = 3.0
@@ -31,7 +33,8 @@ class LeftOut(NamedTuple):
 
 
 def shares(modes: list[Candidate]) -> Array:
-    return special.softmax(np.nan_to_num([mode.elbo for mode in modes], neginf=-1e300))
+    logs = np.nan_to_num([mode.elbo for mode in modes], neginf=-1e300)
+    return np.exp(logs - np.logaddexp.reduce(logs))
 
 
 def nearest(point: Array, modes: list[Candidate]) -> int:
@@ -67,6 +70,37 @@ def left_out(target: Target, estimate: Estimate, modes: list[Candidate]) -> Left
         likely.max(axis=1),
         int(likely.max(axis=0).argmax()),
         not (at_worst.max(axis=1) <= _HARMLESS * LIMITS[:2]).all(),
+    )
+
+
+def about_modes(left_out: LeftOut, terms: Sequence[str]) -> str:
+    others, share, _, column, matters = left_out
+    if not matters:
+        return f"there are {others + 1} modes or more; the others would not change these figures"
+    return (
+        f"the posterior has {others + 1} separate modes or more, which differ most in "
+        f"{terms[column]}. This fit is of one alone, and leaves out about "
+        f"{100 * share:.2g}% of the mass. If they are mirror images, keep one by a constraint "
+        "such as an ordering; otherwise fit each under a prior that excludes the others"
+    )
+
+
+def with_modes(left_out: LeftOut, terms: Sequence[str], verdict: Diagnosis) -> Diagnosis:
+    about = about_modes(left_out, terms)
+    if not left_out.matters:
+        return replace(verdict, advice=f"{verdict.advice} But {about}.")
+    mean_error, sd_error = np.maximum(left_out.errors, [verdict.mean_error, verdict.sd_error])
+    return replace(
+        verdict,
+        mean_error=float(mean_error),
+        sd_error=float(sd_error),
+        interval_error=math.nan,
+        log_evidence=math.nan,
+        log_evidence_error=math.nan,
+        reliable=False,
+        unreliable=tuple(terms),
+        advice=f"Not reliable: {about}."
+        + ("" if verdict.reliable else f" Within its own mode: {verdict.advice}"),
     )
 
 

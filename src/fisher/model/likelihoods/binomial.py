@@ -22,8 +22,7 @@ class Binomial(OnePredictor):
     family, response, links, log_concave = "binomial", SUCCESSES, FOR_CHANCES, True
 
     def log_density(self, row: Row, a: Value) -> Value:
-        assert self.link_function.log_chances
-        success, failure = self.link_function.log_chances(a)
+        success, failure = self.link_function.chances(a)
         return log_choices(row) + row.y * success + (row.trials - row.y) * failure
 
     def draw(self, rng: np.random.Generator, row: Row, a: Array) -> Array:

@@ -4,10 +4,11 @@ from types import MappingProxyType
 
 import numpy as np
 
-from fisher.kernels.tracing.functions import HALF_LOG_TWO_PI, exp, expm1, log, stirling_error
+from fisher.kernels.tracing.functions import exp, log, softplus
 from fisher.kernels.tracing.graph import Value
 from fisher.model.likelihoods.likelihood import SHAPE, Likelihood, Row
 from fisher.model.likelihoods.responses import POSITIVE
+from fisher.model.likelihoods.tails import Tails, from_zero, gamma_tails, log_gamma_density
 from fisher.model.links import LOG
 from fisher.support.arrays import Array
 
@@ -17,9 +18,13 @@ class Gamma(Likelihood):
     ratio_names = MappingProxyType({"log": "mean_ratio"})
 
     def log_density(self, row: Row, a: Value, log_shape: Value) -> Value:
-        shape, log_ratio = exp(log_shape), log(row.y) - a
-        peak = 0.5 * log_shape - HALF_LOG_TWO_PI - stirling_error(shape)
-        return peak - log(row.y) - shape * (expm1(log_ratio) - log_ratio)
+        return log_gamma_density(log(row.y) - a, log_shape) - log(row.y)
+
+    def tails(self, row: Row, a: Value, log_shape: Value) -> Tails:
+        return from_zero(row.y, lambda y: gamma_tails(log(y) - a, log_shape))
+
+    def size_biased(self, row: Row, a: Value, log_shape: Value) -> Tails:
+        return self.tails(row, a + softplus(-log_shape), softplus(log_shape))
 
     def draw(self, rng: np.random.Generator, row: Row, a: Array, log_shape: Array) -> Array:
         # A tiny shape gives draws below the smallest double.

@@ -12,6 +12,7 @@ from fisher.model.likelihoods.likelihood import SIGMA, Row
 from fisher.model.likelihoods.observations import Rows
 from fisher.model.likelihoods.one_predictor import OnePredictor
 from fisher.model.likelihoods.responses import MEASUREMENTS
+from fisher.model.likelihoods.tails import Tails, normal_tails
 from fisher.model.links import IDENTITY
 from fisher.support.arrays import Array
 
@@ -25,6 +26,15 @@ class Gaussian(OnePredictor):
 
     def log_density(self, row: Row, a: Value, log_sigma: Value) -> Value:
         return -0.5 * exp(-2.0 * log_sigma) * square(row.y - a) - log_sigma - HALF_LOG_TWO_PI
+
+    def tails(self, row: Row, a: Value, log_sigma: Value) -> Tails:
+        return normal_tails((row.y - a) * exp(-log_sigma))
+
+    def mean_within(self, lower: Row | None, upper: Row | None, *values: Any) -> Array:
+        a, log_sigma = values
+        ends = [(sign, row) for sign, row in ((1.0, lower), (-1.0, upper)) if row is not None]
+        scale = 2.0 * log_sigma - self.log_chance_within(lower, upper, *values)
+        return a + sum(sign * exp(scale + self.log_density(row, *values)) for sign, row in ends)
 
     def draw(self, rng: np.random.Generator, row: Row, a: Array, log_sigma: Array) -> Array:
         return rng.normal(a, np.exp(log_sigma))

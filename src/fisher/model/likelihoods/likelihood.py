@@ -3,18 +3,21 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
+from copy import copy
 from functools import cached_property, partial
 from types import MappingProxyType, SimpleNamespace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
 from fisher.errors import ExactFitError
+from fisher.kernels.tracing.functions import exp
 from fisher.kernels.tracing.graph import Value
 from fisher.model.distributions import exponential, normal
 from fisher.model.layout import Block, Scalar
 from fisher.model.likelihoods.observations import Rows
 from fisher.model.likelihoods.responses import Response
+from fisher.model.likelihoods.tails import Tails, log_between
 from fisher.model.links import LOG, Link
 from fisher.support.arrays import Array
 
@@ -24,11 +27,26 @@ _CONSTANT = 1e-13
 SIGMA = Scalar("sigma", LOG, exponential(1.0), in_response_units=True, first=-0.3)
 SHAPE = Scalar("shape", LOG, normal(0.0, 5.0), prior_on=LOG)
 
+# What a likelihood learns from the response, or from the left side of its formula, as plain data:
+# its "categories", a baseline's "knots", the kinds of "censoring", "truncated" and "se".
+Form = dict[str, Any]
+
 
 class Row(SimpleNamespace):
     """The response ``y`` and what goes with it, as arrays or as symbols."""
 
     trials: Value = 1.0
+    # Its standard error; the bounds of truncation; and the time at which it came under study.
+    se: Value = None
+    lb: Value = None
+    ub: Value = None
+    entry: Value = None
+    # How it is censored, as in ``censoring``; and for an interval, the upper end.
+    censoring: Value = None
+    upper: Value = None
+
+    def at(self, y: Value) -> "Row":
+        return Row(**vars(self) | {"y": y})
 
 
 class Likelihood(ABC):
@@ -50,10 +68,14 @@ class Likelihood(ABC):
     parameters: Sequence[Block] = ()
     # The labels of a response that is one of several. Its y counts them from 0.
     categories: Sequence[str] = ()
+    # Whether some of its ``parameters`` take the place of the main predictor's intercept.
+    has_own_intercept = False
     # What exp of a coefficient is called, under the links for which it means something.
     ratio_names: Mapping[str, str] = MappingProxyType({"logit": "odds_ratio", "log": "rate_ratio"})
     # Whether the log density is concave in all that it takes, so that no second mode can exist.
     log_concave = False
+    # The work of ``expected``, beside that of a link.
+    cost_of_mean = 1.0
 
     def __init__(self, link: Link | None = None) -> None:
         self.link_function = link or self.links[0]
@@ -82,6 +104,38 @@ class Likelihood(ABC):
         """The mean of the response, or of one trial."""
         return self.link_function.inverse(values[0])
 
+    def tails(self, row: Row, /, *values: Any, **_: Any) -> Tails:
+        """The distribution function at y, which censoring and truncation need. It is traced too."""
+        raise ValueError(f"the family {self.family!r} cannot be censored or truncated")
+
+    def size_biased(self, row: Row, /, *values: Any, **_: Any) -> Tails:
+        """The same for the density that is in proportion to y times this one."""
+        raise ValueError(f"the family {self.family!r} cannot be truncated")
+
+    def mean_within(self, lower: Row | None, upper: Row | None, *values: Any) -> Array:
+        """Of a response that lies above the one's y, and not above the other's."""
+        biased = [None if row is None else self.size_biased(row, *values) for row in (lower, upper)]
+        ratio = exp(log_between(*biased) - self.log_chance_within(lower, upper, *values))
+        return ratio * self.expected(lower or upper or Row(), *values)
+
+    def log_chance_within(self, lower: Row | None, upper: Row | None, *values: Any) -> Value:
+        return log_between(*self.tails_at((lower, upper), *values))
+
+    def tails_at(self, rows: Sequence[Row | None], *values: Any) -> list[Tails | None]:
+        return [None if row is None else self.tails(row, *values) for row in rows]
+
+    def learn(self, rows: Rows, events: Array) -> Form:
+        """What it needs to know of the responses, of which ``events`` marks those seen exactly."""
+        return {}
+
+    def shaped(self, form: Form) -> "Likelihood":
+        return self
+
+    def _copy_with(self, **attributes: Any) -> Self:
+        changed = copy(self)
+        vars(changed).update(attributes)
+        return changed
+
     @cached_property
     def traced(self) -> dict[Any, Any]:
         """Where targets keep what they have derived from ``log_density``."""
@@ -95,17 +149,53 @@ class Likelihood(ABC):
         """Raise a ValueError that names the first row whose response is impossible."""
         self.response.check(rows, labels, self.family)
 
-    def prior_units(self, y: Array, trials: Any, weights: Any, offset: Any) -> tuple[float, float]:
+    def measure(self, y: Array) -> Array:
+        """Under the identity link, what the main predictor is the middle of."""
+        return y
+
+    def prior_units(self, rows: Rows) -> tuple[float, float]:
         """Where the intercept's default prior is centred, and the unit of all default priors."""
+        y, _, weights, offset, _ = rows
         if self.link == "identity":
-            return centre_and_sd(y, weights, offset)
+            return centre_and_sd(self.measure(y), weights, offset)
         if self.link != "log":
             return 0.0, 1.0
         # The log of the overall rate. If there are no events, half of one keeps it finite.
-        rows = Rows(y, None, weights)
         offset = np.zeros(len(y)) if offset is None else offset
         exposure = np.log(rows.total(np.exp(offset - offset.max()))) + offset.max()
         return float(np.log(rows.total(y) or 0.5) - exposure), 1.0
+
+
+class Wrapper(Likelihood):
+    """A change to another likelihood. It is as that one, but for what it overrides."""
+
+    def __init__(self, base: Likelihood) -> None:
+        self.base, self.family, self.response = base, base.family, base.response
+        self.links, self.predictors = base.links, base.predictors
+        self.parameters, self.has_own_intercept = base.parameters, base.has_own_intercept
+        super().__init__(base.link_function)
+        self.ratio_name, self.cost_of_mean = base.ratio_name, base.cost_of_mean
+
+    def log_density(self, row: Row, *values: Any) -> Value:
+        return self.base.log_density(row, *values)
+
+    def draw(self, rng: np.random.Generator, row: Row, *values: Any) -> Array:
+        return self.base.draw(rng, row, *values)
+
+    def expected(self, row: Row, *values: Any) -> Array:
+        return self.base.expected(row, *values)
+
+    def tails(self, row: Row, *values: Any) -> Tails:
+        return self.base.tails(row, *values)
+
+    def measure(self, y: Array) -> Array:
+        return self.base.measure(y)
+
+    def prior_units(self, rows: Rows) -> tuple[float, float]:
+        return self.base.prior_units(rows)
+
+    def check(self, rows: Rows, labels: Sequence[Any] | None) -> None:
+        self.base.check(rows, labels)
 
 
 def centre_and_sd(y: Array, weights: Array | None, offset: Array | None) -> tuple[float, float]:

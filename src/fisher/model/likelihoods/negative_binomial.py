@@ -10,6 +10,7 @@ from fisher.model.layout import Scalar
 from fisher.model.likelihoods.likelihood import Row
 from fisher.model.likelihoods.one_predictor import OnePredictor
 from fisher.model.likelihoods.responses import COUNTS, draw_counts
+from fisher.model.likelihoods.tails import Tails, beta_tails, from_zero
 from fisher.model.links import LOG, SQRT
 from fisher.support.arrays import Array
 
@@ -30,6 +31,15 @@ class NegativeBinomial(OnePredictor):
         size = exp(-log_dispersion)
         ways = log_rising_ratio(size, y) - log_factorial(y)
         return ways + y * a - (y + size) * softplus(a + log_dispersion)
+
+    def tails(self, row: Row, a: Value, log_dispersion: Value) -> Tails:
+        own = floored(log_dispersion)
+        return from_zero(row.y, lambda y: beta_tails(-a - own, -own, log(y + 1.0)), whole=True)
+
+    def size_biased(self, row: Row, a: Value, log_dispersion: Value) -> Tails:
+        """One more than a count whose size, 1 / α, is one more."""
+        growth = softplus(log_dispersion)
+        return self.tails(row.at(row.y - 1.0), a + growth, log_dispersion - growth)
 
     def draw(self, rng: np.random.Generator, row: Row, a: Array, log_dispersion: Array) -> Array:
         size = exp(-floored(log_dispersion))

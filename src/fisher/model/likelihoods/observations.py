@@ -1,6 +1,6 @@
 """A regression's response, and the words for one that does not suit its family."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,12 +11,20 @@ from fisher.support.arrays import Array
 
 
 class Rows(NamedTuple):
-    """``y`` counts successes if there are ``trials``. A weight of 2 is a row that stands twice."""
+    """``y`` counts successes if there are ``trials``. A weight of 2 is a row that stands twice.
+
+    ``companions`` are the other columns of a likelihood's ``Row``.
+    """
 
     y: Array
     trials: Array | None = None
     weights: Array | None = None
     offset: Array | None = None
+    companions: Mapping[str, Array] = {}
+
+    def where(self, kept: Any) -> "Rows":
+        columns: Any = [None if column is None else column[kept] for column in self[:4]]
+        return Rows(*columns)._replace(companions={k: x[kept] for k, x in self.companions.items()})
 
     @property
     def repeats(self) -> Array:
@@ -54,5 +62,8 @@ def likely_family(y: Array) -> str:
     if y.min() >= 0 and (y == np.floor(y)).all():
         return ". For counts use the family 'poisson' or 'negative_binomial', or give the trials"
     if y.min() >= 0 and y.max() <= 1:
-        return ". For proportions use the family 'binomial', with the successes and the trials"
+        return (
+            ". For proportions use the family 'binomial', with the successes and the trials, or "
+            "'beta' if there are no trials"
+        )
     return ". For measurements use the family 'gaussian'"

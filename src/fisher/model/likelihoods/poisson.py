@@ -7,6 +7,7 @@ from fisher.kernels.tracing.graph import Value
 from fisher.model.likelihoods.likelihood import Row
 from fisher.model.likelihoods.one_predictor import OnePredictor
 from fisher.model.likelihoods.responses import COUNTS, draw_counts
+from fisher.model.likelihoods.tails import Tails, from_zero, gamma_tails
 from fisher.model.links import LOG
 from fisher.support.arrays import Array
 
@@ -16,6 +17,17 @@ class Poisson(OnePredictor):
 
     def log_density(self, row: Row, a: Value) -> Value:
         return row.y * a - exp(a) - log_factorial(row.y)
+
+    def tails(self, row: Row, a: Value) -> Tails:
+        """At most y events have come if the next one is still awaited."""
+
+        def at(y: Value) -> Tails:
+            return gamma_tails(a - log(y + 1.0), log(y + 1.0)).mirrored()
+
+        return from_zero(row.y, at, whole=True)
+
+    def size_biased(self, row: Row, a: Value) -> Tails:
+        return self.tails(row.at(row.y - 1.0), a)
 
     def draw(self, rng: np.random.Generator, row: Row, a: Array) -> Array:
         return draw_counts(rng, exp(a))

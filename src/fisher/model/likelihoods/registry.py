@@ -1,12 +1,13 @@
 """The likelihoods by family and link, under the names that other programs give them."""
 
+import json
 import re
-from functools import cache
+from functools import cache, lru_cache
 from importlib import import_module
 from typing import Any
 
-from fisher.model.family_names import FAMILIES, SPELLINGS
-from fisher.model.likelihoods.likelihood import Likelihood
+from fisher.model.family_names import FAMILIES, NEAREST, OTHER_LINKS, SPELLINGS, WITH_ZEROS
+from fisher.model.likelihoods.likelihood import Form, Likelihood
 
 # As in R: binomial(link = "probit").
 _CALL = re.compile(r"""\s*([^()]+?)\s*\(\s*(?:link\s*=\s*)?["']?(\w*)["']?\s*\)\s*""")
@@ -42,30 +43,42 @@ def _find(given: str | None, own_link: str | None, link: str | None) -> Likeliho
     name = str(given)
     if call := _CALL.fullmatch(name):
         name, own_link = call[1], call[2] or None
-    if name == "Gamma" and not (own_link or link):
+    if name in OTHER_LINKS and not (own_link or link):
         raise ValueError(
-            "the family Gamma has the inverse link in R and statsmodels, and that link is not "
-            "supported. For the log link, write 'gamma' or 'Gamma(link=\"log\")'."
+            f"the family {name} has the {OTHER_LINKS[name]} link in R and statsmodels, and that "
+            f"link is not supported. For the log link, write {_own_name(name)[1]!r} or "
+            f"'{name}(link=\"log\")'."
         )
-    spellings = {_plain(family): family for family in FAMILIES} | SPELLINGS
-    name = spellings.get(_plain(name), _plain(name))
-    if name in ("logit", "probit", "cloglog"):
-        name, own_link = "binomial", name
+    if _plain(name) in ("logit", "probit", "cloglog"):
+        name, own_link = "binomial", _plain(name)
+    start, name = _own_name(name)
     if name not in FAMILIES:
-        hint = " For more spread than it allows, use 'negative_binomial'." * (
-            name == "quasipoisson"
+        hint = NEAREST.get(name, "For any other, write the model for fisher.fit_model.")
+        raise ValueError(
+            f"unknown family {given!r}. Choose from: {', '.join(FAMILIES)}; or put zero_inflated_ "
+            f"or hurdle_ before one. {hint}"
         )
-        raise ValueError(f"unknown family {given!r}. Choose from: {', '.join(FAMILIES)}.{hint}")
+    if start and name not in WITH_ZEROS[start]:
+        raise ValueError(f"{start} goes before {', '.join(WITH_ZEROS[start])}, and not {name}")
     if own_link and link and _plain(own_link) != _plain(link):
         raise ValueError(f"the family has the link {own_link!r}, but link is {link!r}: give one")
     links = [each.name for each in family_class(name).links]
     chosen = _plain(link or own_link or links[0])
     if chosen not in links:
         raise ValueError(
-            f"the family {name!r} has no link {link or own_link!r}. "
+            f"the family {start + name!r} has no link {link or own_link!r}. "
             f"Choose from: {', '.join(links)}."
         )
-    return _with_link(name, links.index(chosen))
+    return _with_link(start, name, links.index(chosen))
+
+
+def _own_name(name: str) -> tuple[str, str]:
+    """Any start from ``WITH_ZEROS``, and the family."""
+    spellings = {_plain(family): family for family in FAMILIES} | SPELLINGS
+    plain = _plain(spellings.get(_plain(name), name))
+    start = next((each for each in WITH_ZEROS if plain.startswith(_plain(each))), "")
+    rest = plain.removeprefix(_plain(start))
+    return start, spellings.get(rest, rest)
 
 
 def family_class(name: str) -> type[Likelihood]:
@@ -74,6 +87,31 @@ def family_class(name: str) -> type[Likelihood]:
 
 
 @cache
-def _with_link(name: str, position: int) -> Likelihood:
+def _with_link(start: str, name: str, position: int) -> Likelihood:
     """One object for each, which keeps what has been compiled for it."""
-    return family_class(name)(family_class(name).links[position])
+    likelihood = family_class(name)(family_class(name).links[position])
+    if not start:
+        return likelihood
+    from fisher.model.likelihoods.zeros import Hurdle, ZeroInflated
+
+    return (Hurdle if start == "hurdle_" else ZeroInflated)(likelihood)
+
+
+def with_form(likelihood: Likelihood, form: Form) -> Likelihood:
+    """The likelihood of a response that has this form."""
+    return _with_form(likelihood, json.dumps(form, sort_keys=True)) if form else likelihood
+
+
+@lru_cache(maxsize=64)
+def _with_form(likelihood: Likelihood, text: str) -> Likelihood:
+    from fisher.model.likelihoods.censoring import Censored
+    from fisher.model.likelihoods.known_errors import KnownErrors
+    from fisher.model.likelihoods.truncation import Truncated
+
+    form = json.loads(text)
+    likelihood = likelihood.shaped(form)
+    if "se" in form:
+        likelihood = KnownErrors(likelihood, with_sigma=form["se"] == "with sigma")
+    if form.get("truncated"):
+        likelihood = Truncated(likelihood)
+    return Censored(likelihood, form["censoring"]) if "censoring" in form else likelihood

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -14,6 +14,17 @@ from fisher.support.arrays import Array
 _LARGEST_COUNT = 1e15
 # Squares of residuals over the variance must stay within a double's range.
 _LARGEST_MEASUREMENT = 1e50
+_CURES_FOR_ZEROS = {
+    **dict.fromkeys(
+        ("gamma", "lognormal", "inverse_gaussian"),
+        ". For amounts with zeros use the family 'hurdle_gamma' or 'hurdle_lognormal'",
+    ),
+    **dict.fromkeys(
+        ("weibull", "exponential", "cox"),
+        ". A time that was rounded to 0 can be given as half its unit. For amounts with zeros use "
+        "the family 'hurdle_gamma'",
+    ),
+}
 
 
 @dataclass(frozen=True)
@@ -24,6 +35,10 @@ class Response:
     discrete: bool = False
     # Whether it counts successes, out of a number of trials.
     has_trials: bool = False
+    # For labels, which are coded from 0.
+    labels: Literal["ordered", "unordered"] | None = None
+    # All its values lie within these, or at a finite one if it is discrete.
+    bounds: tuple[float, float] = (-np.inf, np.inf)
 
 
 def _check_measurements(rows: Rows, labels: Sequence[Any] | None, family: str) -> None:
@@ -35,7 +50,27 @@ def _check_positive(rows: Rows, labels: Sequence[Any] | None, family: str) -> No
     _check_measurements(rows, labels, family)
     if (wrong := rows.y <= 0).any():
         demand = f"be above 0 for the family {family!r}"
-        refuse(wrong, rows.y, "y", demand, labels, likely_family(rows.y))
+        hint = likely_family(rows.y)
+        if rows.y.min() == 0 and family in _CURES_FOR_ZEROS:
+            hint = _CURES_FOR_ZEROS[family] + (hint if not (rows.y % 1).any() else "")
+        refuse(wrong, rows.y, "y", demand, labels, hint)
+
+
+def _check_proportions(rows: Rows, labels: Sequence[Any] | None, family: str) -> None:
+    y = rows.y
+    if (wrong := (y <= 0) | (y >= 1)).any():
+        hint = ". For percentages, divide by 100" if 1 < y.max() <= 100 else ""
+        if y.min() < 0 or y.max() > 1:
+            hint += ". For measurements use the family 'gaussian'"
+        elif y.max() < 1:
+            hint = ". For proportions with zeros use the family 'zero_inflated_beta'"
+        else:
+            hint = (
+                ". For successes out of trials use the family 'binomial' or 'beta_binomial'. For "
+                "proportions with ones and no zeros, fit I(1 - y) with 'zero_inflated_beta'"
+            )
+        demand = f"lie between 0 and 1, and at neither, for the family {family!r}"
+        refuse(wrong, y, "y", demand, labels, hint)
 
 
 def _check_counts(rows: Rows, labels: Sequence[Any] | None, family: str) -> None:
@@ -59,9 +94,12 @@ def _check_successes(rows: Rows, labels: Sequence[Any] | None, family: str) -> N
 
 
 MEASUREMENTS = Response(_check_measurements)
-POSITIVE = Response(_check_positive)
-COUNTS = Response(_check_counts, discrete=True)
-SUCCESSES = Response(_check_successes, discrete=True, has_trials=True)
+POSITIVE = Response(_check_positive, bounds=(0.0, np.inf))
+PROPORTIONS = Response(_check_proportions, bounds=(0.0, 1.0))
+COUNTS = Response(_check_counts, discrete=True, bounds=(0.0, np.inf))
+SUCCESSES = Response(_check_successes, discrete=True, has_trials=True, bounds=(0.0, np.inf))
+ORDERED = Response(_check_counts, discrete=True, labels="ordered")
+UNORDERED = Response(_check_counts, discrete=True, labels="unordered")
 
 
 def draw_counts(rng: np.random.Generator, rates: Array) -> Array:

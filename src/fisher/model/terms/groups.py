@@ -1,7 +1,6 @@
 """Effects that vary by the levels of a factor, independently: (x | g)."""
 
 import math
-import zlib
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import combinations
@@ -12,9 +11,10 @@ import numpy as np
 from fisher.kernels.tracing.functions import exp, expit, softplus, sqrt
 from fisher.kernels.tracing.graph import Value
 from fisher.model.cases import Membership
-from fisher.model.distributions import Distribution
+from fisher.model.distributions import Distribution, exponential
 from fisher.model.layout import Block, Placed, Scalar
-from fisher.model.terms.term import Loadings, PrecisionRoot, Term
+from fisher.model.links import LOG
+from fisher.model.terms.term import Loadings, PrecisionRoot, Scales, Term
 from fisher.support.arrays import Array
 
 
@@ -54,6 +54,9 @@ class Covariance(Block):
 
     def start(self) -> list[float]:
         return [first for sd in self.sds for first in sd.start()] + [0.0] * len(self._pairs)
+
+    def vanishing(self) -> list[bool]:
+        return [each for sd in self.sds for each in sd.vanishing()] + [False] * len(self._pairs)
 
     def place(self, coordinates: Sequence[Value]) -> Placed:
         left = iter(coordinates)
@@ -109,12 +112,12 @@ class Covariance(Block):
         """Of the sds. That of the correlations is flat by default, and so is any power of it."""
         sds = np.transpose(reported[: len(self.terms)])
         rows = np.linalg.inv(self.to_original) * sds[:, None]
-        variances = ((rows @ self._correlations(np.array(reported))) * rows).sum(axis=2)
+        variances = ((rows @ self.correlations(np.array(reported))) * rows).sum(axis=2)
         pairs = zip(self.sds, np.sqrt(variances.clip(0)).T, strict=True)
         logs = [log for sd, values in pairs if (log := sd.log_default_prior([values])) is not None]
         return np.sum(logs, axis=0) if logs else None
 
-    def _correlations(self, reported: Array) -> Array:
+    def correlations(self, reported: Array) -> Array:
         q = len(self.terms)
         correlations = np.zeros((*reported.shape[1:], q, q)) + np.eye(q)
         for (i, j), value in zip(combinations(range(q), 2), reported[q:], strict=True):
@@ -123,7 +126,7 @@ class Covariance(Block):
 
     def linked(self, reported: Sequence[Array]) -> list[Array]:
         q, values = len(self.terms), np.array(reported)
-        correlations = self._correlations(values)
+        correlations = self.correlations(values)
         # Not Cholesky's factor, which rounding breaks at a correlation near 1.
         sizes, axes = np.linalg.eigh(correlations)
         sizes, sds = sizes.clip(1e-30), np.moveaxis(values[:q], 0, -1).clip(1e-100)
@@ -135,6 +138,13 @@ class Covariance(Block):
         log_sds = [np.log(sd.draw(rng, count)[0]) for sd in self.sds]
         partials = [2.0 * rng.beta(shape, shape, count) - 1.0 for *_, shape in self._pairs]
         return self._placed(log_sds, list(np.arctanh(partials)), 0.0).reported
+
+
+def covariance(group: str, terms: list[str], to_original: Array, scales: Scales) -> Covariance:
+    """Under the default priors."""
+    prior, unit = exponential(1.0 / scales.group_sd), scales.unit
+    sds = [Scalar(f"sd({term}|{group})", LOG, prior, unit=unit, first=-0.5) for term in terms]
+    return Covariance(f"{','.join(terms)}|{group}", group, terms, sds, scales.lkj, to_original)
 
 
 def _dot(a: Sequence[Value], b: Sequence[Value]) -> Value:
@@ -169,14 +179,16 @@ class GroupEffects(Term):
             values[own] = inputs.Z[own] @ self._of_new_level(code, linked)
         return values
 
+    def draw(self, rng: np.random.Generator, linked: Sequence[float]) -> Array:
+        inverse = np.reshape(linked[:-1], (self.shape[1], -1))
+        return np.linalg.solve(inverse, rng.standard_normal(self.shape).T).T.ravel()
+
     def _of_new_level(self, code: int, linked: Sequence[Array]) -> Array:
         """Shape (columns, draws)."""
         from scipy.special import ndtri
 
         q, count = self.shape[1], len(linked[0])
-        # The same at every call, but independent between terms, levels and sets of draws.
-        texts = self.name.encode(errors="replace"), linked[0].tobytes()
-        rng = np.random.default_rng([*map(zlib.crc32, texts), -code])
+        rng = self.noise(linked, -code)
         # One from each stratum, which takes most of the noise out of averages and intervals.
         normals = rng.permuted(ndtri((np.arange(count) + rng.random((q, count))) / count), axis=1)
         inverse = np.transpose(linked[:-1]).reshape(count, q, q)

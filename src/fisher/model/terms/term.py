@@ -1,14 +1,17 @@
 """What a model needs to know of a latent term: group effects, a smooth, a series or a map."""
 
 import math
+import zlib
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Mapping, Sequence
+from typing import Any, ClassVar, Literal, NamedTuple
 
 import numpy as np
 
 from fisher.kernels.tracing.graph import Value
-from fisher.model.layout import Block
+from fisher.model.distributions import exponential
+from fisher.model.layout import Block, Scalar
+from fisher.model.links import LOG
 from fisher.support.arrays import Array, Indices
 
 
@@ -79,6 +82,15 @@ class Term(ABC):
             np.zeros((len(values), effects.shape[1])),
         )
 
+    def noise(self, linked: Sequence[Array], *keys: int) -> np.random.Generator:
+        """For what is new: the same at every call, but not for another term, key or draws."""
+        texts = self.name.encode(errors="replace"), linked[0].tobytes()
+        return np.random.default_rng([*map(zlib.crc32, texts), *(key % 2**62 for key in keys)])
+
+    def flaw(self, reported: Sequence[Array]) -> str | None:
+        """Why the term does not stand for what was asked, at these draws of its blocks' values."""
+        return None
+
     def draw(self, rng: np.random.Generator, linked: Sequence[float]) -> Array:
         """Effects from the prior, shape (size,). Q u = Rᵀz gives u the precision Q = RᵀR."""
         from scipy import sparse
@@ -92,3 +104,71 @@ class Term(ABC):
         system = sparse.block_array([[root.T @ root, held.T], [held, None]], format="csc")
         pull = np.pad(root.T @ rng.standard_normal(root.shape[0]), (0, held.shape[0]))
         return np.atleast_1d(spsolve(system, pull))[: self.size] / scale
+
+
+# What a term has learnt from the rows and from its matrix: numbers, text and arrays.
+State = dict[str, Any]
+
+
+class Given(NamedTuple):
+    """Rows as a formula hands them to a term. A label is its level's number, or negative if new."""
+
+    # (rows, the term's variables).
+    values: Array
+    # (rows, columns): what multiplies the effects. Ones, unless they vary by something.
+    Z: Array
+    # The rows' groups, as in ar1(t | g); and (rows, variables) weights, as in mm().
+    groups: Indices
+    weights: Array
+
+
+class Scales(NamedTuple):
+    """Of the default priors: the predictor's ``unit``, and the settings for group effects."""
+
+    unit: float = 1.0
+    group_sd: float = 1.0
+    lkj: float = 1.0
+
+
+class FormulaTerm(Term):
+    """A kind of term that a formula calls by name, such as s(x). It is rebuilt from its state."""
+
+    # What its variables are, and how many it may have.
+    takes: ClassVar[Literal["numbers", "times", "labels"]] = "numbers"
+    variables: ClassVar[range] = range(1, 2)
+    # With their defaults. "by" and "|" stand for a column to vary by.
+    options: ClassVar[Mapping[str, Any]] = {}
+    # The option that names its matrix, if it has one.
+    matrix: ClassVar[str] = ""
+    # Whether its first effect at each level is one that users see.
+    is_listed: ClassVar[bool] = False
+
+    @abstractmethod
+    def __init__(self, name: str, state: State, scales: Scales) -> None: ...
+
+    @classmethod
+    @abstractmethod
+    def learn(cls, given: Given, options: Mapping[str, Any]) -> State:
+        """The options hold its variables' "names", any matrix itself, and whether of "dates"."""
+
+    @classmethod
+    def unpenalised(cls, count: int, options: Mapping[str, Any]) -> list[tuple[int, ...]]:
+        """The products of its variables that it leaves to coefficients. () is the constant."""
+        return []
+
+    @abstractmethod
+    def inputs(self, given: Given) -> Any: ...
+
+    def levels(self, labels: Sequence[str]) -> list[str]:
+        """What ``group_effects`` calls its levels, given the labels of its variable or groups."""
+        return list(labels)
+
+
+def sd_block(label: str, unit: float, first: float = -1.0) -> Scalar:
+    return Scalar(f"sd({label})", LOG, exponential(1.0), unit=unit, first=first)
+
+
+def whole_option(options: Mapping[str, Any], name: str, least: int, most: int) -> int:
+    if options[name] not in range(least, most + 1):
+        raise ValueError(f"{name} must be a whole number from {least} to {most:,}")
+    return int(options[name])

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fisher.model.cases import Observed
+from fisher.model.likelihoods.censoring import CODES, kaplan_meier
 from fisher.model.likelihoods.likelihood import Likelihood
 from fisher.model.likelihoods.one_predictor import OnePredictor
 from fisher.results.draws import interval
@@ -49,7 +50,7 @@ def overdispersion(
     family, cure = "poisson", "Use the family 'negative_binomial'."
     if trials is not None:
         family = "binomial"
-        cure = "Give each row an effect of its own: number the rows in a column, and add (1 | row)."
+        cure = "Use the family 'beta_binomial', or number the rows in a column and add (1 | row)."
     return (
         f"the counts vary {pearson / free:,.1f} times as much as the family {family!r} allows "
         f"(they are overdispersed), so its intervals are too narrow. {cure}"
@@ -71,42 +72,88 @@ class Comparison(NamedTuple):
 
 
 class PredictiveCheck(NamedTuple):
-    """The mean response in groups of rows, placed at what the fit expects of each; and, unless the
-    response is binary, the share of the rows in each bin of it, placed at the bins' edges.
+    """Each comparison is None where it does not suit the response.
+
+    ``calibration`` is of the mean response in groups of rows, placed at what the fit expects of
+    each. ``distribution`` is of the share of the rows in each bin, placed at the bins' edges, and
+    ``survival`` of the Kaplan–Meier curve. A row's ``residual`` is the normal score of its rank
+    among its replicates, which is standard normal if the model is right (Dunn and Smyth, 1996).
     """
 
-    calibration: Comparison
+    calibration: Comparison | None
     distribution: Comparison | None
-    rows: int
+    survival: Comparison | None
+    expected: Array
+    residuals: Array
 
 
 def predictive_check(data: Observed, ensemble: Ensemble, level: float) -> PredictiveCheck:
-    rng = np.random.default_rng(0)
-    data, ensemble = _single_rows(data, rng), ensemble.thinned(REPLICATES, rng)
+    rng, likelihood = np.random.default_rng(0), ensemble.likelihood
+    data, ensemble = single_rows(data, rng), ensemble.thinned(REPLICATES, rng)
     trials = np.ones(len(data)) if data.trials is None else data.trials
-    expected = ensemble.expected(data.cases).mean(axis=1)
+    expected = np.median(ensemble.expected(data.cases), axis=1)
     responses = np.column_stack([data.y, ensemble.replicates(data, rng)])
+    codes = data.cases.columns.get("censoring", np.zeros(len(data)))
+    # At one draw the ranks are uniform. Over all draws they crowd to the middle, as each row has
+    # pulled the posterior towards itself (Johnson, 2007).
+    at_one = ensemble.taken(np.zeros(len(ensemble), int))
+    residuals = _residuals(data, at_one.replicates(data, rng), codes, rng)
+    check = PredictiveCheck(None, None, None, at_one.expected(data.cases)[:, 0], residuals)
 
     def compared(places: Array, statistics: Array) -> Comparison:
         return Comparison(places, statistics[:, 0], *interval(statistics[:, 1:].T, level))
 
+    is_time = likelihood.family in ("weibull", "exponential", "cox") or codes.any()
+    if is_time and np.isin(codes, (0, CODES["right"])).all():
+        return check._replace(survival=compared(*_survival_curves(data, responses, codes == 0)))
+    if codes.any():
+        return check
     # Rows that the fit cannot tell apart stay together.
     count = max(1, min(_GROUPS, int(trials.sum()) // 5))
-    cuts = np.quantile(expected, np.arange(1, count) / count)
-    groups = np.searchsorted(cuts, expected)
+    groups = np.searchsorted(np.quantile(expected, np.arange(1, count) / count), expected)
     members = (groups == np.unique(groups)[:, None]) * data.weights
     members /= (members @ trials)[:, None]
-    calibration = compared(members @ (trials * expected), members @ responses)
-    if ensemble.likelihood.has_trials and trials.max() == 1:
-        return PredictiveCheck(calibration, None, len(data))
-    edges = _edges(responses, whole=ensemble.likelihood.response.discrete)
+    if likelihood.response.labels != "unordered":
+        means = members @ responses
+        check = check._replace(calibration=compared(np.median(means[:, 1:], axis=1), means))
+    if likelihood.has_trials and trials.max() == 1:
+        return check
+    edges: Array = np.arange(len(likelihood.categories) + 1) - 0.5
+    edges = edges if likelihood.categories else _edges(responses, likelihood.response.discrete)
     inside = responses.clip(edges[0], edges[-1])
     shares = [np.histogram(each, edges, weights=data.weights)[0] for each in inside.T]
-    distribution = compared(edges, np.array(shares).T / data.weights.sum())
-    return PredictiveCheck(calibration, distribution, len(data))
+    return check._replace(distribution=compared(edges, np.array(shares).T / data.weights.sum()))
 
 
-def _single_rows(data: Observed, rng: np.random.Generator) -> Observed:
+def _residuals(data: Observed, new: Array, codes: Array, rng: np.random.Generator) -> Array:
+    """Ties are broken at random, and a censored row gets any rank that it could have."""
+    from scipy.special import ndtri
+
+    y, upper = data.y[:, None], data.cases.columns.get("upper", data.y)[:, None]
+    least = np.where(codes > 0, (new <= y).sum(axis=1), (new < y).sum(axis=1) * (codes == 0))
+    most = np.where(codes == CODES["right"], new.shape[1], (new <= upper).sum(axis=1))
+    return ndtri((least + rng.random(len(y)) * (most + 1 - least)) / (new.shape[1] + 1))
+
+
+def _survival_curves(data: Observed, responses: Array, events: np.ndarray) -> tuple[Array, Array]:
+    """Times, and the curve of each column there. Replicates are censored as the data seem to be."""
+    entries, rng = data.cases.columns.get("entry"), np.random.default_rng(0)
+    ends, following = kaplan_meier(data.y, ~events, data.weights, entries)
+    # When a row with an event would have been lost, by the Kaplan–Meier curve of the losses.
+    chances = following[np.searchsorted(ends, data.y)] * rng.random(len(data))
+    limits = np.where(
+        events, ends[np.searchsorted(-following, -chances).clip(max=len(ends) - 1)], data.y
+    )
+    times = np.unique(np.quantile(data.y, np.linspace(0, 1, 2 * _BINS), method="nearest"))
+    curves = []
+    for at, own in enumerate(responses.T):
+        seen = own <= limits if at else events
+        distinct, survival = kaplan_meier(np.minimum(own, limits), seen, data.weights, entries)
+        curves.append(np.append(1.0, survival)[np.searchsorted(distinct, times, "right")])
+    return times, np.transpose(curves)
+
+
+def single_rows(data: Observed, rng: np.random.Generator) -> Observed:
     """A row of weight w is w rows, each with noise of its own. Of very many, a sample serves."""
     total = data.weights.sum()
     if (data.weights % 1).any() and total <= _MOST_ROWS:
@@ -122,7 +169,7 @@ def _single_rows(data: Observed, rng: np.random.Generator) -> Observed:
 
 def _edges(responses: Array, whole: bool) -> Array:
     """Bins over the data and most of the replicates. Those of counts widen as the counts grow."""
-    low, high = np.quantile(responses[:, 1:], [0.002, 0.998], method="nearest")
+    low, high = np.quantile(responses[:, 1:33], [0.002, 0.998], method="nearest")
     low, high = min(low, responses[:, 0].min()), max(high, responses[:, 0].max())
     count = int(np.clip(np.sqrt(len(responses)) + 2, 5, _BINS))
     if not whole:

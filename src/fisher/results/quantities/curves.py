@@ -1,5 +1,6 @@
 """For pictures: the average expected response if every row had each value of a column."""
 
+from dataclasses import replace
 from itertools import product
 from typing import Any
 
@@ -7,29 +8,51 @@ import numpy as np
 import pandas as pd
 
 from fisher.model.cases import representatives
-from fisher.results.ensemble import Ensemble
+from fisher.results.ensemble import PARAMETER, Ensemble
 from fisher.results.inputs import Inputs, as_label, with_values
 from fisher.results.quantities.averaging import Averages, Joined, sampled
 from fisher.results.quantities.settling import LOWER, MEDIAN, UPPER, settle
 
 # A picture shows nothing finer than these rows and points do.
-_MOST_ROWS, _POINTS, _MOST_LEVELS, _MOST_LINES = 2048, 17, 40, 8
+_MOST_ROWS, _POINTS, _MOST_LEVELS, _MOST_LINES = 512, 17, 40, 8
+_POINTS_OF_CURVE, _SURFACE_ROWS = 49, 16
 _QUANTILES = (0.1, 0.5, 0.9)
 
 
 def response_curves(
-    inputs: Inputs, ensembles: Any, level: float, name: str, by: str | None = None
-) -> dict[str, pd.DataFrame]:
-    """The median and the interval's ends, for each of a few values of ``by``, or under "".
+    inputs: Inputs,
+    ensemble: Ensemble,
+    level: float,
+    name: str,
+    by: str | None = None,
+    predictor: int = 0,
+    surface: bool = False,
+) -> dict[tuple[Any, str], pd.DataFrame]:
+    """The median and the interval's ends, for each of a few values of ``by`` and each category.
 
-    The index holds text for a column of levels, and numbers for any other. ``ensembles`` are
-    rounds with their sizes. A ValueError says if the model is not defined at some value.
+    A key has "" for either that there is not. The index holds text for a column of levels, and
+    numbers for any other. A later ``predictor`` gives its parameter in place of the response. A
+    ``surface`` has many values of ``by``. A ValueError says if the model is not defined at some.
     """
-    across = _values(inputs, name, _MOST_LEVELS) or _line(inputs, name)
-    lines = {"": None} if by is None else _values(inputs, by, _MOST_LINES) or _typical(inputs, by)
-    chosen, counts = representatives(inputs.repeats, _MOST_ROWS)
+    curved = [v.label for term in inputs.coding.all_latent if term.is_curve for v in term.variables]
+    points = _POINTS_OF_CURVE if name in curved and not surface else _POINTS
+    across = _values(inputs, name, _MOST_LEVELS) or _line(inputs, name, points)
+    lines: dict[Any, Any] = {"": None}
+    if by is not None:
+        lines = (
+            _line(inputs, by, points)
+            if surface
+            else _values(inputs, by, _MOST_LINES) or _typical(inputs, by)
+        )
+    chosen, counts = representatives(inputs.repeats, _SURFACE_ROWS if surface else _MOST_ROWS)
     if len(chosen) < len(inputs.repeats):
         inputs = inputs.taken(chosen, inputs.repeats[chosen] * counts)
+    categories, shares = [""], inputs.repeats / inputs.repeats.sum()
+    if predictor:
+        inputs = replace(inputs, categories=np.full(len(shares), predictor), kind=PARAMETER)
+    elif ensemble.likelihood.categories:
+        categories = list(ensemble.likelihood.categories)
+        inputs = inputs.by_category(len(categories))
     changes = [
         {name: with_values(inputs.table[name], x)}
         | ({} if by is None else {by: with_values(inputs.table[by], line)})
@@ -37,18 +60,17 @@ def response_curves(
     ]
     averages = Averages(
         inputs.cases,
-        inputs.repeats / inputs.repeats.sum(),
-        np.zeros(len(inputs.repeats), np.intp),
+        shares.repeat(len(categories)),
+        np.tile(np.arange(len(categories)), len(shares)),
         len(changes),
         lambda k, rows: inputs.changed(rows, changes[k]),
     )
-    first: Ensemble = ensembles[0][0]
-    joined = Joined([sampled(averages, first, leeway=3.0)])
-    found = settle(ensembles, joined, joined.count, level, cost=joined.cost)
-    figures = found.figures[[MEDIAN, LOWER, UPPER]].T.reshape(len(lines), len(across), 3)
+    joined = Joined([sampled(averages, ensemble, leeway=3.0)])
+    found = settle([(ensemble, len(ensemble))], joined, joined.count, level)
+    figures = found.figures[[MEDIAN, LOWER, UPPER]].T.reshape(-1, len(across), 3)
     return {
-        label: pd.DataFrame(each, list(across), ["median", "lower", "upper"])
-        for label, each in zip(lines, figures, strict=True)
+        (line, category): pd.DataFrame(each, list(across), ["median", "lower", "upper"])
+        for (category, line), each in zip(product(categories, lines), figures, strict=True)
     }
 
 
@@ -60,11 +82,11 @@ def _values(inputs: Inputs, name: str, most: int) -> dict[Any, Any] | None:
     return {k: value for k, value in sorted(levels.items(), key=lambda x: x[1]) if value in common}
 
 
-def _line(inputs: Inputs, name: str) -> dict[Any, Any]:
+def _line(inputs: Inputs, name: str, count: int) -> dict[Any, Any]:
     """Values that occur, as a term need not be defined between them."""
     seen = np.unique(inputs.table[name].values[~inputs.table[name].absent])
-    places = np.searchsorted(seen, np.linspace(seen[0], seen[-1], _POINTS))
-    even = np.linspace(0, len(seen) - 1, _POINTS // 2).astype(int)
+    places = np.searchsorted(seen, np.linspace(seen[0], seen[-1], count))
+    even = np.linspace(0, len(seen) - 1, count // 2).astype(int)
     return {value: value for value in seen[np.union1d(places, even)].tolist()}
 
 

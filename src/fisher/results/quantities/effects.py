@@ -12,7 +12,7 @@ import pandas as pd
 from fisher.formula.columns import Header, as_numbers
 from fisher.model.cases import Shift
 from fisher.results.cells import Cells, as_names, cells_of
-from fisher.results.ensemble import Ensemble
+from fisher.results.ensemble import CATEGORY, Ensemble
 from fisher.results.fit import Fit
 from fisher.results.inputs import Inputs, with_values
 from fisher.results.quantities.averaging import Averages, Joined, Sample, sampled
@@ -115,7 +115,10 @@ def average_effects(
             )
     cell_levels = cells.index.names if by else []
     if categories := fit.rows.likelihood.categories:
-        fitted, cells = fitted.by_category(len(categories)), cells.by_category(categories)
+        fitted, cells = (
+            fitted.by_category(len(categories)),
+            cells.by_outcome(pd.Index(categories, name=CATEGORY)),
+        )
         cells = cells if by else cells._replace(index=cells.index.droplevel(0))
         cell_levels = cells.index.names
     points, varied = _grid(fitted, at)
@@ -130,7 +133,8 @@ def average_effects(
             labels += [(name, *key, *point, change) for key in keys for change in changes]
             samples += [sample] if sample and changes else []
     joined = Joined(samples)
-    found = settle(fit.ensembles(), joined, joined.count, level, cost=joined.cost, threshold=ratio)
+    cost = joined.cost * fit.rows.likelihood.cost_of_mean
+    found = settle(fit.ensembles(), joined, joined.count, level, cost=cost, threshold=ratio)
     levels = ["column", *cell_levels, *varied]
     index = pd.MultiIndex.from_tuples(labels, names=[*levels, "change"])
     defined = index.get_level_values(-1) != "undefined"
@@ -209,7 +213,8 @@ def _design_slopes(inputs: Inputs, name: str, low: Array, high: Array) -> Array:
             else:
                 every_predictor = rows, *rows.others.values()
                 slopes = [Z for own in every_predictor for _, Z in own.groups]
-                yield np.hstack([*(own.X for own in every_predictor), *slopes])
+                curves = [getattr(each, "columns", rows.X[:, :0]) for each in rows.latent]
+                yield np.hstack([*(own.X for own in every_predictor), *slopes, *curves])
 
     below, above = designs()
     return _per_step(inputs.repeats, np.nan_to_num(high - low), 0 * every) @ abs(above - below)

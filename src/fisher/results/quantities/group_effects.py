@@ -16,7 +16,7 @@ COLUMNS = ("mean", "sd", "lower", "upper")
 def group_effects(fit: Fit, level: float) -> pd.DataFrame:
     groups = fit.record.listed_effects
     if not groups:
-        raise ValueError("the formula has no grouping term, such as (1 | g)")
+        raise ValueError("the formula has no grouping term, such as (1 | g), and no series or map")
     parts = [
         pd.MultiIndex.from_product([[g.name], g.levels, g.terms], names=["group", "level", "term"])
         for g in groups
@@ -25,8 +25,10 @@ def group_effects(fit: Fit, level: float) -> pd.DataFrame:
 
     def values(found: Round, chosen: Indices) -> Values:
         owners = np.searchsorted(edges, chosen, "right") - 1
-        flat = [found.effects[g.place].reshape(len(found.draws.points), -1) for g in groups]
-        own = [flat[at][:, chosen[owners == at] - edges[at]] for at in np.unique(owners)]
+        own = []
+        for at in np.unique(owners):
+            levels, terms = np.divmod(chosen[owners == at] - edges[at], len(groups[at].terms))
+            own.append(groups[at].of(found.effects)[:, levels, terms])
         return Values(np.ascontiguousarray(np.hstack(own).T, float))
 
     rounds = ((each, len(each.draws.points)) for each in fit.supply.rounds())

@@ -9,15 +9,15 @@ import pandas as pd
 
 from fisher.algorithms.accuracy import LIMITS
 from fisher.model.cases import Cases, Observed
-from fisher.results.cells import cells_of, weights_in, with_categories
-from fisher.results.ensemble import Ensemble, of_categories
+from fisher.results.cells import cells_of, weights_in, with_outcomes
+from fisher.results.ensemble import CATEGORY, TIME, Ensemble, of_outcomes
 from fisher.results.fit import Fit
 from fisher.results.quantities import as_released, under_normal
 from fisher.results.quantities.averaging import Averages, Joined, Sample, sampled
 from fisher.results.quantities.settling import MEAN, MEDIAN, SD, Settled, Values, among, settle
 from fisher.results.quantities.tabling import as_table
 from fisher.results.rows import NewRows
-from fisher.support.arrays import Array, Indices
+from fisher.support.arrays import Array, Indices, as_floats
 from fisher.tables.cells import quote_some
 
 COLUMNS = ("mean", "lower", "upper", "sd", "median")
@@ -38,6 +38,7 @@ class Request(NamedTuple):
     by: Any = None
     weights: Any = None
     observation: bool = False
+    times: Any = None
 
 
 class Quantities(NamedTuple):
@@ -56,12 +57,13 @@ def predict(
         raise ValueError(_LABELS)
     new = _new_rows(fit, data, request, apart=request.by is not None)
     index, present, values, cost = _quantities(fit, new, request, by_sample=True)
+    cost *= fit.rows.likelihood.cost_of_mean if request.times is None else 1.0
 
     def by_draws(chosen: Indices) -> Settled:
         ensembles = fit.ensembles(joint=not request.population)
         return settle(ensembles, lambda e, at: values(e, chosen[at]), len(chosen), level, cost=cost)
 
-    per_row = request.by is None and not request.observation
+    per_row = request.by is None and not request.observation and request.times is None
     if per_row and fit.has_normal_predictor:
         found = _checked_normal(fit, new.cases, level, by_draws)
     else:
@@ -114,16 +116,37 @@ def _new_rows(fit: Fit, data: Any, request: Request, apart: bool) -> NewRows:
     return fit.rows.new(data, request.offset, request.population, apart, request.observation)
 
 
+def _outcomes(fit: Fit, request: Request) -> pd.Index | None:
+    """The categories or the times, if each row gets a probability for each."""
+    likelihood = fit.rows.likelihood
+    if request.times is None:
+        has_labels = likelihood.categories and not request.observation
+        return pd.Index(likelihood.categories, name=CATEGORY) if has_labels else None
+    if request.observation or likelihood.response.bounds != (0, np.inf) or likelihood.has_trials:
+        raise ValueError(
+            "times are for the chance of surviving, which needs a family of times, such as "
+            "'weibull' or 'cox', and no observation"
+        )
+    times = np.ravel(as_floats(request.times, "times"))
+    if not (len(times) and np.isfinite(times).all() and times.min() >= 0):
+        raise ValueError("times must be one or more numbers, and none negative")
+    return pd.Index(times, name=TIME)
+
+
 def _quantities(fit: Fit, new: NewRows, request: Request, by_sample: bool) -> Quantities:
-    cases, complete, categories = new.cases, new.complete, fit.rows.likelihood.categories
-    if categories and not request.observation:
-        rows, own = np.divmod(np.arange(len(cases) * len(categories)), len(categories))
-        cases, complete = of_categories(cases[rows], own), complete.repeat(len(categories))
+    cases, complete, outcomes = new.cases, new.complete, _outcomes(fit, request)
+    if outcomes is not None:
+        rows, own = np.divmod(np.arange(len(cases) * len(outcomes)), len(outcomes))
+        own = own if outcomes.name == CATEGORY else outcomes.to_numpy()[own]
+        cases, complete = (
+            of_outcomes(cases[rows], own, outcomes.name),
+            complete.repeat(len(outcomes)),
+        )
     if request.by is None:
         index = new.table.index if hasattr(new.table, "iloc") else pd.RangeIndex(len(complete))
         if request.observation:
             return Quantities(index, complete, lambda e, at: _observations(e, new, at))
-        index = with_categories(index, categories) if categories else index
+        index = index if outcomes is None else with_outcomes(index, outcomes)
         return Quantities(
             index, complete, lambda e, at: Values(e.expected(cases[at]), None, e.normals)
         )
@@ -136,8 +159,8 @@ def _quantities(fit: Fit, new: NewRows, request: Request, by_sample: bool) -> Qu
         names = quote_some(cells.index.names)
         warnings.warn(f"{lacking:,} row(s) with no value in {names} are left out", stacklevel=4)
     weights = np.ones(len(frame)) if request.weights is None else weights_in(frame, request.weights)
-    if categories:
-        cells, weights = cells.by_category(categories), weights.repeat(len(categories))
+    if outcomes is not None:
+        cells, weights = cells.by_outcome(outcomes), weights.repeat(len(outcomes))
     counted = np.flatnonzero(((cells.codes >= 0) & (weights > 0))[complete])
     codes, weights = cells.codes[complete][counted], weights[complete][counted]
     totals = np.bincount(codes, weights, len(cells.index))

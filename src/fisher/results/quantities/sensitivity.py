@@ -59,6 +59,8 @@ def ruling_priors(
         shift, share, errors = power_scale(values, weights, prior.log_density)
         limits = np.array([[MOST_SHIFT], [MOST_SHARE]])
         excess = (np.array([np.abs(shift), share]) - 2 * errors) / limits
+        if prior.may_rule:
+            excess[1] = 0.0
         worst = excess.max(axis=0)
         moved = sorted(
             np.flatnonzero(worst > 1).tolist(),

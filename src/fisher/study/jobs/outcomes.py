@@ -57,13 +57,17 @@ def attempt(fit: Callable[[], Estimate], d: int) -> Outcome:
     return outcome
 
 
+def storable(message: str) -> str:
+    return message[:500].replace("\0", " ").encode(errors="replace").decode()
+
+
 def failure(message: str, d: int) -> Outcome:
     return {
         "mean": np.full(d, np.nan),
         "cov": np.full((d, d), np.nan),
         "converged": False,
         "failed": True,
-        "message": message[:500].replace("\0", " ").encode(errors="replace").decode(),
+        "message": storable(message),
         "iterations": 0,
         "seconds": np.nan,
         "applicable": True,

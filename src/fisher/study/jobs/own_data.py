@@ -16,7 +16,7 @@ from fisher.study.digests import file_digest
 from fisher.study.jobs.loading import ChangedError
 from fisher.study.recipes import Recipe
 from fisher.study.specification import MODELS, Dataset
-from fisher.tables import read_table
+from fisher.tables.reading import read_square, read_table
 from fisher.targets.regression import Regression
 from fisher.targets.target import Target
 
@@ -28,7 +28,7 @@ def load_dataset(recipe: Recipe) -> str:
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", UserWarning)
         try:
-            model = build_formula_model(dataset.formula, _read(dataset), **dataset.modelling)
+            model = _model(dataset, 1)
         except ValueError as error:
             place = f"config key datasets, entry {dataset.name!r}"
             raise ValueError(f"{place}: {with_keys(str(error))}") from None
@@ -60,10 +60,11 @@ def builder(entry: dict[str, Any], step: int) -> Callable[[], Target]:
     """Of the model of every ``step``-th row. The stored ``to_original`` unscales its terms."""
     dataset = Dataset(**entry)
     with warnings.catch_warnings(action="ignore"):  # The data's job has recorded them.
-        frame = _read(dataset).iloc[::step]
-        model = build_formula_model(dataset.formula, frame, **dataset.modelling)
+        model = _model(dataset, step)
     width, record = len(model.design.terms), model.record
-    design = replace(model.design, to_original=np.eye(width))
+    design = (
+        replace(model.design, to_original=np.eye(width)) if record.has_fast_path else model.design
+    )
     return lambda: build_target(design, record)
 
 
@@ -88,13 +89,23 @@ def with_keys(message: str) -> str:
     return _FLAG.sub(key, message)
 
 
-def _read(dataset: Dataset) -> pd.DataFrame:
-    _require_unchanged(dataset)
-    frame = read_table(dataset.path, **dataset.reading)
-    _require_unchanged(dataset)
+def _model(dataset: Dataset, step: int) -> FormulaModel:
+    frame = read_unchanged(dataset.path, dataset.source, dataset.reading).iloc[::step]
+    matrices = {name: read_unchanged(*file) for name, file in dataset.matrices.items()}
+    return build_formula_model(dataset.formula, frame, **dataset.modelling, matrices=matrices)
+
+
+def read_unchanged(path: str, digest: str, reading: Any = None) -> pd.DataFrame:
+    """The file must be the one that was planned for, before it is read and after.
+
+    A table has its ``reading`` options, and a matrix none.
+    """
+
+    def check() -> None:
+        if not os.path.isfile(path) or file_digest(path) != digest:
+            raise ChangedError(path)
+
+    check()
+    frame = read_square(path) if reading is None else read_table(path, **reading)
+    check()
     return frame
-
-
-def _require_unchanged(dataset: Dataset) -> None:
-    if not os.path.isfile(dataset.path) or file_digest(dataset.path) != dataset.source:
-        raise ChangedError(dataset.path)

@@ -21,24 +21,25 @@ from fisher.study.specification import Method
 from fisher.support.arrays import Array, as_floats, require_finite
 
 
-class UsersMethod:
-    """Fits in a worker process, which is replaced whenever a data set costs it its life."""
+class Isolated:
+    """Calls a user's function in a worker process, which is replaced whenever a call costs it its
+    life. Each new one first gets an untimed call, which may compile.
+    """
 
-    def __init__(self, method: Method, model: str, prior_variance: float) -> None:
-        self._method, self._model, self._prior_variance = method, model, prior_variance
+    def __init__(self, method: Method, prepare: Callable[[], Callable[..., Any]]) -> None:
+        self._method, self._preparation = method, prepare
         self._worker: Worker | None = None
 
-    def __call__(self, X: Array, y: Array, seed: np.random.SeedSequence) -> Outcome:
-        number = int(seed.generate_state(1)[0])
+    def call(self, arguments: tuple[Any, ...], warm_up: tuple[Any, ...]) -> Any:
         try:
             if self._worker is None:
-                self._worker = Worker(self._prepare, self._method.time_limit)
+                self._worker = Worker(self._preparation, self._method.time_limit)
                 self._wait_for(self._worker)
-                self._worker(X[:WARM_UP_ROWS], y[:WARM_UP_ROWS], number)
-            return self._worker(X, y, number)
-        except ProcessLostError as error:
+                self._worker(*warm_up)
+            return self._worker(*arguments)
+        except ProcessLostError:
             self.close()
-            return outcomes.failure(str(error), X.shape[1])
+            raise
 
     def close(self) -> None:
         if self._worker is not None:
@@ -50,6 +51,21 @@ class UsersMethod:
             worker.wait_until_ready()
         except ProcessLostError as error:
             raise ValueError(f"cannot load {self._method.function}: {error}") from None
+
+
+class UsersMethod(Isolated):
+    """One that takes X and y."""
+
+    def __init__(self, method: Method, model: str, prior_variance: float) -> None:
+        super().__init__(method, self._prepare)
+        self._model, self._prior_variance = model, prior_variance
+
+    def __call__(self, X: Array, y: Array, seed: np.random.SeedSequence) -> Outcome:
+        number = int(seed.generate_state(1)[0])
+        try:
+            return self.call((X, y, number), (X[:WARM_UP_ROWS], y[:WARM_UP_ROWS], number))
+        except ProcessLostError as error:
+            return outcomes.failure(str(error), X.shape[1])
 
     def _prepare(self) -> Callable[[Array, Array, int], Outcome]:
         options = arguments.decode(self._method.arguments)
@@ -67,12 +83,16 @@ class UsersMethod:
         return fit
 
 
-def load_function(function: str, options: Mapping[str, Any]) -> Callable[..., Any]:
+def find_function(function: str) -> Callable[..., Any]:
     where, _, name = function.rpartition(":")
     try:
-        found = getattr(_load_module(where), name)
+        return getattr(_load_module(where), name)
     except (Exception, SystemExit) as error:
         raise ValueError(f"cannot load {function}: {type(error).__name__}: {error}") from None
+
+
+def load_function(function: str, options: Mapping[str, Any]) -> Callable[..., Any]:
+    found = find_function(function)
     try:
         inspect.signature(found).bind("X", "y", prior_variance=1.0, seed=0, **options)
     except TypeError as error:

@@ -11,6 +11,7 @@ from fisher.model.likelihoods.one_predictor import OnePredictor
 from fisher.model.named_priors import checked_priors
 from fisher.study.digests import Digests, file_digest, project_files
 from fisher.study.planning.method_entries import MethodEntries
+from fisher.study.planning.scenario_entries import read_scenario
 from fisher.study.planning.validation import (
     ConfigError,
     Folders,
@@ -18,11 +19,10 @@ from fisher.study.planning.validation import (
     refuse_repeats,
     validated,
 )
-from fisher.study.specification import MODELS, Dataset, Setting, Study
+from fisher.study.specification import MODELS, READING_KEYS, Dataset, Setting, Study
 from fisher.support.limits import MAX_CELLS, check_size
 
 _SUMMARIES = Path(__file__).parents[1] / "summaries"
-_READING_KEYS = "sheet", "header_row", "delimiter", "decimal", "encoding", "missing", "not_missing"
 
 
 def load_study(
@@ -42,12 +42,19 @@ def load_study(
         for index, entry in enumerate(config["datasets"] or [])
     ]
     refuse_repeats("datasets", [dataset.name for dataset in datasets], "name")
-    if not settings and not datasets:
+    if not (settings or datasets or config["scenarios"]):
         keys = ("replicates", "sample_sizes", "dimensions", "designs", "models")
         empty = next(key for key in keys if not config[key])
-        raise ConfigError(empty, f"is {config[empty]} and there are no datasets: nothing to run")
+        raise ConfigError(
+            empty, f"is {config[empty]} and there are no datasets or scenarios: nothing to run"
+        )
     entries = MethodEntries(config, folders, command_line or {}, digests)
     methods, references = entries.methods(), entries.references(config["references"])
+    scenarios = []
+    for index, entry in enumerate(config["scenarios"] or []):
+        files = _files_of(_checked_model(key := f"scenarios[{index}]", entry)[0])
+        scenarios.append(read_scenario(key, entry, config, folders, digests, entries, files))
+    refuse_repeats("scenarios", [scenario.name for scenario in scenarios], "name")
     hmc_alone = entries.references(["hmc"] * any(each.needs_hmc for each in datasets))
     if hmc_alone and [method.label for method in methods] == ["hmc"]:
         raise ConfigError("methods", "must list a method besides hmc, a data set's reference")
@@ -70,6 +77,7 @@ def load_study(
         sources=_sources(digests, config["models"]),
         results=results,
         files=digests.files,
+        scenarios=scenarios,
     )
 
 
@@ -87,7 +95,22 @@ def _sources(digests: Digests, models: list[str]) -> dict[str, str]:
 
 def _files_of(likelihood: Likelihood) -> set[Path]:
     """It is imported by name, so it is among no method's files."""
-    return project_files(type(likelihood).__module__)
+    return project_files(
+        *(type(each).__module__ for each in (likelihood, getattr(likelihood, "base", likelihood)))
+    )
+
+
+def _checked_model(key: str, entry: dict[str, Any]) -> tuple[Likelihood, bool]:
+    """With whether the model has nothing but coefficients under one normal prior."""
+    from fisher.formula.parsing import has_only_coefficients  # which loads pandas
+
+    try:
+        likelihood = find_likelihood(entry.get("family", "binomial"), entry.get("link"))
+        is_plain = isinstance(likelihood, OnePredictor) and not likelihood.parameters
+        is_plain = not checked_priors(entry.get("priors")) and is_plain
+        return likelihood, has_only_coefficients(entry["formula"]) and is_plain
+    except ValueError as error:
+        raise ConfigError(key, f"is no model: {error}") from None
 
 
 def _settings(config: dict[str, Any]) -> list[Setting]:
@@ -112,25 +135,22 @@ def _dataset(
     key: str, entry: dict[str, Any], prior_variance: float, folders: Folders, digests: Digests
 ) -> Dataset:
     """The schema allows no key that is not for reading or for modelling."""
-    from fisher.formula.parsing import has_only_coefficients  # which loads pandas
-
     rest: dict[str, Any] = {"standardize": True, "prior_variance": prior_variance} | entry
     path = find_file(f"{key}.path", rest.pop("path"), folders)
-    try:
-        likelihood = find_likelihood(entry.get("family", "binomial"), entry.get("link"))
-        checked_priors(entry.get("priors"))
-        is_plain = isinstance(likelihood, OnePredictor) and not likelihood.parameters
-        needs_hmc = not (has_only_coefficients(entry["formula"]) and is_plain) or "priors" in entry
-    except ValueError as error:
-        raise ConfigError(key, f"is no model: {error}") from None
+    likelihood, is_plain = _checked_model(key, entry)
+    matrices = {
+        str(name): find_file(f"{key}.matrices.{name}", file, folders)
+        for name, file in rest.pop("matrices", {}).items()
+    }
     return Dataset(
         name=rest.pop("name", Path(path).stem[:40]),
         path=path,
         source=file_digest(path),
         formula=rest.pop("formula"),
-        reading={name: rest.pop(name) for name in _READING_KEYS if name in rest},
+        reading={name: rest.pop(name) for name in READING_KEYS if name in rest},
         modelling=rest,
-        needs_hmc=needs_hmc,
+        needs_hmc=not is_plain,
+        matrices={name: [file, file_digest(file)] for name, file in matrices.items()},
         target_source=digests.of(
             _files_of(likelihood) | project_files("fisher.study.jobs.own_data")
         ),

@@ -47,12 +47,21 @@ class MethodEntries:
             raise ConfigError("methods", "must list a method besides the references")
         labels = [method.label for method in methods]
         refuse_repeats("methods", labels, "label")
+        elsewhere = [each.get("methods", ()) for each in self._config["scenarios"] or []]
+        labels += [each["label"] for own in elsewhere for each in own if isinstance(each, dict)]
         known = dict.fromkeys([*labels, *METHODS, *REFERENCES])
         for name in self._config["options"]:
             if name not in known:
                 raise ConfigError(f"options.{name}", f"is no method. {suggestion(name, known)}")
             if name not in labels:
                 self._built_in(name, name, self._options_of(name))
+        return methods
+
+    def of_scenario(self, key: str, entries: list[Any]) -> list[Method]:
+        methods = [self._method(f"{key}[{at}]", entry) for at, entry in enumerate(entries)]
+        refuse_repeats(key, [method.label for method in methods], "label")
+        if any(method.models is not None for method in methods):
+            raise ConfigError(key, "has a function with models, which a scenario has no use for")
         return methods
 
     def _options_of(self, label: str) -> dict[str, Any]:

@@ -1,7 +1,7 @@
 """Every file of a study: its path and its recipe."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -10,6 +10,7 @@ from fisher.study.specification import (
     PAPER_METHODS,
     Dataset,
     Method,
+    Scenario,
     Setting,
     Study,
     folder_name,
@@ -22,6 +23,11 @@ PAPER_TABLES = {"isotropic": "table1", "ar1": "table2"}
 PAPER_FIGURES = ("contours", "coverage", "coverage_gap")
 COMPARISON_FIGURES = ("errors", "differences", "accuracy_time", "chains")
 DATASET_FIGURES = ("coefficients", "contours", "coverage")
+# A scenario's tables and figures: under a fixed truth, and under one that is drawn from the prior.
+SCENARIO_OUTPUTS = (
+    (("performance", "replicates"), ("power", "bias", "coverage")),
+    (("performance", "replicates", "calibration"), ("ranks",)),
+)
 _CSV_TABLES = ("per_dataset", "differences", "references", "timing")
 
 
@@ -82,6 +88,31 @@ class Plan:
         references = self.study.hmc_alone if dataset.needs_hmc else self.study.references
         return self._block(data, shared, described, references)
 
+    def scenario_folder(self, scenario: Scenario) -> str:
+        return f"{self.study.results}/scenarios/{folder_name(scenario.name)}"
+
+    def scenario_blocks(self, scenario: Scenario, cell: dict[str, Any]) -> list[Block]:
+        """They have no references, as the truth is known, and so no metrics."""
+        study, setting, blocks = self.study, scenario.setting(cell), []
+        fixed = asdict(replace(scenario, grid={}, replicates=0, contrasts={}, methods=[]))
+        for first in range(1, scenario.replicates + 1, study.block_size):
+            last = min(first + study.block_size - 1, scenario.replicates)
+            values = {"seed": study.seed, "setting": setting, "first": first, "last": last}
+            values |= {"scenario": fixed, "cell": cell}
+            path = f"{study.results}/data/{setting}/{first}-{last}.h5"
+            data, fits = Recipe("data", path, values, scenario.source), {}
+            for method in scenario.methods:
+                path = (
+                    f"{study.results}/fits/{setting}/{folder_name(method.label)}/{first}-{last}.h5"
+                )
+                own = values | {"method": vars(method), "contrasts": scenario.contrasts}
+                fits[method.label] = Recipe("fit", path, own, method.source, {"data": data.link})
+            blocks.append(Block(data, {}, fits, {}))
+        return blocks
+
+    def _of_scenario(self, scenario: Scenario) -> list[Block]:
+        return [block for cell in scenario.cells for block in self.scenario_blocks(scenario, cell)]
+
     def _block(
         self, data: Recipe, shared: dict[str, Any], fitted: dict[str, Any], exact: list[Method]
     ) -> Block:
@@ -120,6 +151,7 @@ class Plan:
     def block_recipes(self) -> dict[str, Recipe]:
         """By path."""
         blocks = self.simulated_blocks + list(map(self.dataset_block, self.study.datasets))
+        blocks += [block for each in self.study.scenarios for block in self._of_scenario(each)]
         return {recipe.path: recipe for recipe in _recipes(blocks)}
 
     @cached_property
@@ -134,6 +166,12 @@ class Plan:
             outputs = _files(folder, ["coefficients"], "csv", "md", "tex")
             outputs += [f"{folder}/accuracy.csv", *_files(folder, DATASET_FIGURES, "pdf", "png")]
             summaries.append(self._summary(dataset.folder, [self.dataset_block(dataset)], outputs))
+        for scenario in study.scenarios:
+            folder = self.scenario_folder(scenario)
+            tables, figures = SCENARIO_OUTPUTS[scenario.truth is None]
+            outputs = [*_files(folder, tables, "csv"), *_files(folder, figures, "pdf", "png")]
+            outputs += _files(folder, ["performance"], "md", "tex")
+            summaries.append(self._summary(scenario.folder, self._of_scenario(scenario), outputs))
         parts = [path for summary in summaries for path in (summary.recipe.path, *summary.outputs)]
         report = self._summary("report", [], [self.report, self.findings])
         summaries.append(report._replace(inputs=parts))
@@ -191,11 +229,16 @@ class Plan:
         return [of_model(model, name) for model in self.study.models for name in names]
 
     def _summary(self, name: str, blocks: list[Block], outputs: list[str]) -> Summary:
-        values = {"name": name, "study": self.study.to_plain()}
+        study = self.study
+        if name != "report":
+            # So that a change to one scenario leaves the other summaries as they are.
+            study = replace(study, scenarios=[one for one in study.scenarios if one.folder == name])
+        values = {"name": name, "study": study.to_plain()}
         recipe = Recipe("summary", self._recipe_path(name), values, self.study.sources["summaries"])
         # The metrics stand for all that they are made from. Were the references named too,
         # Snakemake would take a checksum of each for every output of every summary.
-        inputs = [metrics.path for block in blocks for metrics in block.metrics.values()]
+        last = [block.metrics if block.references else block.fits for block in blocks]
+        inputs = [each.path for recipes in last for each in recipes.values()]
         return Summary(recipe, inputs, outputs)
 
     def _recipe_path(self, name: str) -> str:

@@ -49,8 +49,11 @@ def _size_as_text(path: str) -> int:
 
 def block_request(study: Study, recipe: Recipe) -> Request:
     values = recipe.parameters
-    n, d = _shape(study, values["setting"])
     count = values["last"] - values["first"] + 1
+    if "scenario" in values:
+        # Its size is unknown until it runs, so a replicate gets what a large mixed model takes.
+        return _request(5e8 + 1e6 * count, count * (0.5 if recipe.kind == "data" else 5.0))
+    n, d = _shape(study, values["setting"])
     if recipe.kind == "data":
         # A block is built in memory, and a growing buffer may be copied once.
         return _request(8 * n * (d + 1) * (2 * count + 8), 1e-6 * n * d * count)
@@ -83,6 +86,7 @@ def _stored_draws(options: dict[str, int]) -> int:
 
 def summary_request(study: Study) -> Request:
     rows = len(study.references) * len(study.settings) * study.replicates * len(study.methods)
+    rows += sum(10 * s.replicates * len(s.cells) * len(s.methods) for s in study.scenarios)
     return _request(5e8 + 2000 * rows, 1e-3 * rows)
 
 
@@ -91,4 +95,5 @@ def light_jobs_are_trivial(study: Study) -> bool:
     cells = sum(study.replicates * setting.n * setting.d for setting in study.settings)
     cells += sum(_size_as_text(dataset.path) for dataset in study.datasets)
     coefficients = sum(study.replicates * setting.d for setting in study.settings)
-    return cells <= 2e7 and coefficients <= 15_000
+    replicates = sum(each.replicates * len(each.cells) for each in study.scenarios)
+    return cells <= 2e7 and coefficients <= 15_000 and replicates <= 2000

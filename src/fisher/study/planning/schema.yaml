@@ -23,6 +23,10 @@ $defs:
     type: array
     description: a list of spellings of a value
     items: {type: [string, number], description: text or a number}
+  function:
+    type: string
+    pattern: '^.+:\w+$'
+    description: "'file.py:name' or 'package.module:name'"
 
 type: object
 additionalProperties: false
@@ -57,7 +61,7 @@ properties:
       ar1_correlation:
         {type: number, exclusiveMinimum: -1, exclusiveMaximum: 1, description: between -1 and 1}
       poisson_sd: {type: number, exclusiveMinimum: 0, maximum: 3, description: above 0 and at most 3}
-  methods:
+  methods: &methods
     type: array
     minItems: 1
     description: a list of at least one method, such as [fisher, jj]
@@ -69,10 +73,7 @@ properties:
       properties:
         label: {$ref: "#/$defs/label"}
         method: {$ref: "#/$defs/text"}
-        function:
-          type: string
-          pattern: '^.+:\w+$'
-          description: "'file.py:name' or 'package.module:name'"
+        function: {$ref: "#/$defs/function"}
         options: {$ref: "#/$defs/options"}
         models: {$ref: "#/$defs/models"}
         time_limit: {$ref: "#/$defs/seconds"}
@@ -89,29 +90,65 @@ properties:
       required: [path, formula]
       additionalProperties: false
       properties:
-        name: {$ref: "#/$defs/label"}
         path: {$ref: "#/$defs/text"}
-        formula: {$ref: "#/$defs/text"}
-        success: {type: [string, number, boolean], description: a value of the response}
-        family: {$ref: "#/$defs/text"}
-        link: {$ref: "#/$defs/text"}
-        weights: {$ref: "#/$defs/text"}
-        standardize: {type: boolean, description: true or false}
-        prior_variance: {$ref: "#/$defs/positive"}
-        prior_scale: {$ref: "#/$defs/positive"}
-        prior_group_sd: {$ref: "#/$defs/positive"}
-        prior_lkj: {$ref: "#/$defs/positive"}
-        priors:
+        <<: &model
+          name: {$ref: "#/$defs/label"}
+          formula: {$ref: "#/$defs/text"}
+          success: {type: [string, number, boolean], description: a value of the response}
+          family: {$ref: "#/$defs/text"}
+          link: {$ref: "#/$defs/text"}
+          weights: {$ref: "#/$defs/text"}
+          standardize: {type: boolean, description: true or false}
+          prior_variance: {$ref: "#/$defs/positive"}
+          prior_scale: {$ref: "#/$defs/positive"}
+          prior_group_sd: {$ref: "#/$defs/positive"}
+          prior_lkj: {$ref: "#/$defs/positive"}
+          priors:
+            type: object
+            additionalProperties: {$ref: "#/$defs/text"}
+            description: "terms and their priors, such as {dose: 'normal(0, 0.5)'}"
+          matrices:
+            type: object
+            additionalProperties: {$ref: "#/$defs/text"}
+            description: "names and their files, such as {W: neighbours.csv}"
+          sheet: {$ref: "#/$defs/text"}
+          header_row: {$ref: "#/$defs/count"}
+          delimiter: {$ref: "#/$defs/text"}
+          decimal: {enum: [".", ","], description: "'.' or ','"}
+          encoding: {$ref: "#/$defs/text"}
+          missing: {$ref: "#/$defs/spellings"}
+          not_missing: {$ref: "#/$defs/spellings"}
+  scenarios:
+    type: [array, "null"]
+    description: a list of mappings, each with a name, a formula, a design and a truth
+    items:
+      type: object
+      description: a mapping with a name, a formula, a design and a truth
+      required: [name, formula, design, truth]
+      additionalProperties: false
+      properties:
+        <<: *model
+        design: {$ref: "#/$defs/text"}
+        truth:
+          type: [object, string]
+          minLength: 1
+          additionalProperties: {type: number, description: a number}
+          description: "terms and their values, 'prior', or the path of a saved fit"
+        grid:
+          type: [object, "null"]
+          description: "names and lists of values, such as {clinics: [10, 20]}"
+          additionalProperties:
+            type: array
+            minItems: 1
+            uniqueItems: true
+            description: a list of different values
+            items: {type: [number, string, boolean], description: "a number, text, true or false"}
+        contrasts:
           type: object
           additionalProperties: {$ref: "#/$defs/text"}
-          description: "terms and their priors, such as {dose: 'normal(0, 0.5)'}"
-        sheet: {$ref: "#/$defs/text"}
-        header_row: {$ref: "#/$defs/count"}
-        delimiter: {$ref: "#/$defs/text"}
-        decimal: {enum: [".", ","], description: "'.' or ','"}
-        encoding: {$ref: "#/$defs/text"}
-        missing: {$ref: "#/$defs/spellings"}
-        not_missing: {$ref: "#/$defs/spellings"}
+          description: "names and expressions, such as {total: 'a + 2 * b'}"
+        replicates: {$ref: "#/$defs/count"}
+        methods: *methods
   figures:
     type: object
     description: a mapping

@@ -18,7 +18,7 @@ _WORDS: dict[str, Any] = {
 }
 _TEXT_KEYS = {
     *("label", "name", "path", "formula", "success", "sheet", "baseline"),
-    *("missing", "not_missing", "weights"),
+    *("missing", "not_missing", "weights", "contrasts", "matrices"),
 }
 
 Folders = Sequence[str | Path]

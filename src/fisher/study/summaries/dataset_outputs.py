@@ -6,6 +6,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from fisher.report.style import journal_style, save_figure, shortened, without_glyph_warnings
+from fisher.report.typesetting import write_csv, write_typeset
 from fisher.study.planning.plan import plan_of
 from fisher.study.recipes import Recipe
 from fisher.study.summaries import coverage_curves
@@ -13,7 +14,6 @@ from fisher.study.summaries.contours import contour_figure, default_pairs, worth
 from fisher.study.summaries.dataset_results import DatasetResults
 from fisher.study.summaries.faults import warnings_about
 from fisher.study.summaries.palette import LOOKS, Look, looks_of, new_grid
-from fisher.study.summaries.typesetting import write_csv, write_typeset
 from fisher.support.escaping import for_plot
 
 _MOST_TERMS, _LONGEST_TERM = 48, 26

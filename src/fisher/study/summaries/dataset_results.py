@@ -5,13 +5,13 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
+from fisher.report.typesetting import MISSING, NOT_APPLICABLE, Table, number
 from fisher.study import store
 from fisher.study.planning.plan import Plan
 from fisher.study.specification import Dataset
 from fisher.study.summaries import collecting, soundness
 from fisher.study.summaries.contests import Contest, on_one_data_set
 from fisher.study.summaries.layouts import MEASURE_NAMES, REFERENCE_NAMES
-from fisher.study.summaries.typesetting import MISSING, NOT_APPLICABLE, Table, number
 
 
 class DatasetResults:

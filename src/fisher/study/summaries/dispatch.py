@@ -20,6 +20,8 @@ def summarise(recipe: Recipe) -> str:
             from fisher.study.summaries.comparison_figures import make
         case "report":
             from fisher.study.summaries.report import make
+        case name if name.startswith("scenario-"):
+            from fisher.study.summaries.scenario_outputs import make
         case _:
             from fisher.study.summaries.dataset_outputs import make
     for warning in make(recipe):

@@ -3,11 +3,11 @@
 from collections import Counter
 from collections.abc import Sequence
 
+from fisher.report.typesetting import number
 from fisher.study.summaries.contests import Contest
 from fisher.study.summaries.dataset_results import DatasetResults
 from fisher.study.summaries.layouts import DIVERGENCE_NAMES, MOMENT_NAMES, REFERENCE_NAMES
 from fisher.study.summaries.simulation_results import SimulationResults, rows_of
-from fisher.study.summaries.typesetting import number
 from fisher.study.summaries.wording import listed, share, spread
 
 # CPU times within this factor change places from run to run.

@@ -4,11 +4,7 @@ from typing import Any
 
 import pandas as pd
 
-from fisher.study.specification import Setting
-from fisher.study.summaries import soundness
-from fisher.study.summaries.averages import MEASURES, NOISE_FACTOR, SETTING
-from fisher.study.summaries.collecting import DIAGNOSTICS
-from fisher.study.summaries.typesetting import (
+from fisher.report.typesetting import (
     MISSING,
     NOISE_MARK,
     NOT_APPLICABLE,
@@ -18,6 +14,10 @@ from fisher.study.summaries.typesetting import (
     with_error,
     with_margin,
 )
+from fisher.study.specification import Setting
+from fisher.study.summaries import soundness
+from fisher.study.summaries.averages import MEASURES, NOISE_FACTOR, SETTING
+from fisher.study.summaries.collecting import DIAGNOSTICS
 
 MODEL_NAMES = {"logistic": "logistic", "probit": "probit", "poisson": "Poisson"}
 DESIGN_NAMES = {"isotropic": "isotropic", "ar1": "AR(1)"}

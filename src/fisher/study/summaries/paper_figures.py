@@ -5,6 +5,7 @@ from pathlib import Path
 from matplotlib.figure import Figure
 
 from fisher.report.style import journal_style, save_figure
+from fisher.report.typesetting import latex_figure, write_typeset
 from fisher.study.planning.plan import Plan, plan_of
 from fisher.study.recipes import Recipe
 from fisher.study.specification import of_model
@@ -15,7 +16,6 @@ from fisher.study.summaries.paper.figures import captions, simulation_figures
 from fisher.study.summaries.paper.results import PaperResults
 from fisher.study.summaries.paper.tables import paper_tables
 from fisher.study.summaries.simulation_results import SimulationResults
-from fisher.study.summaries.typesetting import latex_figure, write_typeset
 from fisher.support.storage import write_atomically
 
 

@@ -11,8 +11,8 @@ import pandas as pd
 from fisher.study import arguments, store
 from fisher.study.planning.plan import Plan
 from fisher.study.recipes import Recipe
-from fisher.study.specification import Dataset, Method, of_model
-from fisher.study.summaries import contours, findings, layouts
+from fisher.study.specification import Dataset, Method, Scenario, of_model
+from fisher.study.summaries import contours, findings, layouts, scenario_results, scenario_words
 from fisher.study.summaries.dataset_results import DatasetResults
 from fisher.study.summaries.faults import warnings_about
 from fisher.study.summaries.method_key import described
@@ -21,6 +21,7 @@ from fisher.study.summaries.paper.claims import NOT_TESTED, claims
 from fisher.study.summaries.paper.figures import UNIVARIATE_CAPTIONS, captions
 from fisher.study.summaries.paper.results import PaperResults
 from fisher.study.summaries.paper.tables import paper_tables
+from fisher.study.summaries.scenario_results import ScenarioResults
 from fisher.study.summaries.simulation_results import SimulationResults
 from fisher.study.summaries.wording import counted
 from fisher.version import __version__
@@ -54,10 +55,11 @@ def sections_of(plan: Plan, recipe: Recipe) -> list[Section]:
     study = plan.study
     return [
         *(_paper(plan) if plan.has_paper else []),
-        _methods(plan),
+        *([_methods(plan)] if study.settings or study.datasets else []),
         *(_model(plan, model) for model in study.models),
         *([_targets(plan)] if study.settings and not plan.has_paper else []),
         *(_dataset(plan, dataset, at) for at, dataset in enumerate(study.datasets, 1)),
+        *(_scenario(plan, scenario, at) for at, scenario in enumerate(study.scenarios, 1)),
         _provenance(plan, recipe),
     ]
 
@@ -154,6 +156,30 @@ def _dataset(plan: Plan, dataset: Dataset, number: int) -> Section:
     return Section(f"dataset-{number}", dataset.name, "dataset.html", values, found, warnings)
 
 
+def _scenario(plan: Plan, scenario: Scenario, number: int) -> Section:
+    folder, replicates = (
+        plan.scenario_folder(scenario),
+        scenario_results.read_replicates(plan, scenario),
+    )
+    results = ScenarioResults(scenario, scenario_results.performance(replicates, scenario))
+    ranks = scenario_results.calibration(replicates, scenario) if scenario.truth is None else None
+    values = {"scenario": scenario, "folder": folder, "words": scenario_words.described(scenario)}
+    values["performance"] = scenario_words.performance_table(results)
+    notes = [
+        f"About the data: {note}"
+        for cell in scenario.cells
+        for note in store.read(plan.scenario_blocks(scenario, cell)[0].data.link, "warnings")[
+            "warnings"
+        ]
+    ]
+    warnings = [
+        *scenario_words.warnings_about(results, replicates),
+        *list(dict.fromkeys(notes))[:5],
+    ]
+    found = scenario_words.findings(results, ranks)
+    return Section(f"scenario-{number}", scenario.name, "scenario.html", values, found, warnings)
+
+
 def _provenance(plan: Plan, recipe: Recipe) -> Section:
     """Files that a change did not touch are kept, so several releases may have had a part."""
     versions = {
@@ -171,7 +197,10 @@ def _provenance(plan: Plan, recipe: Recipe) -> Section:
         "HDF5 files": str(len(plan.block_recipes)),
         "Digest of the config and code": recipe.link.digest,
     }
-    methods = [(each, _options(each)) for each in (*plan.study.methods, *plan.study.references)]
+    study = plan.study
+    run = [*study.methods, *study.references] * bool(study.settings or study.datasets)
+    run += [method for scenario in study.scenarios for method in scenario.methods]
+    methods = list({(each.label, _options(each)): (each, _options(each)) for each in run}.values())
     values = {"facts": facts, "methods": methods}
     return Section("provenance", "Options and provenance", "provenance.html", values)
 

@@ -2,13 +2,13 @@
 
 import pandas as pd
 
+from fisher.report.typesetting import write_csv, write_typeset
 from fisher.study.planning.plan import plan_of
 from fisher.study.recipes import Recipe
 from fisher.study.specification import of_model
 from fisher.study.summaries import averages, layouts
 from fisher.study.summaries.faults import warnings_about
 from fisher.study.summaries.simulation_results import SimulationResults
-from fisher.study.summaries.typesetting import write_csv, write_typeset
 
 # Programs read the first release's columns by their place, so these come after them.
 _LATER_COLUMNS = ("model", "applicable", "reference_sound", "ranked", "rung")

@@ -8,12 +8,12 @@ import pandas as pd
 from scipy.stats import norm
 
 from fisher.report.style import BLUE, RED, journal_style, save_figure
+from fisher.report.typesetting import write_csv, write_typeset
 from fisher.study.planning.plan import TARGET_FIGURES
 from fisher.study.recipes import Recipe
 from fisher.study.summaries import univariate_targets
 from fisher.study.summaries.layouts import TARGET_NAMES, targets_table
 from fisher.study.summaries.palette import Look, add_legend, new_grid
-from fisher.study.summaries.typesetting import write_csv, write_typeset
 from fisher.support.storage import write_atomically
 
 # Black, blue and red, as in the paper.

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 
-from fisher.study.summaries.typesetting import number
+from fisher.report.typesetting import number
 
 
 def listed(items: Iterable[str]) -> str:

@@ -143,6 +143,14 @@ class Arrangement:
             values[k] += loadings[:, None] * x[places]
         return values
 
+    def of_coefficients(self) -> Array:
+        """The main predictor's slopes in the p coefficients, as (rows, p)."""
+        slopes = np.zeros((self.n, self.p))
+        for k, first, matrix in self.panels:
+            if k == 0 and self.latent <= first < self.size:
+                slopes[:, first - self.latent :][:, : matrix.shape[1]] = matrix
+        return slopes
+
     def transposed(self, by_predictors: Array) -> Array:
         """From (predictors, rows) to a value for each unknown."""
         weights = (self.loadings * by_predictors[self.owners]).ravel()

@@ -12,14 +12,17 @@ from fisher.kernels.sparse.general import DENSITY, GRADIENT, UNKNOWNS
 from fisher.model.cases import Observed
 from fisher.model.layout import Block
 from fisher.model.model import Model
-from fisher.support.arrays import Array
+from fisher.support.arrays import Array, Indices
 from fisher.targets import warps
-from fisher.targets.general.density import Density
+from fisher.targets.general.density import Coordinates, Density
 from fisher.targets.general.first_fit import FirstFit, find_first_fit
-from fisher.targets.target import OwnFit, Target, Whitened, in_proportion
+from fisher.targets.target import Candidate, Fitted, OwnFit, Target, Whitened, in_proportion
 
 # Draws of all the unknowns are made in pieces of about this many cells.
 _PIECE_CELLS = 2**20
+# A mixture can follow a posterior's shape in so many dimensions.
+_MOST_FREE = 20
+_TILT = 0.15
 
 
 def build_general(model: Model, data: Observed) -> Target:
@@ -67,6 +70,40 @@ class GeneralTarget(Target):
     def start(self) -> tuple[Array, Array]:
         return self._fitted[1][:2]
 
+    @property
+    def free_coordinates(self) -> int:  # type: ignore[override]
+        return self.d if self.d <= _MOST_FREE else 0
+
+    @property
+    def _vanishing(self) -> Indices:
+        """Counted back from the last coordinate."""
+        return self.density.parameters.vanishing - self.density.k
+
+    def compact(self, free: Array) -> Array:
+        """An sd stands as asinh(sd / its median). Two sds that can each explain the same rows then
+        lie on a short arc, where their logarithms would lie on two long arms.
+        """
+        at, values = self._vanishing, free.copy()
+        table = self.density.warps[at]
+        values[at] = np.arcsinh(np.exp(warps.apply(free[at], table) - table[:, :1]))
+        return values
+
+    def from_compact(self, values: Array) -> Array:
+        at, free = self._vanishing, values.copy()
+        table = self.density.warps[at]
+        free[at] = warps.undo(np.log(np.sinh(values[at])) + table[:, :1], table)
+        return free
+
+    def modes(self) -> list[Candidate]:
+        return self._fitted[1].modes
+
+    def flaw(self, mean: Array, root: Array) -> str | None:
+        if not (terms := [term for each in self.model.predictors for term in each.latent]):
+            return None
+        points = mean + np.random.default_rng(0).standard_normal((256, self.d)) @ root.T
+        flaws = (term.flaw(list(self._values(points, term.blocks).T)) for term in terms)
+        return next(filter(None, flaws), None)
+
     def density_and_score(self, points: Array) -> tuple[Array, Array]:
         densities, gradients, _ = self.density.evaluate(points.T, GRADIENT, whitened=False)
         return densities, np.where(np.isfinite(densities)[:, None], gradients.T, 0.0)
@@ -74,8 +111,14 @@ class GeneralTarget(Target):
     def log_density(self, points: Array) -> Array:
         return self.density.evaluate(points.T, DENSITY, whitened=False).densities
 
-    def whitened(self, centre: Array, root: Array) -> Whitened:
+    def whitened(self, centre: Array, root: Array) -> "Frame":
         return Frame(self, centre, root, (centre, root))
+
+    def for_chains(self, centre: Array, root: Array) -> "Frame":
+        return self.for_weighing(centre, root).tilted()
+
+    def for_weighing(self, centre: Array, root: Array) -> "Frame":
+        return self.whitened(centre, root)
 
     def reported(self, points: Array) -> Array:
         if points.ndim == 1:
@@ -94,14 +137,17 @@ class GeneralTarget(Target):
                     *(next(z) for _ in parts.normal.T),
                     *(value for scalar in parts.scalars for value in own[id(scalar)]),
                 ]
-            found = [value for block in blocks for value in block.place(own[id(block)]).reported]
+            needed = dict.fromkeys(map(id, blocks)) | {id(self.model.predictors[0].coefficients): 0}
+            placed = (block for block in self.model.layout if id(block) in needed)
+            moved = self.model.moved({b.name: b.place(own[id(b)]).reported for b in placed})
+            found = [value for block in blocks for value in moved[block.name]]
         values = np.empty((len(found), len(points)))
         for row, value in zip(values, found, strict=True):
             row[:] = value
         return values.T
 
     def joint_draws(
-        self, estimate: Any, size: int, rng: np.random.Generator
+        self, estimate: Fitted, size: int, rng: np.random.Generator
     ) -> tuple[Array, list[Array], int]:
         """At most so many draws of what is reported; those of each term's effects and each hidden
         block, as (draws, levels, columns); and the number of chains, if there are any.
@@ -111,11 +157,11 @@ class GeneralTarget(Target):
         return self.reported(points), [*effects, *hidden], chains
 
     def _joint_points(
-        self, estimate: Any, size: int, rng: np.random.Generator
+        self, estimate: Fitted, size: int, rng: np.random.Generator
     ) -> tuple[Array, list[Array], int]:
         if estimate.draws is None:
             return estimate.mean + rng.standard_normal((size, self.d)) @ estimate.root.T, [], 0
-        points, weights, chains = estimate.draws()
+        points, weights, chains = estimate.draws
         if weights is not None:
             return points[rng.choice(len(points), size, p=weights)], [], 0
         size = min(len(points), max(chains, size - size % max(chains, 1)))
@@ -123,9 +169,13 @@ class GeneralTarget(Target):
 
 
 class LatentTarget(GeneralTarget):
-    """Its effects cannot be integrated out, so only chains that include them can check it."""
+    """Its effects cannot be integrated out, so only draws that include them can check it."""
 
     has_density = has_score = False
+
+    @property
+    def free_coordinates(self) -> int:  # type: ignore[override]
+        return self.density.k if self.density.k <= _MOST_FREE else 0
 
     def density_and_score(self, points: Array) -> tuple[Array, Array]:
         raise ValueError("the density of a model with latent terms needs their effects")
@@ -170,23 +220,28 @@ class LatentTarget(GeneralTarget):
     def proposal(self, mean: Array, root: Array) -> tuple[Array, Array]:
         return self._normal
 
-    def for_chains(self, centre: Array, root: Array) -> "Frame":
+    def for_weighing(self, centre: Array, root: Array) -> "Frame":
         (mean, axes), first = self._normal, self._fitted[1]
         change = np.linalg.solve(axes, np.column_stack([centre - mean, root]))
         inner = first.mean + first.root @ change[:, 0], first.root @ change[:, 1:]
         return Frame(self, centre, root, inner)
 
     def _joint_points(
-        self, estimate: Any, size: int, rng: np.random.Generator
+        self, estimate: Fitted, size: int, rng: np.random.Generator
     ) -> tuple[Array, list[Array], int]:
         density, chains = self.density, 0
         if estimate.states:
-            frame, states = estimate.states
+            frame: Any = estimate.states[0]
+            states = estimate.states[1]
             chains, length = states.shape[2], min(len(states), max(1, size // states.shape[2]))
-            z = states[np.arange(length) * len(states) // length].transpose(1, 2, 0)
-            z = z.reshape(frame.d, -1)
+            z = states.transpose(1, 2, 0).reshape(frame.d, -1)
+            weights = frame.weights(frame.points(z))
+            z = z[
+                :,
+                in_proportion(np.ones(z.shape[1]) if weights is None else weights, chains * length),
+            ]
         else:
-            frame = self.for_chains(*self._normal)
+            frame = self.for_weighing(*self._normal)
             z = rng.standard_normal((frame.d, size), np.float32)
         points = np.empty((z.shape[1], self.d))
         effects = [np.empty((len(points), term.size), np.float32) for term in self.model.terms]
@@ -197,7 +252,8 @@ class LatentTarget(GeneralTarget):
             for own, positions in zip(effects, density.arrangement.positions, strict=True):
                 own[part] = x[positions].T
         shaped = zip(effects, self.model.terms, strict=True)
-        return points, [own.reshape(-1, *term.shape) for own, term in shaped], chains
+        # Weighted draws are kept as one column, and are no chain.
+        return points, [own.reshape(-1, *term.shape) for own, term in shaped], chains * (chains > 1)
 
 
 class Frame(Whitened):
@@ -208,12 +264,27 @@ class Frame(Whitened):
     ) -> None:
         super().__init__(target, centre, root)
         self._density = density = target.density
-        self._inner = np.array(inner[0], order="C"), np.array(inner[1], order="C")
+        self._inner = Coordinates(np.array(inner[0], order="C"), np.array(inner[1], order="C"))
         self._latent, self.d = bool(density.latent), density.d + density.latent
+
+    def tilted(self) -> "Frame":
+        """Towards large sds, whose own sds would otherwise rest on a few draws."""
+        if len(self._density.parameters.vanishing):
+            self._inner = self._inner._replace(tilt=_TILT)
+        return self
+
+    def weights(self, points: Array) -> Array | None:
+        if not self._inner.tilt:
+            return None
+        at = self._density.parameters.vanishing
+        table, own = self._density.warps[at], points[:, self._density.p + at].T
+        ratios = np.exp(2.0 * (warps.apply(own, table) - table[:, :1])).sum(axis=0)
+        weights = 1.0 / (1.0 + self._inner.tilt * ratios)
+        return weights / weights.sum()
 
     def place(self, z: Array, count: int) -> tuple[Array, Array]:
         """The target's points, as rows, and the last ``count`` unknowns, as columns."""
-        density, (centre, root) = self._density, self._inner
+        density, (centre, root, _) = self._density, self._inner
         x = density.evaluate(z, UNKNOWNS, True, self._inner, count).unknowns
         points = centre + z[: density.d].T @ root.T
         points[:, : density.p] = x[count - density.p :].T

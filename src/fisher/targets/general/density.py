@@ -33,6 +33,14 @@ class Evaluation(NamedTuple):
     unknowns: Array
 
 
+class Coordinates(NamedTuple):
+    """The own ones are centre + root · z. ``tilt`` is as in ``Parameters``."""
+
+    centre: Array
+    root: Array
+    tilt: float = 0.0
+
+
 class Density:
     """A point has ``d`` own coordinates, for the p coefficients and the k other parameters. Those
     of the latent effects follow.
@@ -101,19 +109,23 @@ class Density:
         points[self.d :] = unknowns[: self.latent]
         return points
 
+    def of_own(self, own: Array) -> Array:
+        """Points from their own coordinates (d, count), with zeros for the latent effects'."""
+        return np.vstack([own, np.zeros((self.latent, own.shape[1]))])
+
     def evaluate(
         self,
         points: Array,
         depth: int,
         whitened: bool,
-        frame: tuple[Array, Array] | None = None,
+        frame: Coordinates | None = None,
         unknowns: int = 0,
     ) -> Evaluation:
         """At columns of ``points``, with as many of the last ``unknowns`` as are asked for."""
         count = points.shape[1]
         state = np.zeros((4, len(points), padded(count)))
         state[0, :, :count], state[0, :, count:] = points, points[:, -1:]
-        frame = frame or (np.zeros(self.d), np.eye(self.d))
+        frame = frame or Coordinates(np.zeros(self.d), np.eye(self.d))
         densities, x = self.run(state, 1, depth, whitened, frame, unknowns)
         return Evaluation(densities[:count], state[2, :, :count], x[:, :count])
 
@@ -123,10 +135,11 @@ class Density:
         steps: int,
         depth: int,
         whitened: bool,
-        frame: tuple[Array, Array],
+        frame: Coordinates,
         unknowns: int = 0,
     ) -> tuple[Array, Array]:
         """As the kernel does, in place. ``state`` is (4, coordinates, whole tiles of points)."""
+        self.scratch.registers[self.parameters.tilt_register] = frame.tilt
         functions, loops = self.functions, np.zeros(2, np.int64)
         if depth >= DENSITY:
             loops[0] = functions.gradient_loop if depth == GRADIENT else functions.density_loop
@@ -143,7 +156,7 @@ class Density:
                 if first + done:
                     progress.report("densities", first * LANES, state.shape[2])
                 own, count = by_tile[part].copy(), min(stride, steps - done)
-                kernel(*fixed, whitened, depth, *frame, own, count, densities[part], x[part])
+                kernel(*fixed, whitened, depth, *frame[:2], own, count, densities[part], x[part])
                 by_tile[part, :3] = own[:, :3]
         densities[~np.isfinite(densities)] = -np.inf
         return densities.ravel(), x.transpose(1, 0, 2).reshape(unknowns, densities.size)

@@ -1,6 +1,5 @@
 """A first normal for any model, and the warps under which it is nearly right."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -12,9 +11,9 @@ from fisher.support.arrays import Array
 from fisher.targets import warps
 from fisher.targets.general.density import Density
 from fisher.targets.general.sites import Sites
+from fisher.targets.general.survey import Objective, leads
+from fisher.targets.target import Candidate
 
-# Given points as columns and a depth: the log densities, and perhaps their gradients.
-Objective = Callable[[Array, int], tuple[Array, Array]]
 _LENGTHS = 2.0 * 0.5 ** np.arange(LANES)
 _MOST_ROUNDS = 200
 # Changes in the log density as the unknowns' mean moves. Beyond the last, t waits for them.
@@ -30,12 +29,16 @@ _PIECE_CELLS = 2**20
 
 
 class FirstFit(NamedTuple):
-    """A normal for the own coordinates. With latent effects, the coefficients' are their z."""
+    """A normal for the own coordinates. With latent effects, the coefficients' are their z.
+
+    If there are several ``modes``, the first is this one. They are in the coefficients themselves.
+    """
 
     mean: Array
     root: Array
     iterations: int
     converged: bool
+    modes: list[Candidate]
 
 
 class _Newton:
@@ -77,33 +80,128 @@ class _Newton:
         return False
 
 
+class _Peak(NamedTuple):
+    """Where a climb ended, with a root of the covariance there.
+
+    With latent effects that is of t alone, and the ``draws`` (size, LANES) are of the unknowns.
+    """
+
+    point: Array
+    root: Array
+    height: float
+    iterations: int
+    converged: bool
+    draws: Array | None = None
+
+    @property
+    def log_mass(self) -> float:
+        return self.height + float(np.linalg.slogdet(self.root)[1])
+
+    def normal(self, p: int) -> tuple[Array, Array]:
+        """Of the coefficients and t. With latent effects, it lacks the former's correlations."""
+        if self.draws is None:
+            return self.point, self.root
+        coefficients = self.draws[len(self.draws) - p :]
+        root = _after_identity(p, self.root)
+        root[:p, :p] *= coefficients.std(axis=1)
+        return np.append(coefficients.mean(axis=1), self.point), root
+
+
 def find_first_fit(density: Density) -> FirstFit:
-    """It leaves the density with its warps and its sites."""
+    """It leaves the density with the warps and the sites of the mode with the most mass."""
+    p, size = density.p, density.arrangement.size
     with np.errstate(all="ignore"):
-        return _with_latent_effects(density) if density.latent else _at_the_mode(density)
+        sites = Sites(density) if density.latent else None
+        peaks = _find_peaks(density, sites)
+        best = peaks[0]
+        objective = _averaged(density, np.zeros((size, 1))) if sites else _of_own(density)
+        mean, root = _warp(density, best, objective)
+        modes = [_in_warps(density, peak) for peak in peaks] if len(peaks) > 1 else []
+    if sites:
+        mean, root = np.append(np.zeros(p), mean), _after_identity(p, root)
+    return FirstFit(mean, root, best.iterations, best.converged, modes)
 
 
-def _at_the_mode(density: Density) -> FirstFit:
+def _find_peaks(density: Density, sites: Sites | None) -> list[_Peak]:
+    """The separate ones, by their mass."""
+    p, size, objective = density.p, density.arrangement.size, _of_own(density)
+    start, rows = density.parameters.start, density.arrangement.of_coefficients()
+    if sites is None:
+        first = _at_the_mode(density, np.append(np.zeros(p), start))
+        if density.model.has_one_mode:
+            return [first]
+        found = [_at_the_mode(density, each) for each in leads(objective, *first[:2], rows)]
+    else:
+        first = _with_latent_effects(density, sites, start, np.zeros((size, 1)))
+        if density.model.has_one_mode:
+            return [first]
+        centre, root = np.append(np.zeros(p), first.point), _after_identity(p, first.root)
+
+        def unknowns(points: Array) -> Array:
+            return density.evaluate(density.of_own(points), UNKNOWNS, True, None, size).unknowns
+
+        moved = unknowns(centre[:, None] + np.eye(density.d, p + 1, 1))[size - p :]
+        points = leads(objective, centre, root, rows @ (moved[:, 1:] - moved[:, :1]))
+        starts = [(point[p:], unknowns(point[:, None])) for point in points]
+        found = [_with_latent_effects(density, sites, *each) for each in starts]
+    peaks = [first]
+    for peak in found:
+        if peak.converged and not any(_are_one(peak, other, p) for other in peaks):
+            peaks.append(peak)
+    peaks.sort(key=lambda peak: -peak.log_mass)
+    if sites and found and peaks[0].draws is not None:
+        sites.update(peaks[0].point, peaks[0].draws)
+    return peaks
+
+
+def _are_one(one: _Peak, other: _Peak, p: int) -> bool:
+    (a, of_a), (b, of_b) = one.normal(p), other.normal(p)
+    return all(np.abs(np.linalg.solve(root, a - b)).max() < 2.0 for root in (of_a, of_b))
+
+
+def _in_warps(density: Density, peak: _Peak) -> Candidate:
+    mean, root = (each.copy() for each in peak.normal(density.p))
+    sds = np.linalg.norm(root[density.p :], axis=1)
+    ends = warps.undo(mean[density.p :, None] + np.outer(sds, [-0.5, 0.0, 0.5]), density.warps)
+    mean[density.p :] = ends[:, 1]
+    root[density.p :] *= ((ends[:, 2] - ends[:, 0]) / sds)[:, None]
+    return Candidate(peak.log_mass, mean, root)
+
+
+def _after_identity(p: int, root: Array) -> Array:
+    whole = np.eye(p + len(root))
+    whole[p:, p:] = root
+    return whole
+
+
+def _of_own(density: Density) -> Objective:
+    """Of the own coordinates. Any latent effects stand at their sites' mean."""
+
     def objective(points: Array, depth: int) -> tuple[Array, Array]:
-        return density.evaluate(points, depth, whitened=False)[:2]
+        found = density.evaluate(density.of_own(points), depth, whitened=bool(density.latent))
+        return found.densities, found.gradients[: density.d]
 
-    newton = _Newton(objective, np.append(np.zeros(density.p), density.parameters.start), density.k)
+    return objective
+
+
+def _at_the_mode(density: Density, start: Array) -> _Peak:
+    newton = _Newton(_of_own(density), start, density.k)
     for iteration in range(1, _MOST_ROUNDS + 1):
         progress.report("steps to the mode", iteration)
         if (length := newton.measure()) < 0.02 or not newton.step():
             break
-    return FirstFit(*_warp(density, newton, objective), iteration, length < 0.5)
+    return _Peak(newton.point, newton.root, newton.value, iteration, length < 0.5)
 
 
-def _with_latent_effects(density: Density) -> FirstFit:
+def _with_latent_effects(density: Density, sites: Sites, start: Array, centre: Array) -> _Peak:
     """Alternate between the sites and t, to raise the evidence lower bound on sixteen fixed draws.
 
     The unknowns' joint mode would not do: there a predictor of a scale can fall without end.
     """
-    sites, size = Sites(density), density.arrangement.size
+    size = density.arrangement.size
     half = np.random.default_rng(0).standard_normal((size, LANES // 2))
     normals = np.hstack([half, -half]) / np.sqrt((half * half).mean(axis=1, keepdims=True))
-    newton = _Newton(_averaged(density, normals), density.parameters.start, density.k)
+    newton = _Newton(_averaged(density, normals), start, density.k)
 
     def normal_of_sites() -> tuple[Array, Array]:
         """The unknowns' mean, and the draws' deviations from it."""
@@ -115,7 +213,6 @@ def _with_latent_effects(density: Density) -> FirstFit:
         points = density.column(newton.point, mean + deviations)
         return float(density.evaluate(points, DENSITY, whitened=False).densities.mean())
 
-    centre: Array = np.zeros((size, 1))
     deviations: Array = np.zeros((size, LANES))
     length = np.inf
     for iteration in range(1, _MOST_ROUNDS + 1):
@@ -137,10 +234,8 @@ def _with_latent_effects(density: Density) -> FirstFit:
             centre, deviations = normal_of_sites()
         elif rise < _SETTLED + 1e-3 * size and change < 0.2:
             break
-    t, root = _warp(density, newton, _averaged(density, np.zeros((size, 1))))
-    whole = np.eye(density.d)
-    whole[density.p :, density.p :] = root
-    return FirstFit(np.append(np.zeros(density.p), t), whole, iteration, length < 1.0)
+    top = newton.value if density.k else newton.objective(start[:, None], DENSITY)[0][0]
+    return _Peak(newton.point, newton.root, top, iteration, length < 1.0, centre + deviations)
 
 
 def _averaged(density: Density, normals: Array) -> Objective:
@@ -159,9 +254,9 @@ def _averaged(density: Density, normals: Array) -> Objective:
     return objective
 
 
-def _warp(density: Density, newton: _Newton, objective: Objective) -> tuple[Array, Array]:
+def _warp(density: Density, peak: _Peak, objective: Objective) -> tuple[Array, Array]:
     """Warp each block's coordinate by its profile. Returns the normal in the new coordinates."""
-    point, root, k = newton.point.copy(), newton.root.copy(), density.k
+    point, root, k = peak.point.copy(), peak.root.copy(), density.k
     own = np.arange(len(point) - k, len(point))
     sds = np.linalg.norm(root[own], axis=1)
     # The others follow each one as they would under the normal.

@@ -21,6 +21,7 @@ from fisher.targets.general.arrangement import Arrangement
 
 # The unknowns' mean follows a shared value for about this far.
 _REACH = 3.0
+_TILT = symbol("tilt")
 
 
 class Parameters:
@@ -28,7 +29,8 @@ class Parameters:
 
     The tape also reads settings, which change between runs: the warps; and how the rows'
     sites change with each shared or given value φ, at δ = φ − φ₀ from where they were made. Their
-    factor ω is the product of (1 − s + s exp(κδ))^power, which is exact for a normal's sd.
+    factor ω is the product of (1 − s + s exp(κδ))^power, which is exact for a normal's sd. The
+    last setting tilts the density by 1 + tilt · Σ (sd / its median)², over the ``vanishing`` ones.
     """
 
     def __init__(self, model: Model, arrangement: Arrangement) -> None:
@@ -43,6 +45,9 @@ class Parameters:
         left = (value for value, _ in warped)
         placed = [block.place([next(left) for _ in range(block.size)]) for block in self.blocks]
         log_prior = sum(each.log_prior for each in placed) + sum(slope for _, slope in warped)
+        self.vanishing = np.flatnonzero([x for block in self.blocks for x in block.vanishing()])
+        ratios = sum(exp(2.0 * (warped[j][0] - self._settings[j][0])) for j in self.vanishing)
+        log_prior = log_prior + log(1.0 + _TILT * ratios)
         log_prior = log_prior - 0.5 * arrangement.p * math.log(2 * math.pi)
         linked = {id(b): each.linked for b, each in zip(self.blocks, placed, strict=True)}
         self.sizes = [len(linked[id(block)]) for block in model.constants]
@@ -111,7 +116,7 @@ class Parameters:
             for at, slope in enumerate(derivatives(values, t))
             if not is_number(slope, 0)
         ]
-        first = [*coordinates, *(setting for own in self._settings for setting in own)]
+        first = [*coordinates, *(setting for own in self._settings for setting in own), _TILT]
         program = Program.of([*values, *(slope for *_, slope in slopes)], first)
         self._tape, self.registers = tape.record(program)
         found = np.array(program.results, np.int64)
@@ -123,6 +128,10 @@ class Parameters:
     @property
     def warp_registers(self) -> slice:
         return slice(self.k, 5 * self.k)
+
+    @property
+    def tilt_register(self) -> int:
+        return self.site_registers.stop
 
     @property
     def site_registers(self) -> slice:

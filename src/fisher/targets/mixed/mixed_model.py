@@ -4,7 +4,7 @@ import itertools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,10 +17,7 @@ from fisher.targets.mixed.latent_frame import WhitenedMixed
 from fisher.targets.mixed.peak import Peak, find_peak
 from fisher.targets.mixed.propagation import Propagation
 from fisher.targets.mixed.vanishing import VanishingSd
-from fisher.targets.target import OwnFit, Target, Whitened, in_proportion
-
-if TYPE_CHECKING:
-    from fisher.algorithms.estimate import Estimate
+from fisher.targets.target import Fitted, OwnFit, Target, Whitened, in_proportion
 
 _FEWEST_DRAWS, _AMPLE_DRAWS = 512, 4096
 # Draws that take this much work are quicker made than judged.
@@ -233,7 +230,7 @@ class MixedModel(Target):
         return _centring(uncentred) if uncentred else super().cure_for_funnels
 
     def joint_draws(
-        self, estimate: "Estimate", size: int, rng: np.random.Generator
+        self, estimate: Fitted, size: int, rng: np.random.Generator
     ) -> tuple[Array, list[Array], int]:
         """At most so many draws of what is reported, with each term's effects in the data's units.
 
@@ -252,10 +249,9 @@ class MixedModel(Target):
         if estimate.draws is None:
             points = estimate.mean + rng.standard_normal((size, self.d)) @ estimate.root.T
         else:
-            draws = estimate.draws()
+            drawn, weights, _ = estimate.draws
             # In their order, so that the copies of a draw stay together and show as such.
-            shares = np.ones(len(draws.points)) if draws.weights is None else draws.weights
-            points = draws.points[in_proportion(shares, size)]
+            points = drawn[in_proportion(np.ones(len(drawn)) if weights is None else weights, size)]
         if self.integral:
             effects = self.integral.effects(points, rng)
         else:

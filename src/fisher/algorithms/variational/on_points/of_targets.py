@@ -1,7 +1,6 @@
 """Normals for a target known only at points: the best in KL, the score-based one, and Laplace's."""
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
@@ -13,21 +12,13 @@ from fisher.algorithms.variational.on_points.normal_steps import NormalMember
 from fisher.algorithms.variational.on_points.score import NonFiniteScoreError, ScoreAt
 from fisher.families import Normal
 from fisher.support.arrays import Array
-from fisher.targets.target import Target
+from fisher.targets.target import Candidate, Target
 
 # The work, in floating-point operations, beyond which a step gets no more points.
 _LARGEST_STEP_COST = 2e9
 # A larger share of impossible points means that q has gone too far.
 _MOST_IMPOSSIBLE = 0.25
 _NO_START = "the log density is not finite at its start"
-
-
-class Candidate(NamedTuple):
-    """A normal, and an estimate of its evidence lower bound."""
-
-    elbo: float
-    mean: Array
-    root: Array
 
 
 def fit_normal(

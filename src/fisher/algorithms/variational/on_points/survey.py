@@ -8,10 +8,9 @@ import numpy as np
 
 from fisher.algorithms.variational.on_points import climbing, few_points, of_targets
 from fisher.algorithms.variational.on_points.climbing import Ascent
-from fisher.algorithms.variational.on_points.of_targets import Candidate
 from fisher.support import progress
 from fisher.support.arrays import Array
-from fisher.targets.target import Target
+from fisher.targets.target import Candidate, Target
 
 # Where the climbs end on different peaks, there are this many times more of them.
 _MORE_IF_RUGGED = 4

@@ -2,6 +2,7 @@
 
 import pandas as pd
 
+from fisher.report.typesetting import MISSING, NOISE_MARK, Bold, Formula, Table
 from fisher.study.planning.plan import PAPER_TABLES
 from fisher.study.specification import Setting
 from fisher.study.summaries.averages import NOISE_FACTOR
@@ -9,7 +10,6 @@ from fisher.study.summaries.layouts import DESIGN_NAMES, MOMENT_NAMES, REFERENCE
 from fisher.study.summaries.paper import published
 from fisher.study.summaries.paper.results import PaperResults
 from fisher.study.summaries.simulation_results import rows_of
-from fisher.study.summaries.typesetting import MISSING, NOISE_MARK, Bold, Formula, Table
 from fisher.study.summaries.wording import counted, listed
 
 _HEADINGS = {

@@ -1,0 +1,262 @@
+"""Importance sampling of a target's own coordinates and its latent variables together.
+
+In the chains' frame all but the last few own coordinates, those of sds and shapes, are nearly
+standard normal whatever the few are. So they are drawn as such, and the few from a mixture that is
+fitted to pilot draws. It is fitted to the posterior times a weight that grows with the distance of
+any reported value from its mean, since the sds need most draws in the tails.
+
+The weights show how far the frame is from exact. Unless they are even everywhere, also far out in
+an sd's tail, the draws would miss part of that tail unawares, and chains must do the work.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from fisher.algorithms import accuracy
+from fisher.algorithms.accuracy import LIMITS
+from fisher.algorithms.estimate import Draws, Estimate
+from fisher.algorithms.importance import mixture
+from fisher.algorithms.importance.mixture import Mixture
+from fisher.algorithms.pareto import effective_size, pareto_k
+from fisher.support import progress
+from fisher.support.arrays import Array
+from fisher.targets.target import Target, Whitened, in_proportion, weighted_moments
+
+# Draws: of a pilot, of the first run that may answer, of all runs, and for fitting a mixture.
+_PILOT, _FIRST, _MOST, _FITTED = 512, 3072, 2**17, 3000
+_MOST_RUNS, _COMPONENTS = 9, 8
+# The first coordinates follow the last in a straight line for so many sds.
+_STRAIGHT = 4.0
+_PIECE_CELLS, _STATE_CELLS, _STATES = 2**18, 2**23, 8192
+# Shares of the draws that the weights keep: what ends the pilots, and what an answer needs.
+_AMPLE, _EFFICIENT = 0.55, 0.1
+# A run goes on if it needs fewer than so many times its draws.
+_HOPEFUL, _LARGEST_K, _SLIGHT = 5.0, 0.6, 0.002
+# The sd that latent variables may give the log weights: in the middle; with this share of the
+# posterior beyond; and there, if a run has failed and another is to be tried.
+_NOISY, _NOISIEST, _QUIET, _FAR, _PROBES = 1.0, 2.2, 1.0, 0.003, 16
+
+
+class _Scale:
+    """Standardises the target's compact values of its last coordinates, for the mixture."""
+
+    def __init__(self, target: Target, frame: Whitened) -> None:
+        last = slice(target.d - target.free_coordinates, None)
+        self._target, self._centre, root = target, frame.centre[last, None], frame.root[last, last]
+        sds = np.linalg.norm(root, axis=1, keepdims=True)
+        low, self._middle, high = (target.compact(self._centre + x * sds) for x in (-1, 0, 1))
+        self._root, self._inverse = 0.5 * (high - low) / sds * root, np.linalg.inv(root)
+        self._step = 1e-6 * (high - low)
+
+    def to_frame(self, points: Array) -> tuple[Array, Array]:
+        """With the log Jacobian, but for a constant. That is −∞ for a point out of range."""
+        values = self._middle + self._root @ points
+        free, nudged = (self._target.from_compact(each) for each in (values, values + self._step))
+        logs = np.log((nudged - free) / self._step).sum(axis=0)
+        is_valid = np.isfinite(logs)
+        z = self._inverse @ np.where(is_valid, free - self._centre, 0.0)
+        return z, np.where(is_valid, logs, -np.inf)
+
+
+class _Proposal(NamedTuple):
+    """The ``last`` own coordinates of the frame come from the mixture. The first are ``line``
+    times (1, the mixture's point, a standard normal).
+    """
+
+    frame: Whitened
+    scale: _Scale
+    last: Mixture
+    line: Array
+
+    def draw(
+        self, rng: np.random.Generator, count: int, last: Array | None = None
+    ) -> tuple[Array, Array, Array]:
+        """States (variables, count), the mixture's points, and log weights but for a constant."""
+        p, z = len(self.line), rng.standard_normal((self.frame.d, count))
+        last = self.last.draw(rng, count) if last is None else last
+        z[p : p + len(last)] = 0.0
+        logs = 0.5 * np.einsum("ij,ij->j", z, z) - self.last.log_density(last)
+        z[:p] = self.line @ np.vstack([np.ones(count), last.clip(-_STRAIGHT, _STRAIGHT), z[:p]])
+        z[p : p + len(last)], log_slopes = self.scale.to_frame(last)
+        return z, last, logs + log_slopes + self.frame.log_density(z)
+
+    def pieces(self, count: int) -> list[int]:
+        step = max(16, _PIECE_CELLS // self.frame.d // 16 * 16)
+        return [min(step, count - first) for first in range(0, count, step)]
+
+    def points(self, z: Array) -> Array:
+        return self.frame.points(self.frame.own_coordinates(z))
+
+    def noise(self, rng: np.random.Generator, places: Array) -> float:
+        """The largest sd of the log weights at any of these last coordinates, (k, places)."""
+        last, logs = np.repeat(places, _PROBES, axis=1), []
+        for count in self.pieces(last.shape[1]):
+            logs.append(self.draw(rng, count, last[:, :count])[2])
+            last = last[:, count:]
+        ordered = np.sort(np.hstack(logs).reshape(-1, _PROBES))
+        # By the upper half, as only large weights can be missed.
+        return (
+            float(np.nan_to_num(ordered[:, -2] - np.median(ordered, axis=1), nan=np.inf).max())
+            / 1.28
+        )
+
+
+class _Run:
+    """Draws from one proposal, of which the first ``most_states`` are kept whole."""
+
+    def __init__(self, target: Target, proposal: _Proposal, most_states: int) -> None:
+        self.target, self.proposal, self._most_states = target, proposal, most_states
+        # The frame's first coordinates and the mixture's points; and the target's points.
+        self.z: Array = np.empty((target.d, 0))
+        self.points: Array = np.empty((0, target.d))
+        self.logs: Array = np.empty(0)
+        self._states: list[Array] = []
+
+    def __len__(self) -> int:
+        return len(self.logs)
+
+    def extend(self, goal: int, rng: np.random.Generator) -> None:
+        z, points, logs, count = [self.z], [self.points], [self.logs], len(self)
+        for size in self.proposal.pieces(goal - count):
+            progress.report("importance draws", count, goal)
+            states, last, own = self.proposal.draw(rng, size)
+            if count < self._most_states:
+                self._states.append(states.astype(np.float32))
+            z.append(np.vstack([states[: self.target.d - len(last)], last]))
+            points.append(self.proposal.points(states))
+            logs.append(own)
+            count += size
+        self.z, self.points, self.logs = np.hstack(z), np.vstack(points), np.hstack(logs)
+
+    def finish(self, rng: np.random.Generator, most: float, judged: bool) -> Estimate | None:
+        """Go on until the figures are within the limits, unless a new proposal would be better."""
+        while True:
+            count, ess, k = len(self), effective_size(self.logs), pareto_k(self.logs)
+            weights = np.exp(self.logs - np.logaddexp.reduce(self.logs))
+            # Where no weight stands out, the shape of their tail is that of the proposal's tilt.
+            if not (ess > _EFFICIENT * count and (k < _LARGEST_K or weights.max() < _SLIGHT)):
+                return None
+            values, undefined = accuracy.as_numbers(self.target.reported(self.points), weights)
+            figures = accuracy.assess(self.target, self.points, values, weights, undefined)
+            if (shortfall := (figures.bounds() / LIMITS).max() ** 2) <= 1 or not judged:
+                break
+            if not shortfall < _HOPEFUL or count + 32 > most:
+                return None
+            self.extend(int(min(most, count * min(max(1.1 * shortfall, 1.3), 2.0))) // 32 * 32, rng)
+        errors = dict(zip(("mean_se", "sd_se"), figures.standard_errors, strict=False))
+        estimate = Estimate(
+            *weighted_moments(self.points, weights),
+            count,
+            draws=Draws(self.points, weights),
+            info={"pareto_k": k, "ess": ess} | errors,
+            moments=weighted_moments(values, weights),
+            figures=figures,
+        )
+        if self._states:
+            kept = np.hstack(self._states).T
+            chosen = in_proportion(weights[: len(kept)], len(kept) // 32 * 32)
+            estimate.states = self.proposal.frame, kept[chosen, :, None]
+        return estimate
+
+
+class _Pool:
+    """The draws of all runs so far. Each run counts by its effective number."""
+
+    def __init__(self, target: Target) -> None:
+        self._target, self._runs, self._weights = target, list[_Run](), list[Array]()
+
+    def add(self, run: _Run) -> float:
+        """Returns the share of its draws that its tilted weights keep."""
+        # The few largest are cut down, or one draw would be all that the next proposal knows.
+        new = np.exp(np.minimum(run.logs - np.sort(run.logs)[-3], 0.0))
+        self._runs.append(run)
+        self._weights.append(new * new.sum() / (new @ new))
+        self._z, weights = np.hstack([each.z for each in self._runs]), np.hstack(self._weights)
+        self._shares, points = weights / weights.sum(), [each.points for each in self._runs]
+        tilted = self._shares * _tilt(self._target, np.vstack(points), self._shares)
+        self._tilted, own = tilted / tilted.sum(), tilted[-len(run) :]
+        return float(own.sum() ** 2 / (own @ own) / len(run))
+
+    def proposal(self, rng: np.random.Generator, most: int) -> _Proposal:
+        k, tilted = self._target.free_coordinates, self._tilted
+        count = min(most, 1 + int(1.0 / (tilted @ tilted) / (10.0 * k + 10.0)))
+        z, weights = self._z[-k:], tilted
+        if len(tilted) > _FITTED:
+            chosen, times = np.unique(in_proportion(tilted, _FITTED), return_counts=True)
+            z, weights = z[:, chosen], times / _FITTED
+        line = _line(self._z, self._shares, len(self._z) - k)
+        last = mixture.fitted(z, weights, count, rng)
+        return self._runs[0].proposal._replace(last=last, line=line)
+
+    def far_places(self) -> Array:
+        """A draw near each end of each of the last coordinates."""
+        last = self._z[-self._target.free_coordinates :]
+        below = np.cumsum(self._shares[order := np.argsort(last)], axis=1)
+        ranks = np.column_stack([(below < share).sum(axis=1) for share in (_FAR, 1.0 - _FAR)])
+        return last[:, np.take_along_axis(order, ranks, 1).ravel()]
+
+
+def weigh(
+    target: Target, start: Estimate, rng: np.random.Generator, budget: float, draws: int = 0
+) -> tuple[Estimate | None, int]:
+    """An estimate that is within the limits, or None; and the evaluations that were spent.
+
+    Asked for so many ``draws``, it makes those and no more. With latent variables it keeps equally
+    weighted states, as chains do.
+    """
+    k, p, pool = target.free_coordinates, target.d - target.free_coordinates, _Pool(target)
+    frame = target.for_weighing(*target.proposal(start.mean, start.root))
+    line = np.eye(p, 1 + k + p, 1 + k)
+    proposal = _Proposal(frame, _Scale(target, frame), Mixture.standard(k), line)
+    has_latent, budget = frame.d > target.d, min(budget, _MOST + 3 * draws)
+    states = has_latent * min(max(_STATES, draws), _STATE_CELLS // frame.d)
+    spent, best, size = 0, 0.0, 0
+    with np.errstate(all="ignore"):
+        if has_latent and not proposal.noise(rng, np.zeros((k, 1))) < _NOISY:
+            return None, _PROBES
+        for done in range(_MOST_RUNS):
+            run = _Run(target, proposal, states if size else 0)
+            count = max(draws, size) if size else _PILOT * (1 + (done + target.d // 8) // 2)
+            if spent + count > budget:
+                break
+            run.extend(count, rng)
+            found = run.finish(rng, budget - spent, judged=not draws) if size else None
+            spent += len(run)
+            if found or not np.isfinite(run.logs.max()):
+                return found, spent
+            if not (efficiency := pool.add(run)) > 0.03 * min(done, 3):
+                break
+            is_ample = efficiency > _AMPLE and not size
+            proposal = pool.proposal(rng, 1 if is_ample and not done else _COMPONENTS)
+            if size or is_ample or (done > 1 and efficiency < 1.1 * best):
+                size, spent = 2 * size or _FIRST, spent + 2 * k * _PROBES * has_latent
+                noise = proposal.noise(rng, pool.far_places()) if has_latent else 0.0
+                # Another mixture cannot mend what the latent variables do to the weights.
+                if not noise < (_NOISIEST if size == _FIRST else _QUIET):
+                    break
+            best = max(best, efficiency)
+    return None, spent
+
+
+def _tilt(target: Target, points: Array, shares: Array) -> Array:
+    values = accuracy.as_numbers(target.reported(points), shares)[0]
+    squares = np.where(shares[:, None] > 0, values - shares @ values, 0.0) ** 2
+    return 1.0 + 0.3 * (squares / (shares @ squares).clip(1e-300)).max(axis=1).clip(max=300.0)
+
+
+def _line(z: Array, shares: Array, p: int) -> Array:
+    """The first coordinates' regression on the last, drawn towards N(0, I) as far as is noise."""
+    inputs, size = (
+        np.vstack([np.ones(z.shape[1]), z[p:].clip(-_STRAIGHT, _STRAIGHT)]),
+        1.0 / (shares @ shares),
+    )
+    ridge = 8.0 * len(z) / size
+    weighted = inputs * shares
+    slopes = np.linalg.solve(
+        weighted @ inputs.T + ridge * np.eye(len(inputs)), weighted @ z[:p].T
+    ).T
+    left = z[:p] - slopes @ inputs
+    cov = ((left * shares) @ left.T + 2.0 * ridge * np.eye(p)) / (1.0 + 2.0 * ridge)
+    return np.hstack([slopes, (1.0 + 0.15 / math.sqrt(p or 1)) * np.linalg.cholesky(cov)])

@@ -1,0 +1,86 @@
+"""A mixture of t distributions that is fitted to weighted draws, to propose more."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from fisher.support.arrays import Array
+
+# The first component is so much wider than all the draws, and takes this share, whatever they say.
+_WIDTH, _DEFENCE = 1.6, 0.06
+_STEPS = 6
+
+
+class Mixture(NamedTuple):
+    """``means`` is (components, d) and ``roots`` (components, d, d). Points are (d, count)."""
+
+    shares: Array
+    means: Array
+    roots: Array
+
+    @classmethod
+    def standard(cls, d: int) -> "Mixture":
+        roots = np.multiply.outer([_WIDTH, 1.0], np.eye(d))
+        return cls(np.array([0.25, 0.75]), np.zeros((2, d)), roots)
+
+    @property
+    def _freedoms(self) -> Array:
+        return np.r_[4.0, np.full(len(self.shares) - 1, 8.0 + self.means.shape[1])]
+
+    def draw(self, rng: np.random.Generator, count: int) -> Array:
+        which = rng.choice(len(self.shares), count, p=self.shares)
+        z, freedoms = rng.standard_normal((count, self.means.shape[1])), self._freedoms[which]
+        z *= np.sqrt(freedoms / rng.chisquare(freedoms))[:, None]
+        return (self.means[which] + np.einsum("nij,nj->ni", self.roots[which], z)).T
+
+    def log_parts(self, points: Array) -> Array:
+        """(components, count): each one's share times its density, but for a constant."""
+        d, freedoms = len(points), self._freedoms
+        white = np.linalg.inv(self.roots) @ (points - self.means[:, :, None])
+        peaks = [
+            math.lgamma((n + d) / 2) - math.lgamma(n / 2) - d / 2 * math.log(n) for n in freedoms
+        ]
+        levels = np.log(self.shares) + peaks - np.linalg.slogdet(self.roots)[1]
+        squares = np.einsum("cin,cin->cn", white, white) / freedoms[:, None]
+        return levels[:, None] - 0.5 * (freedoms[:, None] + d) * np.log1p(squares)
+
+    def log_density(self, points: Array) -> Array:
+        parts = self.log_parts(points)
+        return (peaks := parts.max(axis=0)) + np.log(np.exp(parts - peaks).sum(axis=0))
+
+
+def fitted(points: Array, weights: Array, count: int, rng: np.random.Generator) -> Mixture:
+    """Of so many components and the wide one, by a few steps of EM. The weights sum to 1."""
+    d, size = len(points), 1.0 / (weights @ weights)
+    mean = points @ weights
+    deviations = points - mean[:, None]
+    cov = (deviations * weights) @ deviations.T + 1e-12 * np.eye(d)
+    root = np.linalg.cholesky(cov)
+    # Each begins with the draws nearest to a seed, and later seeds tend to lie far from earlier.
+    white, distances = np.linalg.solve(root, deviations), []
+    seed = np.zeros(d)
+    for _ in range(count):
+        distances.append(((white - seed[:, None]) ** 2).sum(axis=0))
+        chances = weights * np.min(distances, axis=0) ** 1.5
+        seed = white[:, rng.choice(len(weights), p=chances / chances.sum())] if count > 1 else seed
+    members = (np.argmin(distances, axis=0) == np.arange(count)[:, None]) * weights
+    for left in range(_STEPS if count > 1 else 0, -1, -1):
+        totals = members.sum(axis=1) + 1e-9
+        means = members @ points.T / totals[:, None]
+        own = points - means[:, :, None]
+        # A component with few draws leans on the spread of all.
+        lent = (d + 1.0) / size
+        covs = ((own * members[:, None]) @ own.mT + lent * cov / count) / (totals + lent)[
+            :, None, None
+        ]
+        found = Mixture(
+            np.r_[_DEFENCE, (1.0 - _DEFENCE) * totals / totals.sum()],
+            np.vstack([mean, means]),
+            np.concatenate([_WIDTH * root[None], np.linalg.cholesky(covs)]),
+        )
+        if left:
+            parts = found.log_parts(points)[1:]
+            members = np.exp(parts - parts.max(axis=0))
+            members *= weights / members.sum(axis=0)
+    return found

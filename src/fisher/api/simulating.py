@@ -1,0 +1,183 @@
+"""``fisher.simulate``: responses from a formula's model, for the rows of a table."""
+
+import difflib
+import math
+from collections.abc import Mapping
+from functools import cached_property
+from numbers import Real
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from fisher.algorithms.estimate import Draws
+from fisher.api.formula_model import FormulaModel, build_formula_model
+from fisher.formula.columns import Header, Table, as_frame
+from fisher.formula.response_columns import ResponseColumns
+from fisher.methods.options import checked_seed
+from fisher.model.cases import Observed
+from fisher.model.layout import Block, Scalar
+from fisher.model.likelihoods.censoring import CODES
+from fisher.model.likelihoods.cuts import Cuts
+from fisher.model.likelihoods.registry import find_likelihood
+from fisher.model.terms.groups import Covariance
+from fisher.results.cells import weights_in
+from fisher.results.ensemble import Ensemble
+from fisher.support.arrays import Array
+from fisher.tables.cells import quote, quote_some
+
+_STREAM = 2019
+
+
+def simulate(
+    formula: str,
+    data: Table,
+    truth: Any = None,
+    seed: int | None = 0,
+    *,
+    family: Any = "binomial",
+    **settings: Any,
+) -> tuple[pd.DataFrame, dict[str, float]]:
+    """The table with a simulated response, and the truth that was used.
+
+    ``truth`` maps each of the summary's terms to a value, or is a fit, whose means are taken.
+    Without it they are drawn from the prior. Group effects and curves are always drawn anew.
+    Further keywords are those by which ``fit_formula`` states a model, such as ``link``.
+    """
+    if unknown := settings.keys() - (build_formula_model.__kwdefaults__ or {}).keys():
+        raise ValueError(f"simulate has no keyword {quote(min(unknown))}")
+    # A stream of its own, or the noise would equal a column that the user drew with this seed.
+    stream = np.random.SeedSequence(checked_seed(seed), spawn_key=(_STREAM,))
+    truth, rng = as_truth(truth), np.random.default_rng(stream)
+    simulator = Simulator(formula, as_frame(data), truth, family=family, **settings)
+    drawn = simulator.draw(rng, truth)
+    return simulator.table(drawn.y, drawn.codes), drawn.truth
+
+
+def as_truth(given: Any) -> dict[str, float] | None:
+    if given is None:
+        return None
+    if hasattr(given, "terms") and hasattr(given, "mean"):
+        given = dict(zip(given.terms, given.mean.tolist(), strict=True))
+    if not isinstance(given, Mapping | pd.Series):
+        raise ValueError("truth must map terms to numbers, as in {'Intercept': -1, 'arm': 0.7}")
+    for term, value in given.items():
+        if not (isinstance(value, Real) and math.isfinite(value)):
+            raise ValueError(f"the truth of {quote(term)} must be a finite number, not {value!r}")
+    return {str(term): float(value) for term, value in given.items()}
+
+
+class Drawn(NamedTuple):
+    """Responses as a design has them, how they are censored, and the summary's true values."""
+
+    y: Array
+    codes: Array
+    truth: dict[str, float]
+
+
+class Simulator:
+    """A model of the table's rows. If the table has no response, its priors take the response to
+    have the mean 0 and the sd 1, or on a log link the mean 1.
+
+    A row with a weight is repeated, since each copy gets a response of its own.
+    """
+
+    def __init__(self, formula: str, frame: pd.DataFrame, truth: Any, **settings: Any) -> None:
+        likelihood = find_likelihood(settings.get("family", "binomial"), settings.get("link"))
+        self._columns = columns = ResponseColumns(formula, frame, likelihood, truth or {})
+        self.model = build_formula_model(formula, columns.completed(), **settings)
+        if self.model.design.weights is not None:
+            frame = _repeated(frame, settings.pop("weights"))
+            self._columns = columns = ResponseColumns(formula, frame, likelihood, truth or {})
+            self.model = build_formula_model(formula, columns.completed(), **settings)
+        self._limits = columns.censoring(self.model.design)
+
+    @cached_property
+    def _rows(self) -> Observed:
+        return self.model.design.observed()
+
+    def draw(self, rng: np.random.Generator, truth: Mapping[str, float] | None) -> Drawn:
+        model = self.model.record.model
+        if truth is None:
+            values = model.draw(rng, 1)
+        else:
+            values = self._given(truth)
+            # A baseline hazard is constant, at the table's rate of events.
+            values |= {b.name: [np.zeros(1)] * len(b.labels) for b in model.layout if b.hidden}
+            values |= {b.name: model.moved(values)[b.name] for b in model.layout if b.hidden}
+        effects = []
+        for term in model.terms:
+            linked = [x for block in term.blocks for x in block.linked(values[block.name])]
+            # An sd of zero has no logarithm.
+            own = [float(x[0]) if abs(x[0]) < 1e250 else -100.0 for x in linked]
+            effects.append(term.draw(rng, own).reshape(1, *term.shape))
+        effects += [np.array(values[b.name])[None] for b in model.layout if b.hidden]
+        reported = np.array([x for b in model.layout if not b.hidden for x in values[b.name]]).T
+        with np.errstate(all="ignore"):
+            y = Ensemble(model, Draws(reported), effects).replicates(self._rows, rng)[:, 0]
+        if not np.isfinite(y).all():
+            raise ValueError("the truth gives responses that are too large to be numbers")
+        return Drawn(
+            *self._censored(y), dict(zip(self.model.terms, reported[0].tolist(), strict=True))
+        )
+
+    def _censored(self, y: Array) -> tuple[Array, Array]:
+        """A row that may be censored is so if its response falls in its range."""
+        codes, bounds, upper = self._limits
+        is_hidden = np.where(codes < 0, y <= bounds, (y > bounds) & (y <= upper)) & (codes != 0)
+        return np.where(is_hidden, bounds, y), codes * is_hidden
+
+    def _given(self, truth: Mapping[str, float]) -> dict[str, list[Array]]:
+        terms = {term.replace(" ", ""): term for term in self.model.terms}
+        for key in truth:
+            if key.replace(" ", "") not in terms:
+                close = difflib.get_close_matches(key, self.model.terms, 1)
+                hint = f"Did you mean {quote(close[0])}? " if close else ""
+                raise ValueError(
+                    f"the truth names {quote(key)}, which is no term of the model. {hint}The terms "
+                    f"are {quote_some(self.model.terms, 40)}."
+                )
+        known = {terms[key.replace(" ", "")]: value for key, value in truth.items()}
+        if lacking := [term for term in self.model.terms if term not in known]:
+            raise ValueError(f"the truth has no value for {quote_some(lacking, 40)}")
+        shown = [block for block in self.model.record.model.layout if not block.hidden]
+        for block in shown:
+            _check_truth(block, np.array([known[label] for label in block.labels]))
+        return {b.name: [np.array([known[label]]) for label in b.labels] for b in shown}
+
+    def fitted_to(self, y: Array, codes: Array, relearn: bool) -> FormulaModel:
+        companions = self.model.design.companions
+        if "censoring" in companions:
+            companions = companions | {"censoring": codes}
+        if "upper" in companions:
+            companions["upper"] = np.where(codes == CODES["interval"], companions["upper"], y)
+        return self.model.with_response(y, companions, relearn)
+
+    def table(self, y: Array, codes: Array) -> pd.DataFrame:
+        return self._columns.filled(self.model.design, y, codes)
+
+
+def _check_truth(block: Block, values: Array) -> None:
+    fault = ""
+    if isinstance(block, Scalar):
+        low, high = block.link.bounds
+        is_closed = block.name.startswith(("sd(", "zi", "hu", "rho", "dispersion"))
+        if not (low < values[0] < high or (is_closed and values[0] == 0)):
+            fault = f"must be above {low:g}" + f" and below {high:g}" * (high < math.inf)
+    elif isinstance(block, Covariance):
+        if (values[: len(block.terms)] < 0).any():
+            fault = "may have no negative sd"
+        elif np.linalg.eigvalsh(block.correlations(values))[0] < -1e-12:
+            fault = "has correlations that no effects could have"
+    elif isinstance(block, Cuts) and block.ordered and (np.diff(values) <= 0).any():
+        fault = "must rise from each to the next"
+    if fault:
+        raise ValueError(f"the truth of {quote_some(block.labels)} {fault}")
+
+
+def _repeated(frame: pd.DataFrame, weights: Any) -> pd.DataFrame:
+    counts = weights_in(frame, weights) if isinstance(weights, str) else np.ravel(weights)
+    if (counts % 1 != 0).any():
+        raise ValueError("to simulate, weights must be whole numbers: each copy gets a response")
+    frame = frame.iloc[np.arange(len(frame)).repeat(counts.astype(int))].reset_index(drop=True)
+    return frame.assign(**{Header(frame).find(weights): 1}) if isinstance(weights, str) else frame

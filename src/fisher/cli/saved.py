@@ -1,0 +1,43 @@
+"""What the commands that work on saved fits share."""
+
+import sys
+from argparse import Namespace
+from pathlib import Path
+
+import pandas as pd
+
+from fisher.api.formula_posterior import FormulaPosterior, load, load_with
+from fisher.cli.flags import reading_options
+from fisher.cli.formats import formatted
+from fisher.cli.terminal import say, stage
+from fisher.results.record import Record
+from fisher.tables import read_table
+
+
+def read_rows(arguments: Namespace, record: Record) -> pd.DataFrame:
+    """The file, with the spellings of a missing value that the fit was given."""
+    options = reading_options(arguments)
+    options["missing"] = [*options["missing"], *record.missing_codes]
+    options["not_missing"] = [*options["not_missing"], *record.not_missing]
+    with stage("Reading"):
+        return read_table(arguments.file, **options)
+
+
+def with_rows(path: Path, arguments: Namespace) -> FormulaPosterior:
+    """A fit with the rows that it was fitted to: those of the file, if one is named."""
+    post = load(path)
+    if arguments.file:
+        return load_with(path, read_rows(arguments, post.record))
+    if not post.parts.rows.has_data:
+        raise ValueError(
+            f"{path} does not hold its data. Name the file that was fitted with --data, or fit it "
+            "again with --save-data."
+        )
+    return post
+
+
+def show(table: pd.DataFrame, form: str, caption: str, level: float | None = None) -> None:
+    """The caption goes to standard error, unless the format has a place for it."""
+    if form not in ("markdown", "latex"):
+        say(caption)
+    sys.stdout.write(formatted(table, form, caption, level))

@@ -1,0 +1,122 @@
+"""Learn from the rows that are fitted the terms that a formula calls by name."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from fisher.formula.chosen_rows import Rows
+from fisher.formula.coding import CodedTerm, CodedVariable, Coding
+from fisher.formula.columns import as_labels, is_categorical, is_logical
+from fisher.formula.expressions import Expression
+from fisher.formula.matching import match_levels
+from fisher.formula.matrices import read_matrix
+from fisher.formula.parsing import RightSide, Term
+from fisher.formula.syntax import Variable
+from fisher.formula.term_syntax import Call
+from fisher.formula.times import DURATION
+from fisher.model.terms.registry import GROUPINGS, KINDS
+from fisher.support.arrays import Array
+from fisher.tables.cells import quote
+
+MOST_CURVES = 50
+# Codes the effects before a bar, and finds the matrix that takes them from their standard scale.
+EffectsCoder = Callable[[Call], tuple[Coding, Array]]
+
+
+def with_unpenalised(side: RightSide, rows: Rows) -> list[Term]:
+    """The side's terms, and those that its smooths leave to coefficients."""
+    terms = {frozenset(term): term for term in side.terms}
+    for call in side.calls:
+        kind = KINDS[call.kind]
+        is_factor = bool(call.by and _is_factor(call.by, rows))
+        # Each level's curve is centred. Without the levels' own terms, so must their slopes be.
+        is_centred = is_factor and frozenset([call.by]) not in terms
+        variables = call.centred if is_centred else call.variables
+        for own in kind.unpenalised(len(variables), {**kind.options, **dict(call.options)}):
+            term = (*(variables[at] for at in own), *filter(None, [call.by]))
+            if own or (call.by and not is_factor):
+                terms.setdefault(frozenset(term), term)
+    return sorted(terms.values(), key=len)
+
+
+def _is_factor(variable: Variable, rows: Rows) -> bool:
+    values = rows.values(variable)
+    return variable.transform == "C" or is_categorical(values) or is_logical(values)
+
+
+def learn_terms(
+    side: RightSide, prefix: str, rows: Rows, matrices: Mapping[str, Any], coder: EffectsCoder
+) -> list[CodedTerm]:
+    found = []
+    for call in side.calls:
+        name = call.name if call.kind in GROUPINGS else prefix + call.name
+        if call.kind == "ar1" and call.by and sum(c.name == call.name for c in side.calls) > 1:
+            name = f"{name[:-1]}|{call.by.label})"
+        try:
+            found += _learn(call, name, rows, matrices, coder)
+        except ValueError as error:
+            raise ValueError(f"{quote(call.label)}: {error}") from None
+    return found
+
+
+def _learn(
+    call: Call, name: str, rows: Rows, matrices: Mapping[str, Any], coder: EffectsCoder
+) -> list[CodedTerm]:
+    """One term, or for a smooth by a factor one for each level."""
+    kind = KINDS[call.kind]
+    options = {**kind.options, **dict(call.options), "names": [v.label for v in call.variables]}
+
+    def number(variable: Variable) -> CodedVariable:
+        return CodedVariable(variable.label, rows.frozen[variable], "number")
+
+    def factor(variable: Variable, levels: list[str] | None = None) -> CodedVariable:
+        values = rows.values(variable)
+        levels = levels or as_labels(values).levels
+        return CodedVariable.factor(variable.label, rows.frozen[variable], levels, values)
+
+    variables = list(map(number, call.variables))
+    if kind.takes == "times":
+        options["dates"] = _are_dates(variables[0].expression)
+    elif kind.matrix:
+        if options[kind.matrix] is None:
+            raise ValueError(f"name its matrix, as in {kind.matrix}=W")
+        values = rows.values(call.variables[0])
+        matrix = read_matrix(options[kind.matrix], matrices, values, kind.matrix == "graph")
+        variables, options[kind.matrix] = [factor(call.variables[0], matrix.levels)], matrix.entries
+    elif kind.takes == "labels":
+        levels: list[str] = []
+        for values in map(rows.values, call.variables):
+            labels = as_labels(values)
+            new = np.unique(labels.values[match_levels(values, levels) < 0])
+            levels += [labels.levels[at] for at in new]
+        variables = [factor(each, levels) for each in call.variables]
+    by = None
+    if call.by:
+        by = (factor if kind.takes == "times" or _is_factor(call.by, rows) else number)(call.by)
+    coded = CodedTerm(call.kind, name, variables, by, list(map(number, call.weights)))
+    state: dict[str, Any] = {}
+    if call.effects:
+        effects, to_original = coder(call)
+        coded, state = (
+            replace(coded, effects=effects),
+            {"to_original": to_original, "terms": effects.terms},
+        )
+    is_split = by is not None and by.kind == "factor" and kind.takes == "numbers"
+    given = (replace(coded, by=None) if is_split else coded).given(rows.table, rows.table)
+    coded = replace(coded, state=state | kind.learn(given, options))
+    if by is None or kind.takes != "numbers":
+        return [coded]
+    if len(names := by.names(reduced=False)) > MOST_CURVES:
+        raise ValueError(
+            f"{quote(by.label)} has {len(names):,} levels, and by= takes at most {MOST_CURVES}. "
+            "For many groups, write s(x) + (x | g)"
+        )
+    return [replace(coded, name=f"{name}:{own}", level=at) for at, own in enumerate(names)]
+
+
+def _are_dates(expression: Expression) -> bool:
+    while expression[0] in ("as.numeric", "floor"):
+        expression = expression[1]
+    return expression[0] == "days" and expression[2][1] != DURATION

@@ -1,0 +1,31 @@
+"""Labels in no order. Each but the first has a predictor: its log odds against the first."""
+
+from functools import reduce
+
+from fisher.kernels.tracing.functions import exp, log, maximum
+from fisher.kernels.tracing.graph import Value, primitive
+from fisher.model.likelihoods.cuts import OfLabels, chosen
+from fisher.model.likelihoods.likelihood import Form, Likelihood, Row
+from fisher.model.likelihoods.responses import UNORDERED
+from fisher.model.links import LOGIT
+from fisher.support.limits import MOST_CATEGORIES
+
+
+@primitive(lambda _: 0.0)
+def _held(peak: Value) -> Value:
+    """It cancels, so it needs no derivative."""
+    return peak
+
+
+class Categorical(OfLabels):
+    family, response, links, log_concave = "categorical", UNORDERED, (LOGIT,), True
+    most_categories = MOST_CATEGORIES
+
+    def shaped(self, form: Form) -> Likelihood:
+        labels = form["categories"][: len(self._counts(form))]
+        return self._copy_with(categories=labels, predictors=[f"mu[{k}]" for k in labels[1:]])
+
+    def log_density(self, row: Row, *log_odds: Value) -> Value:
+        peak = _held(reduce(maximum, log_odds, 0.0))
+        shifted = [each - peak for each in (0.0, *log_odds)]
+        return chosen(row.y, shifted) - log(sum(map(exp, shifted)))

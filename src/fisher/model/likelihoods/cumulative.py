@@ -1,0 +1,25 @@
+"""Ordered labels, with P(y ≤ k) = F(cutₖ − a), where F is the link's inverse."""
+
+import numpy as np
+
+from fisher.kernels.tracing.functions import where_negative
+from fisher.kernels.tracing.graph import Value
+from fisher.model.likelihoods.cuts import Cuts, OfLabels, chosen
+from fisher.model.likelihoods.likelihood import Form, Likelihood, Row
+from fisher.model.likelihoods.responses import ORDERED
+from fisher.model.likelihoods.tails import Tails, log_between
+
+
+class Cumulative(OfLabels):
+    family, response, has_own_intercept, log_concave = "cumulative", ORDERED, True, True
+
+    def shaped(self, form: Form) -> Likelihood:
+        shares = np.cumsum(counts := self._counts(form))[:-1] / counts.sum()
+        cuts = Cuts(form["categories"], self.link_function.forward(shares), ordered=True)
+        return self._copy_with(categories=form["categories"], parameters=(cuts,))
+
+    def log_density(self, row: Row, a: Value, *cuts: Value) -> Value:
+        ends = chosen(row.y, [cuts[0] - 1.0, *cuts]), chosen(row.y, [*cuts, cuts[-1] + 1.0])
+        lower, upper = (Tails(*self.link_function.chances(end - a)) for end in ends)
+        inner = where_negative(len(cuts) - 0.5 - row.y, lower.above, log_between(lower, upper))
+        return where_negative(row.y - 0.5, upper.below, inner)

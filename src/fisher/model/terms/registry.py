@@ -1,0 +1,25 @@
+"""The kinds of term that a formula can call, by their names there."""
+
+from fisher.model.terms.gaussian_process import GaussianProcess
+from fisher.model.terms.known_covariance import KnownCovariance
+from fisher.model.terms.maps import Bym2, Icar
+from fisher.model.terms.membership import MultipleMembership
+from fisher.model.terms.series import Autoregression
+from fisher.model.terms.smooths import Smooth, TensorSmooth
+from fisher.model.terms.term import FormulaTerm
+from fisher.model.terms.walks import FirstOrderWalk, SecondOrderWalk
+
+KINDS: dict[str, type[FormulaTerm]] = {
+    "s": Smooth,
+    "te": TensorSmooth,
+    "gp": GaussianProcess,
+    "ar1": Autoregression,
+    "rw1": FirstOrderWalk,
+    "rw2": SecondOrderWalk,
+    "icar": Icar,
+    "bym2": Bym2,
+    "gr": KnownCovariance,
+    "mm": MultipleMembership,
+}
+# These stand after a bar, as in (1 | mm(g1, g2)).
+GROUPINGS = ("gr", "mm")

@@ -1,0 +1,108 @@
+"""Random walks, rw1(t) and rw2(t), with an effect at each step from the first time to the last.
+
+Their first or second differences are independent. They sum to zero, and are scaled so that their
+variances about the mean, or about a line, have the geometric mean sd² (Sørbye and Rue, 2014).
+"""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+
+from fisher.kernels.tracing.functions import exp
+from fisher.model.priors import DEFAULT_VARIANCE
+from fisher.model.terms.term import (
+    FormulaTerm,
+    Given,
+    Loadings,
+    PrecisionRoot,
+    Scales,
+    State,
+    sd_block,
+)
+from fisher.model.terms.times import innovations, learn_grid, steps_on, time_labels
+from fisher.support.arrays import Array, Indices
+
+
+class Steps(NamedTuple):
+    steps: Indices
+
+
+class FirstOrderWalk(FormulaTerm):
+    takes, is_listed = "times", True
+    order: ClassVar[int] = 1
+    # Beyond this, rounding drowns the data in the differences of a second-order walk.
+    most_steps: ClassVar[int] = 1_000_000
+
+    def __init__(self, name: str, state: State, scales: Scales) -> None:
+        self.name, self._state, self.shape = name, state, (state["count"], 1)
+        self.blocks, self._unit = (sd_block(name, scales.unit),), scales.unit
+
+    @classmethod
+    def learn(cls, given: Given, options: Mapping[str, Any]) -> State:
+        grid = learn_grid(given.values[:, 0], options["dates"])
+        if (count := int(steps_on(grid, given.values[:, 0]).max()) + 1) > cls.most_steps:
+            raise ValueError(
+                f"there are {count:,} steps from its first time to its last; the limit is "
+                f"{cls.most_steps:,}. Round the times to a coarser grid, or use s()"
+            )
+        scale = math.exp(0.5 * np.log(_variances(count, cls.order)).mean())
+        return grid | {"count": count, "scale": scale}
+
+    def levels(self, labels: Sequence[str]) -> list[str]:
+        return time_labels(self._state, np.arange(self.size))
+
+    @property
+    def constraints(self) -> Array:
+        return np.ones((1, self.size))
+
+    def inputs(self, given: Given) -> Steps:
+        return Steps(steps_on(self._state, given.values[:, 0]))
+
+    def loadings(self, inputs: Steps) -> Loadings:
+        return Loadings(
+            np.ones((len(inputs.steps), 1)), inputs.steps.clip(0, self.size - 1)[:, None]
+        )
+
+    def precision_root(self, *linked: Any, **_: Any) -> PrecisionRoot:
+        count, weights = self.size - self.order, np.diff(np.eye(self.order + 1), self.order)[:, 0]
+        rows, offsets = np.divmod(np.arange(count * len(weights)), len(weights))
+        columns, values, which = rows + offsets, weights[offsets] * self._state["scale"], 0 * rows
+        if self.order == 2:
+            # The line through its two ends has the prior of a coefficient. Its sd is rise / √12.
+            weight = 1.0 / (self._unit * math.sqrt(12.0 * DEFAULT_VARIANCE))
+            rows, columns = np.r_[rows, count, count], np.r_[columns, 0, self.size - 1]
+            values, which = np.r_[values, -weight, weight], np.r_[which, 1, 1]
+        return PrecisionRoot(
+            rows, columns, values, which, [exp(-linked[0]), 1.0], -count * linked[0]
+        )
+
+    def contribution(self, inputs: Steps, effects: Array, linked: Sequence[Array]) -> Array:
+        """Beyond either end the walk goes on."""
+        values = super().contribution(inputs, effects, linked)
+        step_sd = np.exp(linked[0]) / self._state["scale"]
+        for end, inner, way in ((0, 1, -1), (self.size - 1, self.size - 2, 1)):
+            value, pace = effects[end], effects[end] - effects[inner]
+            distances = np.append(way * (inputs.steps - end), 0)
+            for reached, z in innovations(self.noise(linked, way), distances, len(step_sd)):
+                pace = (self.order - 1) * pace + step_sd * z
+                values[reached[:-1]] = value = value + pace
+        return values
+
+
+class SecondOrderWalk(FirstOrderWalk):
+    order, most_steps = 2, 100_000
+
+
+def _variances(count: int, order: int) -> Array:
+    """With unit differences. The walk is K z, where K sums twice or once; B spans what is free."""
+    basis = np.linalg.qr(np.vander(np.linspace(-1, 1, count), order))[0]
+    back, own = basis, np.ones(count)
+    for _ in range(order):
+        back = np.cumsum(back[::-1], axis=0)[::-1]
+    forth = back
+    for _ in range(order):
+        forth = np.cumsum(forth, axis=0)
+    own = np.cumsum(np.cumsum(own) ** 2) if order == 2 else np.cumsum(own)
+    return own + np.einsum("ij,ij->i", basis @ (back.T @ back) - 2.0 * forth, basis)

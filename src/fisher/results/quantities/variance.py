@@ -1,0 +1,86 @@
+"""How much of the response a fit explains, and how what is left divides among its groups."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from fisher.model.cases import Observed
+from fisher.results.draws import interval
+from fisher.results.ensemble import Ensemble
+from fisher.support.arrays import Array
+
+# Of the latent variable whose sign gives a success, or whose place among cut points a label.
+_LATENT_VARIANCES = {"logit": np.pi**2 / 3, "probit": 1.0, "cloglog": np.pi**2 / 6}
+
+
+def r_squared(data: Observed, ensemble: Ensemble, level: float) -> pd.DataFrame | None:
+    """The variance of the expected responses, over that plus the residuals' (Gelman et al., 2019).
+
+    With group effects a second row has the part that does without them. None where residuals mean
+    nothing: for labels, and under censoring.
+    """
+    if ensemble.likelihood.categories or "censoring" in data.cases.columns:
+        return None
+    shares = data.weights / data.weights.sum()
+    trials = 1.0 if data.trials is None else data.trials[:, None]
+
+    def variance(values: Array) -> Array:
+        return shares @ (values - shares @ values) ** 2
+
+    expected = trials * ensemble.expected(data.cases)
+    total = variance(expected) + variance(data.y[:, None] - expected)
+    found: dict[str, Array] = {"R²": variance(expected) / total}
+    if data.cases.groups:
+        plain = trials * ensemble.expected(replace(data.cases, groups=()))
+        found["R² of all but the group effects"] = variance(plain) / total
+    return _described(found, level, "measure")
+
+
+def variance_shares(
+    data: Observed, ensemble: Ensemble, names: list[str], level: float
+) -> pd.DataFrame | None:
+    """On the scale of the main predictor, for each grouping factor and for the rows themselves.
+
+    ``names`` are those of the grouping terms. This is the intraclass correlation, averaged over
+    the rows where there are slopes (Nakagawa, Johnson and Schielzeth, 2017).
+    """
+    shares, likelihood = data.weights / data.weights.sum(), ensemble.likelihood
+    parts: dict[str, Array] = {}
+    terms = ensemble.model.predictors[0].groups
+    for name, term, (_, Z) in zip(names, terms, data.cases.groups, strict=True):
+        roots = np.linalg.inv(ensemble.whitener(term))
+        parts[name] = parts.get(name, 0.0) + np.einsum(
+            "kij,il,klj->k", roots, Z.T * shares @ Z, roots
+        )
+    if not parts or likelihood.response.labels == "unordered":
+        return None
+    if likelihood.link in _LATENT_VARIANCES and likelihood.response.discrete:
+        left = np.full(len(ensemble), _LATENT_VARIANCES[likelihood.link])
+    else:
+        left = _residual_variance(data, ensemble, shares)
+    total = sum(parts.values()) + left
+    return _described(
+        {k: x / total for k, x in {**parts, "(rows)": left}.items()}, level, "between"
+    )
+
+
+def _residual_variance(data: Observed, ensemble: Ensemble, shares: Array) -> Array:
+    """From new responses for the same draws. For counts it is that of a lognormal like them."""
+    likelihood, rng = ensemble.likelihood, np.random.default_rng(0)
+    copies = np.arange(len(data)).repeat(1 + 4000 // len(data))
+    data, shares = data[copies], shares[copies] / shares[copies].sum()
+    new, link = ensemble.replicates(data, rng), likelihood.link_function
+    if likelihood.family == "cox":
+        return np.full(len(ensemble), _LATENT_VARIANCES["cloglog"])
+    if likelihood.response.discrete or (new == 0).any():
+        expected = ensemble.expected(data.cases)
+        return np.log1p(shares @ (new - expected) ** 2 / (shares @ expected**2))
+    gaps = link.forward(likelihood.measure(new)) - ensemble.predictors(data.cases)
+    return shares @ (gaps - shares @ gaps) ** 2
+
+
+def _described(draws: dict[str, Array], level: float, name: str) -> pd.DataFrame:
+    values = np.column_stack(list(draws.values()))
+    figures = np.column_stack([np.median(values, axis=0), *interval(values, level)])
+    return pd.DataFrame(figures, pd.Index(list(draws), name=name), ["median", "lower", "upper"])

@@ -1,0 +1,94 @@
+"""``fisher.simulate`` against the moments that its truth implies."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import fisher
+
+ROWS = pd.DataFrame({"g": np.arange(12_000) // 4, "x": np.tile([0, 1, 2, 3], 3000), "n": 10})
+
+
+def test_a_mixed_model_has_its_covariance():
+    truth = {"Intercept": 5, "x": -1, "sigma": 0.5, "sd(Intercept|g)": 2, "sd(x | g)": 1}
+    truth["cor(Intercept,x|g)"] = -0.5
+    table, used = fisher.simulate("y ~ x + (x | g)", ROWS, truth, family="gaussian")
+    by_group, Z = table.y.to_numpy().reshape(-1, 4), np.vander(range(4), 2)
+    assert_allclose(by_group.mean(axis=0), [5, 4, 3, 2], atol=0.12)
+    assert_allclose(np.cov(by_group.T), Z @ [[1, -1], [-1, 4]] @ Z.T + np.eye(4) / 4, atol=0.35)
+    assert list(used.values()) == list(truth.values())
+    assert "y" not in ROWS
+
+
+def test_the_prior_and_the_seed():
+    def draw(seed):
+        return fisher.simulate("y ~ x + (1 | g)", ROWS[:8], seed=seed, standardize=False)
+
+    truths = pd.DataFrame([draw(seed)[1] for seed in range(400)])
+    assert_allclose(truths.std(), [5**0.5, 5**0.5, 1], rtol=0.15)
+    pd.testing.assert_frame_equal(draw(3)[0], draw(3)[0])
+
+
+def test_responses_are_written_as_the_table_has_them():
+    rows = ROWS[:400].assign(said=["no", "yes"] * 200, hit=3, miss=7, w=2)
+    rows.loc[5, "x"], truth = np.nan, {"Intercept": 3, "x": 0}
+    table = fisher.simulate("said ~ x", rows, truth)[0]
+    assert (table.said == "yes").mean() == pytest.approx(0.95, abs=0.03)
+    assert list(table.index[table.said.isna()]) == [5]
+    table = fisher.simulate("cbind(hit, miss) ~ x", rows, truth)[0].dropna()
+    assert (table.hit + table.miss == 10).all()
+    assert table.hit.mean() == pytest.approx(9.5, abs=0.1)
+    table = fisher.simulate(
+        "log(y) ~ x", rows, truth | {"sigma": 1e-9}, family="gaussian", weights="w"
+    )[0]
+    assert_allclose(table.y.dropna(), np.full(798, np.exp(3)))
+
+
+def test_times_are_censored_at_the_end_of_follow_up():
+    table = fisher.simulate(
+        "Surv(n, died) ~ 1", ROWS, {"Intercept": np.log(10)}, family="exponential"
+    )[0]
+    assert table.died.mean() == pytest.approx(1 - np.exp(-1), abs=0.015)
+    assert ((table.n == 10) == (table.died == 0)).all()
+
+
+def test_a_fit_is_a_truth_and_cut_points_name_the_labels():
+    table, _ = fisher.simulate(
+        "y ~ 1", ROWS, {"cut[lo|mid]": 0, "cut[mid|hi]": 1}, family="cumulative"
+    )
+    assert_allclose(
+        table.y.value_counts(normalize=True)[["lo", "mid", "hi"]], [0.5, 0.231, 0.269], atol=0.015
+    )
+    post = fisher.fit_formula("y ~ 1", table, family="cumulative")
+    assert list(fisher.simulate("y ~ 1", ROWS, post, family="cumulative")[1].values()) == list(
+        post.mean
+    )
+
+
+def test_an_sd_of_zero_gives_no_effects():
+    truth = {"Intercept": 1, "sigma": 1e-9, "sd(Intercept|g)": 0, "sd(rw1(x))": 0}
+    table = fisher.simulate("y ~ (1 | g) + rw1(x)", ROWS[:40], truth, family="gaussian")[0]
+    assert_allclose(table.y, 1)
+
+
+@pytest.mark.parametrize(
+    ("truth", "message"),
+    [
+        ({"Intercept": 0, "X": 1, "sigma": 1}, "names 'X', which is no term"),
+        ({"Intercept": 0, "x": 1}, "no value for 'sigma'"),
+        ({"Intercept": 0, "x": 1, "sigma": -1}, "'sigma' must be above 0"),
+        ({"Intercept": "a", "x": 1, "sigma": 1}, "must be a finite number"),
+        ([0, 1, 1], "must map terms"),
+    ],
+)
+def test_a_bad_truth_is_named(truth, message):
+    with pytest.raises(ValueError, match=message):
+        fisher.simulate("y ~ x", ROWS[:8], truth, family="gaussian")
+
+
+def test_the_noise_is_not_a_column_that_was_drawn_with_the_same_seed():
+    x = np.random.default_rng(0).normal(size=500)
+    truth = {"Intercept": 0, "x": 0, "sigma": 1}
+    frame, _ = fisher.simulate("y ~ x", {"x": x}, truth, seed=0, family="gaussian")
+    assert abs(frame.y.corr(frame.x)) < 0.15

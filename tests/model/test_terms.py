@@ -1,0 +1,315 @@
+"""Each kind of term against dense Gaussian algebra, at the fitted rows and at new ones."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from scipy import linalg, special
+
+import fisher
+from fisher.model.terms.registry import KINDS
+
+AREAS = list("abcdefghij")
+PAIRS = ["ab", "bc", "cd", "da", "de", "ac", "fg", "gh"]
+GRAPH = pd.DataFrame(0.0, AREAS, AREAS)
+for one, other in PAIRS:
+    GRAPH.loc[one, other] = GRAPH.loc[other, one] = 1.0
+_STEPS = np.abs(np.subtract.outer(range(10), range(10)))
+KINSHIP = pd.DataFrame(0.6**_STEPS + 0.1 * (_STEPS == 3), AREAS, AREAS)
+_CLADES = [range(5), range(5, 10), range(2), range(2, 5), range(7, 10), *([k] for k in range(10))]
+TREE = pd.DataFrame(
+    sum(0.3 * np.outer(*[np.isin(range(10), c)] * 2) for c in _CLADES), AREAS, AREAS
+)
+MATRICES = {"W": GRAPH.iloc[::-1], "A": KINSHIP, "T": TREE}
+
+
+@pytest.fixture(scope="module")
+def rows():
+    """40 to fit, and 7 new: before, between and beyond in time, and in an area with no data."""
+    rng = np.random.default_rng(0)
+    t = np.r_[rng.choice([0, 1, 2, 3, 7, 8, 9, 12, 13, 14, 15], 40), -2, 4, 6, 10, 16, 17, 21]
+    area = np.r_[rng.choice(list("abcdfghij"), 40), list("eeabhij")]
+    frame = pd.DataFrame({"t": t, "area": area, "other": rng.choice(list("abcd"), 47)})
+    frame["g"], frame["w"] = np.r_[rng.choice(["u", "v"], 46), ["new"]], rng.uniform(0.2, 2, 47)
+    frame["x"] = np.r_[rng.uniform(0, 10, 40), -1, 2, 3, 5, 8, 10.5, 11.5]
+    return frame.assign(
+        y=np.sin(t / 2) + np.sin(frame.x) + (area < "c") + 0.5 * rng.normal(size=47)
+    )
+
+
+def scaled(precision):
+    cov = np.linalg.pinv(precision, hermitian=True)
+    return cov / np.exp(np.log(np.diag(cov)).mean())
+
+
+def walk(rows, order):
+    """On the fitted steps 0 to 15, and run on by the same differences."""
+    differences = np.diff(np.eye(16), order, axis=0)
+    precision = differences.T @ differences
+    cov, step = scaled(precision), np.exp(-np.log(np.diag(np.linalg.pinv(precision))).mean() / 2)
+    sizes, axes = np.linalg.eigh(cov)
+    root, line = axes * sizes.clip(0) ** 0.5, np.linspace(-0.5, 0.5, 16)[:, None] * (order == 2)
+    # The line through the ends has a prior of its own.
+    both = np.hstack([root - line * (root[-1] - root[0]), np.zeros((16, 8)), line * 60**0.5])
+    both, weights = list(both), [1] if order == 1 else [2, -1]
+    for k in range(6):
+        both.append(weights @ np.array(both[::-1][:order]) + step * np.eye(25)[16 + k])
+    for k in range(2):
+        both.insert(0, weights @ np.array(both[:order]) + step * np.eye(25)[22 + k])
+    own = np.array(both)[rows.t + 2]
+    return own[:, :-1] @ own[:, :-1].T, np.outer(own[:, -1], own[:, -1])
+
+
+def icar():
+    parts = [GRAPH.iloc[a:b, a:b].to_numpy() for a, b in ((0, 5), (5, 8))]
+    return linalg.block_diag(*(scaled(np.diag(w.sum(axis=1)) - w) for w in parts), np.eye(2))
+
+
+def of_areas(cov, rows):
+    at = list(map(AREAS.index, rows.area))
+    return np.asarray(cov)[np.ix_(at, at)], 0.0
+
+
+def members(rows):
+    Z = sum(
+        np.equal.outer(rows[c].to_numpy(), AREAS) * w[:, None]
+        for c, w in (("area", rows.w.to_numpy()), ("other", np.ones(47)))
+    )
+    Z = Z / Z.sum(axis=1, keepdims=True)
+    return Z @ Z.T, 0.0
+
+
+def spline(rows):
+    """With a knot at each value it is the smoothing spline: an integrated Wiener process."""
+    t, fitted = rows.t.to_numpy(float), rows.t.to_numpy(float)[:40]
+    knots = np.unique(fitted)
+    lines = np.vander(t, 2)
+    free = linalg.null_space(np.vander(knots, 2).T)
+    columns = np.abs(t[:, None] - knots) ** 3 @ free
+    columns -= lines @ np.linalg.lstsq(lines[:40], columns[:40])[0]
+    cov = columns @ np.linalg.solve(free.T @ np.abs(knots[:, None] - knots) ** 3 @ free, columns.T)
+    return 100 * cov / np.diag(cov)[:40].mean(), 5 * np.outer(t, t)
+
+
+def lags(column):
+    return np.abs(np.subtract.outer(*[column.to_numpy()] * 2))
+
+
+# The term, the priors that fix all but its sd, and the covariances that do and do not scale by sd².
+CASES = {
+    "ar1(t)": ({"cor(ar1(t))": "constant(0.8)"}, lambda r: (0.8 ** lags(r.t), 0.0)),
+    "ar1(t | g)": (
+        {"cor(ar1(t))": "constant(-0.6)"},
+        lambda r: ((-0.6) ** lags(r.t) * np.equal.outer(*[r.g.to_numpy()] * 2), 0.0),
+    ),
+    "rw1(t)": ({}, lambda r: walk(r, 1)),
+    "rw2(t)": ({}, lambda r: walk(r, 2)),
+    "icar(area, graph=W)": ({}, lambda r: of_areas(icar(), r)),
+    "bym2(area, graph=W)": (
+        {"share(bym2(area))": "constant(0.7)"},
+        lambda r: of_areas(0.7 * icar() + 0.3 * np.eye(10), r),
+    ),
+    "(1 | gr(area, cov=A))": ({}, lambda r: of_areas(KINSHIP, r)),
+    "(1 | gr(area, cov=T))": (
+        {"sd(Intercept|area)": "exponential(1)"},
+        lambda r: of_areas(TREE, r),
+    ),
+    "(1 | mm(area, other, weights=cbind(w, 1)))": ({}, members),
+    "s(t, k=11)": ({}, spline),
+    "gp(x)": (
+        {"length(gp(x))": "constant(1.5)"},
+        lambda r: (np.exp(-0.5 * (lags(r.x) / 1.5) ** 2), 0.0),
+    ),
+    'gp(x, kernel="matern32")': (
+        {"length(gp(x))": "constant(6)"},
+        lambda r: ((1 + (d := 3**0.5 * lags(r.x) / 6)) * np.exp(-d), 0.0),
+    ),
+}
+
+
+def exactly(rows, varying, fixed):
+    """Means and sds of sigma, the sd and each row's expectation; and each row left out."""
+    y, sigmas, sds = rows.y.to_numpy()[:40], np.geomspace(0.25, 3, 40), np.geomspace(1e-4, 15, 90)
+    sigma, sd = (each.ravel() for each in np.meshgrid(sigmas, sds))
+    cov = 5.0 + fixed + sd[:, None, None] ** 2 * varying
+    precision = np.linalg.inv(cov[:, :40, :40] + sigma[:, None, None] ** 2 * np.eye(40))
+    logs = 0.5 * (np.linalg.slogdet(precision)[1] - precision @ y @ y)
+    weights = special.softmax(logs + np.log(sigma * sd) - sigma - sd)
+    gain = cov[:, :, :40] @ precision
+    means = np.column_stack([sigma, sd, gain @ y])
+    variances = np.einsum("kii->ki", cov) - (gain * cov[:, :, :40]).sum(axis=2)
+    mean = weights @ means
+    spread = weights @ ((means - mean) ** 2 + np.pad(variances, ((0, 0), (2, 0))))
+    own = np.einsum("kii->ki", precision)
+    densities = np.sqrt(own / (2 * np.pi)) * np.exp(-0.5 * (precision @ y) ** 2 / own)
+    return mean, np.sqrt(spread), -np.log(weights @ (1 / densities))
+
+
+def fit(term, rows, **options):
+    options = {"family": "gaussian", "matrices": MATRICES} | options
+    return fisher.fit_formula(f"y ~ {term}", rows[:40], **options)
+
+
+@pytest.mark.filterwarnings("ignore:.*no level of", "ignore:the default prior")
+@pytest.mark.parametrize("term", CASES)
+def test_the_posterior_is_that_of_the_dense_algebra(term, rows, tmp_path):
+    priors, covariances = CASES[term]
+    post = fit(term, rows, standardize=False, priors=priors)
+    mean, sd, left_out = exactly(rows, *covariances(rows))
+    own = post.summary().loc[["sigma", next(name for name in post.terms if name.startswith("sd("))]]
+    post.save(tmp_path, data=True)
+    loaded = fisher.load(tmp_path)
+    found = pd.concat([own, loaded.predict(rows)])
+    assert post.diagnose().reliable
+    assert_allclose((found["mean"] - mean) / sd, 0, atol=0.1)
+    assert_allclose(found["sd"] / sd, 1, atol=0.055)
+    assert_allclose(loaded.loo().pointwise, left_out, atol=0.12)
+
+
+def test_new_times_are_drawn_jointly(rows):
+    post = fit(
+        "ar1(t)",
+        rows,
+        priors={
+            "cor(ar1(t))": "constant(0.8)",
+            "sd(ar1(t))": "constant(1)",
+            "Intercept": "constant(0)",
+        },
+    )
+    draws = post.draws({"t": [100, 101, 103, -50]}, 8000)
+    assert_allclose(draws.cov(), linalg.block_diag(0.8 ** lags(pd.Series([0, 1, 3])), 1), atol=0.05)
+
+
+@pytest.mark.parametrize(
+    ("kernel", "dimension"),
+    [("exp_quad", 1), ("matern52", 1), ("exp_quad", 2), ("matern32", 2), ("exp_quad", 3)],
+)
+@pytest.mark.parametrize("length", [0.3, 0.8, 2.5])
+def test_the_waves_give_the_kernel(kernel, dimension, length):
+    from fisher.model.terms.term import Given, Scales
+
+    x = np.random.default_rng(0).random((60, dimension)) / dimension**0.5
+    given = Given(x, np.ones((60, 1)), None, None)
+    term = KINDS["gp"]("gp", KINDS["gp"].learn(given, {"k": None, "kernel": kernel}), Scales())
+    root = term.precision_root(0.0, np.log(length))
+    columns = term.inputs(given).columns / np.array(root.factors)[root.which]
+    r = np.linalg.norm(x[:, None] - x, axis=2) / length
+    a, b = 3**0.5 * r, 5**0.5 * r
+    exact = {
+        "exp_quad": np.exp(-r * r / 2),
+        "matern32": (1 + a) * np.exp(-a),
+        "matern52": (1 + b + b * b / 3) * np.exp(-b),
+    }
+    assert_allclose(columns @ columns.T, exact[kernel], atol=0.025)
+
+
+def test_too_few_waves_are_not_reliable():
+    x = np.linspace(0, 1, 300)
+    frame = {
+        "x": x,
+        "y": np.sin(90 * x) + np.sin(30 * x) + 0.1 * np.random.default_rng(0).normal(size=300),
+    }
+    with pytest.warns(fisher.ConvergenceWarning, match=r"too few basis functions.*Add k="):
+        assert (
+            not fisher.fit_formula("y ~ gp(x, k=40)", frame, family="gaussian").diagnose().reliable
+        )
+
+
+@pytest.mark.parametrize(
+    "term",
+    [
+        's(x, bs="cr")',
+        "s(x, w)",
+        "te(x, w)",
+        "s(x, by=g)",
+        "g + s(x, by=g)",
+        "s(x, by=w)",
+        's(x, bs="cc")',
+    ],
+)
+def test_a_smooth_knows_no_units(term, rows):
+    moved = rows.assign(x=1e3 * rows.x + 5e4, w=1e3 * rows.w, y=1e-3 * rows.y + 7)
+    before, after = (fit(term, each).predict(each[:40]) for each in (rows, moved))
+    assert_allclose((1e3 * (after["mean"] - 7) - before["mean"]) / before["sd"], 0, atol=0.13)
+
+
+def test_a_cyclic_smooth_joins_up_and_a_line_stays_one():
+    rng = np.random.default_rng(0)
+    hour, x = rng.uniform(0, 24, 300), rng.uniform(0, 1, 300)
+    y = np.cos(hour * np.pi / 12) + 2 * x + 0.3 * rng.normal(size=300)
+    formula = 'y ~ s(hour, bs="cc", knots=c(0, 24)) + s(x)'
+    post = fisher.fit_formula(formula, {"y": y, "hour": hour, "x": x}, family="gaussian")
+    found = post.predict({"hour": [0, 24, 30, 6, 6, 6], "x": [0.5, 0.5, 0.5, 0.5, 0.1, 0.9]})[
+        "mean"
+    ]
+    assert_allclose(found[[0, 2]], found[[1, 3]], atol=0.01)
+    assert_allclose(found, [2, 2, 1, 1, 0.2, 1.8], atol=0.12)
+    assert post.effects().loc["x", "mean"] == pytest.approx(2, abs=0.2)
+
+
+@pytest.mark.parametrize(
+    ("step", "first"), [("MS", "2020-03-01"), ("QE", "2020-03-31"), ("7D", "2020-03-01")]
+)
+def test_dates_go_by_their_own_step(step, first, rows):
+    dates = pd.date_range(first, periods=30, freq=step)
+    dated = rows.assign(t=dates[rows.t + 2].strftime("%Y-%m-%d"))
+    by_date, by_number = fit("ar1(t)", dated), fit("ar1(t)", rows)
+    assert_allclose(by_date.mean, by_number.mean)
+    assert_allclose(by_date.predict(dated), by_number.predict(rows))
+    assert by_date.group_effects().index[0] == ("ar1(t)", f"{dates[2]:%Y-%m-%d}", "Intercept")
+
+
+def test_a_graph_is_the_same_from_pairs_and_from_files(rows, tmp_path):
+    pairs = pd.DataFrame([*map(list, PAIRS), ["i", None], ["j", "j"]], columns=["from", "to"])
+    pairs.to_csv(tmp_path / "pairs.csv", index=False)
+    GRAPH.astype(int).iloc[::-1].to_csv(tmp_path / "square.csv")
+    expected = fit("icar(area, graph=W)", rows)
+    for graph in pairs, tmp_path / "pairs.csv", str(tmp_path / "square.csv"):
+        found = fit("icar(area, graph=W)", rows, matrices={"W": graph})
+        assert_allclose(found.mean, expected.mean, atol=0.1 * expected.sd.max())
+        assert {level for _, level, _ in found.group_effects().index} == set(AREAS)
+
+
+def changed(frame, row, column, value):
+    frame = frame.copy()
+    frame.loc[row, column] = value
+    return frame
+
+
+@pytest.mark.parametrize(
+    ("term", "matrix", "message"),
+    [
+        ("icar(area, graph=M)", changed(GRAPH, "a", "j", 1), "not symmetric at 'a' and 'j'"),
+        ("icar(area, graph=M)", GRAPH.iloc[1:, 1:], "lacks 1 level.*'a'"),
+        ("icar(area, graph=M)", GRAPH.to_numpy(), "no labels"),
+        ("icar(area, graph=M)", 0 * GRAPH, "must have neighbours"),
+        ("icar(area, graph=V)", GRAPH, "no matrix is called 'V'"),
+        ("(1 | gr(area, cov=M))", changed(KINSHIP, "c", "c", 0.1), "not positive definite"),
+        ("(1 | gr(area, cov=M))", changed(KINSHIP, "c", "d", np.nan), "no number at 'c' and 'd'"),
+        ("(1 | gr(area, cov=M))", KINSHIP.rename(index={"a": "z"}), "row 'z' has no column"),
+        ("s(t, k=12)", None, "k is 12, but there are only 11 distinct"),
+        ("s(t, m=2)", None, "no option 'm'"),
+        ("s(area)", None, "should hold numbers"),
+        ("ar1(x)", None, "is not on a grid"),
+        ("rw1(I(t^7))", None, "the limit is"),
+        ("x * s(t)", None, "can only be added"),
+        ("car(W)", None, "The nearest is icar"),
+        ("mm(area, other)", None, "must stand after a bar"),
+    ],
+)
+def test_faults_are_named(term, matrix, message, rows):
+    with pytest.raises(ValueError, match=message):
+        fit(term, rows, matrices={"M": matrix})
+
+
+@pytest.mark.parametrize(
+    ("term", "new", "message"),
+    [
+        ("ar1(t)", {"t": 1.5}, "not on the grid"),
+        ("rw1(t)", {"t": 1e6}, "the limit is 10,000"),
+        ("icar(area, graph=W)", {"area": "z"}, "has not seen"),
+    ],
+)
+def test_new_rows_that_cannot_be_placed_are_named(term, new, message, rows):
+    with pytest.raises(ValueError, match=message):
+        fit(term, rows).predict(new)
