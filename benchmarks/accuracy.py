@@ -73,6 +73,7 @@ def timed_fit(name: str, repeat: bool = True, **options: Any) -> tuple[float, tu
     model = MODELS[name]
     frame = model.frame()
     described = {"family": model.family, "link": model.link, "weights": model.weights}
+    described |= {"matrices": {"W": model.matrix()}} if model.matrix else {}
 
     def fit() -> tuple[Any, bool]:
         post = fisher.fit_formula(model.formula, frame, **described, **options)
@@ -90,7 +91,15 @@ def measure(name: str, **options: Any) -> Outcome:
         seconds, (post, reliable) = timed_fit(name, **options)
     except (ValueError, ArithmeticError) as error:
         return Outcome(f"**{type(error).__name__}**: {error}".replace("|", "\\|"))
-    return Outcome(post.method, reliable, seconds, errors_of(name, post.summary()))
+    return Outcome(post.method, reliable, seconds, errors_of(name, reported(name, post)))
+
+
+def reported(name: str, post: Any) -> pd.DataFrame:
+    """The summary, and the predictions for the model's ``checked_rows``."""
+    if not (rows := MODELS[name].checked_rows):
+        return post.summary()
+    predictions = post.predict(MODELS[name].frame().iloc[rows])
+    return pd.concat([post.summary(), predictions.rename("row {}".format)])
 
 
 def print_tally(outcomes: dict[str, Outcome]) -> None:

@@ -10,7 +10,8 @@ from typing import Any
 import pandas as pd
 from harness import print_table
 from ordinary_formulas import FORMULAS
-from real_models import KINDS, MODELS, RealModel, chosen
+from real_data import RealModel
+from real_models import KINDS, MODELS, chosen
 
 import fisher
 

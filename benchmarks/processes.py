@@ -10,7 +10,6 @@ from pathlib import Path
 
 import pandas as pd
 from harness import Comparison, duration, large_data, print_comparisons, run_process
-from peers.peer_design import peer_design
 from peers.references import cached_time
 from real_models import MIXED
 
@@ -123,5 +122,5 @@ def _mixed(file: Path, name: str) -> Comparison:
         return run(1000)
 
     (ours,) = _in_turn(_command(file, formula or model.formula, model.family))
-    theirs = cached_time(f"{name}-bambi", peer_design(model), _BAMBI, bambi)
+    theirs = cached_time(name, "bambi", bambi)
     return _comparison(name, ours, "bambi with nutpie", theirs)

@@ -1,20 +1,18 @@
 """The default call on real models, against NumPyro's NUTS, lme4, rstanarm and pylgm."""
 
-import warnings
+import re
 from collections.abc import Iterator, Sequence
-from functools import partial
 from statistics import geometric_mean
 from typing import Any
 
 import numpy as np
-from accuracy import HEADINGS, Outcome, measure, print_tally, timed_fit
-from harness import duration, print_table, timed
-from peers.mixed_peers import has_r_package, pylgm_fit, r_seconds
+from accuracy import HEADINGS, Outcome, measure, print_tally, reported, timed_fit
+from harness import duration, print_table
+from peers.mixed_peers import has_r_package, pylgm_fit, r_estimates, r_seconds
 from peers.peer_design import peer_design
 from peers.references import nuts_run, reference
-from real_models import BINARY, KINDS, MODELS, RealModel, chosen
+from real_models import BINARY, KINDS, MODELS, chosen
 
-from fisher.formula.design import build_design
 from fisher.support.arrays import Array
 
 
@@ -29,38 +27,30 @@ def against_nuts(*names: str) -> None:
 def _nuts_table(names: Sequence[str]) -> None:
     outcomes: dict[str, Outcome] = {}
     ratios: dict[str, float] = {}
-    net_ratios: dict[str, float] = {}
 
     def row(name: str) -> tuple[str, ...]:
         ours = outcomes[name] = measure(name)
-        model, peer = MODELS[name], ("", "", "")
+        model, peer = MODELS[name], ("", "")
         # On binary data NUTS is timed only where the first rung is not enough, the harder contest.
         if ours.errors and not (name in BINARY and ours.rung == "fisher"):
-            theirs, coding = nuts_run(name), _coding_seconds(model)
+            theirs = nuts_run(name)
             ratios[name] = theirs["seconds"] / ours.seconds
-            net_ratios[name] = theirs["seconds"] / (ours.seconds - coding)
-            peer = duration(coding), _describe_nuts(theirs), f"{ratios[name]:,.1f}"
-        shape = f"{len(model.frame()):,} × {len(reference(name)['names'])}"
+            peer = _describe_nuts(theirs), f"{ratios[name]:,.1f}"
+        shape = (
+            f"{len(model.frame()):,} × {len(reference(name)['names']) - len(model.checked_rows)}"
+        )
         return name, f"{model.link or model.family}, {shape}", *ours.cells(), *peer
 
-    headings = "Model", "Rows × terms", *HEADINGS, "Of which the formula", "NUTS", "Ratio"
+    headings = "Model", "Rows × terms", *HEADINGS, "NUTS", "Ratio"
     print_table(headings, map(row, names))
     print_tally(outcomes)
     _print_ratios("NUTS's time over ours", ratios)
-    _print_ratios("The same less the formula's time, as NUTS is given its matrix", net_ratios)
     runs = [reference(name) for name in names]
     print(
         f"The references' effective sizes are at least {min(run['ess'] for run in runs):,.0f}, and "
         f"at most {max(run['divergences'] / run['draws'] for run in runs):.2%} of one's draws "
         "diverged.\n"
     )
-
-
-def _coding_seconds(model: RealModel) -> float:
-    response = "successes" if model.family == "binomial" else "number"
-    given = {"response": response, "weights": model.weights}
-    with warnings.catch_warnings(action="ignore", category=UserWarning):
-        return timed(partial(build_design, model.formula, model.frame(), None, True, **given))[0]
 
 
 def _describe_nuts(run: dict[str, Any]) -> str:
@@ -72,8 +62,41 @@ def _describe_nuts(run: dict[str, Any]) -> str:
     return f"{duration(run['seconds'])} ({', '.join(notes)}; ESS {run['ess']:,.0f})"
 
 
+def against_r(*names: str) -> None:
+    """Our posterior means beside R's estimates, and the times of both."""
+    ratios: dict[str, dict[str, float]] = {}
+
+    def row(name: str) -> tuple[str, ...]:
+        (seconds, (post, _)), theirs, model = timed_fit(name), r_estimates(name), MODELS[name]
+        ours = reported(name, post)["mean"].rename(_as_in_r)
+        gaps = (ours.reindex(theirs["names"]) - theirs["estimates"]) / theirs["errors"]
+        gaps, ratio = gaps.dropna().abs(), theirs["seconds"] / seconds
+        function = model.in_r.split("(")[0].split("::")[-1]
+        kind = (
+            "series" if "ar1(" in model.formula else "mixed" if "+ (" in model.formula else "plain"
+        )
+        ratios.setdefault("smooth" if function == "gam" else kind, {})[name] = ratio
+        times = duration(seconds), duration(theirs["seconds"]), f"{ratio:.2f}"
+        return name, f"`{function}`", str(len(gaps)), f"{gaps.max():.2f} ({gaps.idxmax()})", *times
+
+    models = [name for name in chosen(names or ["likelihoods", "terms"]) if MODELS[name].in_r]
+    headings = "Model", "In R", "Compared", "Largest gap, in SEs", "fisher-vi", "R", "Ratio"
+    print_table(headings, map(row, models))
+    for kind, own in ratios.items():
+        _print_ratios(f"R's time over ours, {kind} models", own)
+
+
+def _as_in_r(term: str) -> str:
+    term = re.sub(r"\[T\.(.*?)\]", r"\1", term.replace("Intercept", "(Intercept)"))
+    return re.sub(r"^mu\[(.*)\]_", r"\1:", re.sub(r"^cut\[(.*)\]", r"\1", term))
+
+
 def against_lme4(*names: str) -> None:
     _r_table("lme4", chosen(names or ["mixed"]))
+
+
+def against_glmmtmb(*names: str) -> None:
+    _r_table("glmmTMB", chosen(names or ["mixed"]))
 
 
 def against_rstanarm(*names: str) -> None:

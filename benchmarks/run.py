@@ -18,37 +18,39 @@ class Benchmark(NamedTuple):
     function: str
     takes: str = ""
     cores: int = 1
-    uses_jax: bool = False
+    needs_new_peers: bool = False
 
 
-_MODELS = "models of real_models.py, or binary, regressions or mixed"
+_MODELS = "real models, or binary, regressions, mixed, likelihoods or terms"
 BENCHMARKS = {
-    "warm": Benchmark("warm.main", uses_jax=True),
+    "warm": Benchmark("warm.main", needs_new_peers=True),
     "corrected": Benchmark("corrected.main", "sample sizes"),
     "families": Benchmark("families.main"),
     "large": Benchmark("large.main"),
     "growth": Benchmark("large.growth"),
     "threads": Benchmark("large.threads", cores=2),
     "earlier": Benchmark("earlier.main", "a commit"),
-    "nuts": Benchmark("real.against_nuts", _MODELS, uses_jax=True),
+    "nuts": Benchmark("real.against_nuts", _MODELS),
     "lme4": Benchmark("real.against_lme4", _MODELS),
+    "glmmTMB": Benchmark("real.against_glmmtmb", _MODELS),
+    "r": Benchmark("real.against_r", _MODELS),
     "rstanarm": Benchmark("real.against_rstanarm", _MODELS),
-    "pylgm": Benchmark("real.against_pylgm", _MODELS, uses_jax=True),
+    "pylgm": Benchmark("real.against_pylgm", _MODELS, needs_new_peers=True),
     "likelihood": Benchmark("default_priors.against_maximum_likelihood"),
     "prior_warnings": Benchmark("default_priors.count_warnings", _MODELS),
     "many_levels": Benchmark("mixed_large.many_levels"),
     "many_groups": Benchmark("mixed_large.many_groups", "families"),
-    "cold": Benchmark("processes.cold", uses_jax=True),
+    "cold": Benchmark("processes.cold", needs_new_peers=True),
     "long_file": Benchmark("processes.long_file"),
     "bambi": Benchmark("processes.against_bambi", "epil, cbpp, ohio or VerbAgg"),
-    "own": Benchmark("own_fits.main", "models of own_models.py", uses_jax=True),
-    "own_cold": Benchmark("own_fits.cold", "models of own_models.py", uses_jax=True),
+    "own": Benchmark("own_fits.main", "models of own_models.py", needs_new_peers=True),
+    "own_cold": Benchmark("own_fits.cold", "models of own_models.py", needs_new_peers=True),
     "vectors": Benchmark("vectors.main"),
     "study": Benchmark("study.main", "a commit to run beside this one", cores=2),
     "scale": Benchmark("study.scale", cores=2),
     "verdicts": Benchmark("verdicts.main"),
     "dsvi_tuning": Benchmark("dsvi_tuning.main"),
-    "stochastic": Benchmark("stochastic.main", uses_jax=True),
+    "stochastic": Benchmark("stochastic.main", needs_new_peers=True),
 }
 
 
@@ -58,7 +60,7 @@ def _choice(text: str) -> tuple[str, list[str]]:
         raise argparse.ArgumentTypeError(f"{name!r} is none of: {', '.join(BENCHMARKS)}")
     if listed and not BENCHMARKS[name].takes:
         raise argparse.ArgumentTypeError(f"{name} takes nothing after its name")
-    if BENCHMARKS[name].uses_jax and sys.version_info < (3, 12):
+    if BENCHMARKS[name].needs_new_peers and sys.version_info < (3, 12):
         raise argparse.ArgumentTypeError(f"{name} needs Python 3.12: add --python 3.13 to uv run")
     return name, listed.split(",") if listed else []
 

@@ -42,7 +42,7 @@ def run(density: PeerDensity, ess: int, acceptance: float, double: bool) -> dict
         while True:
             while len(kept) * _CHAINS * _STRETCH < min(needed, _MOST_DRAWS):
                 draws, _, diverged = chains.advance()
-                kept.append(np.asarray(report(draws[..., : density.shared]), dtype=float))
+                kept.append(np.asarray(report(*np.split(draws, [density.shared], 2)), dtype=float))
                 divergences += int(diverged.sum())
             values = np.concatenate(kept, axis=1)
             count, size = _CHAINS * values.shape[1], _effective_size(values)

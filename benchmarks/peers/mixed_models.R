@@ -1,5 +1,5 @@
 # Prints the CPU seconds of a fit: the median of up to five after a first.
-# Arguments: lme4 or rstanarm, a CSV file, the formula, the family, the link, and the factors.
+# Arguments: the package, a CSV file, the formula, the family, the link, and the factors.
 package <- commandArgs(trailingOnly = TRUE)[1]
 given <- commandArgs(trailingOnly = TRUE)[-1]
 suppressMessages(library(package, character.only = TRUE))
@@ -7,7 +7,7 @@ data <- read.csv(given[1], stringsAsFactors = TRUE)
 model <- as.formula(given[2])
 for (name in given[-(1:4)]) data[[name]] <- factor(data[[name]])
 
-# Both do best on scaled columns. Centring would change a model with ||.
+# All do best on scaled columns. Centring would change a model with ||.
 for (name in all.vars(lme4::nobars(model)[[3]])) {
   if (is.numeric(data[[name]])) {
     data[[name]] <- drop(scale(data[[name]], center = !grepl("||", given[2], fixed = TRUE)))
@@ -21,6 +21,8 @@ family <- switch(given[3],
 )
 fit <- if (package == "rstanarm") {
   function() stan_glmer(model, data, family, iter = 1500, warmup = 500, refresh = 0, seed = 0)
+} else if (package == "glmmTMB") {
+  function() glmmTMB(model, data, if (given[3] == "negative_binomial") nbinom2 else family)
 } else {
   switch(given[3],
     gaussian = function() lmer(model, data),

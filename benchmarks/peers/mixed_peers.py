@@ -1,5 +1,6 @@
-"""lme4, rstanarm and pylgm on the real models with random effects."""
+"""R's packages and pylgm on the real models."""
 
+import json
 import math
 import shutil
 import signal
@@ -40,7 +41,21 @@ def r_seconds(package: str, name: str) -> float:
             factors = frame.select_dtypes("category").columns
             return float(subprocess.check_output(["Rscript", script, *given, *factors]))
 
-    return cached_time(f"{name}-{package}", peer_design(model), model.formula, run)
+    return cached_time(name, package, run)
+
+
+def r_estimates(name: str) -> dict[str, Any]:
+    """Of a model's ``in_r``: see point_estimates.R."""
+    model = MODELS[name]
+
+    def run() -> dict[str, Any]:
+        frame, script = model.frame(), Path(__file__).with_name("point_estimates.R")
+        with tempfile.TemporaryDirectory() as folder:
+            frame.to_csv(file := Path(folder, "data.csv"), index=False)
+            given = file, model.formula.split(";")[0], model.in_r, *frame.select_dtypes("category")
+            return json.loads(subprocess.check_output(["Rscript", script, *given]))
+
+    return cached_time(name, "estimates", run)
 
 
 def pylgm_fit(name: str) -> dict[str, Any] | None:
@@ -70,7 +85,7 @@ def pylgm_fit(name: str) -> dict[str, Any] | None:
         sds = design.unit * np.sqrt(np.diag(basis @ cov @ basis.T))
         return {"seconds": seconds, "mean": list(basis @ mean), "sd": list(sds)}
 
-    return cached_time(f"{name}-pylgm", design, None, run)
+    return cached_time(name, "pylgm", run)
 
 
 class _Stopped(BaseException):

@@ -16,7 +16,7 @@ from jax.scipy.special import gammaln, log_ndtr
 from numpyro.distributions import LKJCholesky
 from numpyro.distributions.transforms import CorrCholeskyTransform
 
-from peers.peer_design import PeerDesign
+from peers.peer_design import Block, PeerDesign
 
 _LOG_CDFS = {"logit": log_sigmoid, "probit": log_ndtr}
 
@@ -26,6 +26,7 @@ class PeerDensity:
 
     def __init__(self, design: PeerDesign, centred: tuple[str, ...]) -> None:
         self.design, self.centred = design, centred
+        self.centrable = tuple(dict.fromkeys(block.group for block in design.blocks))
         self.p = len(design.fixed.names)
         self.shared = len(design.names)
         self.effects = sum(q * levels for q, levels in (block.shape for block in design.blocks))
@@ -60,7 +61,7 @@ class PeerDensity:
             q, levels = block.shape
             given = effects[used : used + q * levels].reshape(q, levels)
             used += q * levels
-            log_prior, values = _effects(given, log_sds, free, block.group in self.centred)
+            log_prior, values = block_effects(given, log_sds, free, block.group in self.centred)
             total += log_prior
             for term, name in enumerate(block.columns.names):
                 by_row = values[term].at[data[f"codes{at}"]].get(mode="promise_in_bounds")
@@ -68,9 +69,9 @@ class PeerDensity:
         if not self.design.scale_names:
             return total + (_rows(self.design.kind, data, a) * data.get("weights", 1.0)).sum()
         log_scale = shared[self.p]
-        return total + _exponential(log_scale) + _scaled(self.design.kind, data, a, log_scale)
+        return total + exponential_prior(log_scale) + _scaled(self.design.kind, data, a, log_scale)
 
-    def reported(self, shared: Any) -> Any:
+    def reported(self, shared: Any, _: Any) -> Any:
         """The rows of ``summary()``, in the data's units."""
         design = self.design
         coefficients = (design.unit * shared[: self.p]).at[0].add(design.centre)
@@ -78,10 +79,7 @@ class PeerDensity:
         if design.scale_names:
             scale = jnp.exp(shared[self.p : self.p + 1])
             parts.append(design.unit * scale if design.kind == "gaussian" else scale**2)
-        for block, log_sds, free in self._blocks(shared):
-            root = block.columns.to_original @ _root(log_sds, free) * design.unit
-            sds = jnp.linalg.norm(root, axis=1)
-            parts += [sds, (root @ root.T / jnp.outer(sds, sds))[np.triu_indices(len(sds), 1)]]
+        parts += [block_summary(*each, design.unit) for each in self._blocks(shared)]
         return jnp.concatenate(parts)
 
     def _blocks(self, shared: Any) -> Iterator[tuple[Any, Any, Any]]:
@@ -92,7 +90,13 @@ class PeerDensity:
             at += q * (q + 1) // 2
 
 
-def _exponential(logs: Any) -> Any:
+def block_summary(block: Block, log_sds: Any, free: Any, unit: float) -> Any:
+    root = block.columns.to_original @ _root(log_sds, free) * unit
+    sds = jnp.linalg.norm(root, axis=1)
+    return jnp.append(sds, (root @ root.T / jnp.outer(sds, sds))[np.triu_indices(len(sds), 1)])
+
+
+def exponential_prior(logs: Any) -> Any:
     return jnp.sum(logs - jnp.exp(logs))
 
 
@@ -100,9 +104,9 @@ def _root(log_sds: Any, free: Any) -> Any:
     return jnp.exp(log_sds)[:, None] * (CorrCholeskyTransform()(free) if len(free) else 1.0)
 
 
-def _effects(given: Any, log_sds: Any, free: Any, centred: bool) -> tuple[Any, Any]:
+def block_effects(given: Any, log_sds: Any, free: Any, centred: bool) -> tuple[Any, Any]:
     """A block's log prior, and its effects."""
-    total, root = _exponential(log_sds), _root(log_sds, free)
+    total, root = exponential_prior(log_sds), _root(log_sds, free)
     if len(free):
         factor = CorrCholeskyTransform()(free)
         total += LKJCholesky(len(log_sds), 1.0, validate_args=False).log_prob(factor)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import formulaic
 import numpy as np
 import pandas as pd
-from real_models import RealModel
+from real_data import RealModel
 
 from fisher.support.arrays import Array
 
@@ -34,6 +34,12 @@ class Block(NamedTuple):
     def shape(self) -> tuple[int, int]:
         return len(self.columns.names), int(self.codes.max()) + 1
 
+    def names(self, prefix: str = "") -> list[str]:
+        terms = [prefix + name for name in self.columns.names]
+        pairs = zip(*np.triu_indices(len(terms), 1), strict=True)
+        names = [f"sd({term}|{self.group})" for term in terms]
+        return names + [f"cor({terms[j]},{terms[k]}|{self.group})" for j, k in pairs]
+
 
 class PeerDesign(NamedTuple):
     """``centre`` is the intercept's prior mean, and ``unit`` multiplies every prior's scale."""
@@ -55,12 +61,8 @@ class PeerDesign(NamedTuple):
     @property
     def names(self) -> list[str]:
         """The rows of ``summary()``."""
-        names = self.fixed.names + self.scale_names
-        for group, _, (terms, _, _) in self.blocks:
-            pairs = zip(*np.triu_indices(len(terms), 1), strict=True)
-            names += [f"sd({term}|{group})" for term in terms]
-            names += [f"cor({terms[j]},{terms[k]}|{group})" for j, k in pairs]
-        return names
+        of_blocks = [name for block in self.blocks for name in block.names()]
+        return self.fixed.names + self.scale_names + of_blocks
 
 
 def peer_design(model: RealModel) -> PeerDesign:
@@ -75,7 +77,7 @@ def peer_design(model: RealModel) -> PeerDesign:
     if fixed == ".":
         fixed = " + ".join(frame.columns.drop(response))
     blocks = [
-        Block(group, frame.groupby(group.split(":")).ngroup().to_numpy(), _code(part, frame, None))
+        Block(group, frame.groupby(group.split(":")).ngroup().to_numpy(), code(part, frame, None))
         for part, group in _expand_bars(terms)
     ]
     centre, unit = 0.0, 1.0
@@ -84,7 +86,7 @@ def peer_design(model: RealModel) -> PeerDesign:
     elif model.family != "binomial":
         centre = np.log(y.sum() / (len(y) if offset is None else np.exp(offset).sum()))
     kind = (model.link or "logit") if model.family == "binomial" else model.family
-    columns = _code(fixed, frame, weights)
+    columns = code(fixed, frame, weights)
     return PeerDesign(kind, y, trials, offset, weights, columns, blocks, centre, unit)
 
 
@@ -96,7 +98,7 @@ def _expand_bars(terms: str) -> Iterator[tuple[str, str]]:
                 yield part, ":".join(nested[: depth + 1])
 
 
-def _code(terms: str, frame: pd.DataFrame, weights: Array | None) -> Columns:
+def code(terms: str, frame: pd.DataFrame, weights: Array | None) -> Columns:
     matrix = formulaic.model_matrix(terms, frame)
     X, names = matrix.to_numpy(float), list(matrix.columns)
     parts = [{part.split("[")[0] for part in name.split(":")} - {"Intercept"} for name in names]

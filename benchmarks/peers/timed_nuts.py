@@ -11,9 +11,7 @@ import numpy as np
 from numpyro.diagnostics import effective_sample_size
 from numpyro.infer.hmc import hmc
 
-from peers.peer_density import PeerDensity
-from peers.peer_design import PeerDesign
-from peers.references import CACHE
+from peers.references import CACHE, peer_density
 
 jax.config.update("jax_compilation_cache_dir", str(CACHE / "jax"))
 
@@ -29,13 +27,15 @@ _MOST_DENSE_EFFECTS = 100
 class Sampler:
     """Compiled when it is made."""
 
-    def __init__(self, design: PeerDesign, centred: tuple[str, ...], dense: bool) -> None:
-        density = PeerDensity(design, centred)
+    def __init__(self, name: str, centred: tuple[str, ...], dense: bool) -> None:
+        density = peer_density(name, tuple(centred))
+        design = density.design
         self.settings = {"centred": centred, "dense": dense}
         self._data, self._chains = density.data(), []
         # The clock is read between stretches, which must be long enough to hide the cost of a call.
         self._length, self._given_up = 250 if design.fixed.values.size < 10**5 else 20, False
-        self._report = jax.jit(jax.vmap(density.reported))
+        zeros = jnp.zeros(density.effects)
+        self._report = jax.jit(jax.vmap(lambda x: density.reported(x, zeros)[: density.shared]))
         start = {"shared": jnp.zeros(density.shared)}
         if density.effects:
             start["effects"] = jnp.zeros(density.effects)
@@ -97,7 +97,7 @@ class Sampler:
         return self.result()
 
 
-def run_best(design: PeerDesign, centred: tuple[str, ...]) -> dict[str, Any]:
+def run_best(name: str, centred: tuple[str, ...]) -> dict[str, Any]:
     """Try a chain of each parameterisation, then of each mass matrix, and finish the best run.
 
     That is the fastest usable one, or failing that the one with most effective draws a second.
@@ -105,7 +105,7 @@ def run_best(design: PeerDesign, centred: tuple[str, ...]) -> dict[str, Any]:
     costs: dict[Sampler, tuple[bool, float]] = {}
 
     def best_with(centred: tuple[str, ...], dense: bool) -> Sampler:
-        sampler = Sampler(design, centred, dense)
+        sampler = Sampler(name, centred, dense)
         usable = [seconds for poor, seconds in costs.values() if not poor]
         costs[sampler] = True, np.inf
         if sampler.add_chain(patience=min(usable, default=np.inf) / _CHAINS):
@@ -114,8 +114,6 @@ def run_best(design: PeerDesign, centred: tuple[str, ...]) -> dict[str, Any]:
             costs[sampler] = poor, trial["seconds"] / (max(trial["ess"], 1) if poor else 1)
         return min(costs, key=costs.__getitem__)
 
-    for choice in dict.fromkeys(
-        [centred, (), tuple(dict.fromkeys(b.group for b in design.blocks))]
-    ):
+    for choice in dict.fromkeys([centred, (), peer_density(name, ()).centrable]):
         best = best_with(choice, dense=False)
     return best_with(best.settings["centred"], dense=True).run()
