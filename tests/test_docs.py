@@ -77,6 +77,21 @@ def test_the_example_of_a_researchers_method_enters_the_study(tmp_path):
     assert errors["taylor_half"] < errors["Newton"] / 5
 
 
+def test_the_pilot_leads_to_a_sample_size(tmp_path):
+    page = ROOT / "docs" / "sample-size.md"
+    (scenario,) = yaml.safe_load(blocks(page, "yaml")[0])["scenarios"]
+    shutil.copytree(ROOT / "config", tmp_path / "config")
+    fisher.fit_formula(scenario["formula"], tmp_path / scenario["design"]).save(tmp_path / "fit.h5")
+    (tmp_path / "pilot").mkdir()
+    (tmp_path / "fit.h5").rename(tmp_path / "pilot" / "fit.h5")
+    workflow, table = Workflow(tmp_path), "results/scenarios/dose/performance.csv"
+    workflow.configure(replicates=0, block_size=100, scenarios=[scenario | {"replicates": 40}])
+    workflow.run(table)
+    power = pd.read_csv(tmp_path / table).query("term == 'dose'").set_index(["dose", "rows"]).power
+    assert power[0.0].mean() < 0.15
+    assert power[0.04, 100] < 0.8 < power[0.04, 400]
+
+
 def test_the_public_names_are_those_listed():
     listed = set(re.findall(r"^\| `(fisher\.[\w.]+)", text_of("api.md"), re.M))
     modules = "fisher", "fisher.families", "fisher.sklearn", "fisher.tables"

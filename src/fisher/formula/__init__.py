@@ -1,1 +1,1 @@
-"""Logistic regression from a formula and a table."""
+"""From a formula and a table to a model's matrices."""

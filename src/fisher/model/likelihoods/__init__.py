@@ -1,4 +1,4 @@
-"""The likelihoods of a regression: a file each, and a line each in ``registry``."""
+"""The likelihoods of a regression: a file each, and a line each in ``family_names``."""
 
 from fisher.model.likelihoods.likelihood import Likelihood
 from fisher.model.likelihoods.observations import Rows
