@@ -11,7 +11,7 @@ import numpy as np
 import own_models
 import own_peers
 from harness import duration, print_table, run_process
-from own_models import NAMES, POSTERIORDB, Problem
+from own_models import HIERARCHICAL, NAMES, OTHERS, POSTERIORDB, Problem
 from own_peers import Run, runs
 
 import fisher
@@ -51,15 +51,15 @@ def excess(run: Run, reference: Any) -> float:
     return float((errors(run, reference) / LIMITS[:2]).max())
 
 
-def _published(problem: Problem) -> Any:
+def published(problem: Problem) -> Any:
     return np.array(list(problem.reference.values())).T
 
 
 def _sharpest(problem: Problem) -> Any:
     """posteriordb's 10,000 draws are too noisy to rank good fits, so a long run stands in."""
     longer = runs(own_peers.long_run, problem) if problem.name in POSTERIORDB else []
-    agrees = longer and excess(longer[0], _published(problem)) < 0.6
-    return (longer[0].mean, longer[0].sd) if agrees else _published(problem)
+    agrees = longer and excess(longer[0], published(problem)) < 0.6
+    return (longer[0].mean, longer[0].sd) if agrees else published(problem)
 
 
 def _text(pair: Any) -> str:
@@ -75,7 +75,7 @@ def _warm(found: list[Fit]) -> str:
 
 
 def _verdict_row(problem: Problem, found: list[Fit]) -> list[Any]:
-    reference, rungs = _published(problem), Counter(fit.run.setting for fit in found)
+    reference, rungs = published(problem), Counter(fit.run.setting for fit in found)
     passed = [excess(fit.run, reference) for fit in found if fit.reliable]
     return [
         *(problem.name, problem.library, problem.model.d),
@@ -90,7 +90,7 @@ def _verdict_row(problem: Problem, found: list[Fit]) -> list[Any]:
 
 def _sampler_row(problem: Problem, found: list[Fit], ratios: list[Any]) -> list[Any]:
     (nuts,), pies = runs(own_peers.nuts, problem), runs(own_peers.nutpie, problem)
-    good = [run for run in pies if excess(run, _published(problem)) <= 1] or pies[:1]
+    good = [run for run in pies if excess(run, published(problem)) <= 1] or pies[:1]
     rivals = nuts, pies[0], good[-1]
     ratios.append([run.evaluations / _evaluations(found) for run in rivals])
     counts = (f"{r.evaluations:,} ({x:.3g}×)" for r, x in zip(rivals, ratios[-1], strict=True))
@@ -107,8 +107,8 @@ def _approximation_row(problem: Problem, found: list[Fit]) -> list[Any]:
     return row
 
 
-def _problems(names: Any) -> list[Problem]:
-    if unknown := set(names) - set(NAMES):
+def problems(names: Any) -> list[Problem]:
+    if unknown := set(names) - {*NAMES, *HIERARCHICAL, *OTHERS}:
         sys.exit(f"{', '.join(unknown)}: choose from {', '.join(NAMES)}")
     problems = {name: own_models.problem(name) for name in names}
     if missing := [name for name, problem in problems.items() if problem is None]:
@@ -125,7 +125,7 @@ def main(*names: str) -> None:
 
     headings = "Model", "Library", "d", "Answered by", "Reliable", "Worst errors"
     headings += "Worst called reliable, in limits", "Evaluations", "Warm CPU time"
-    print_table(headings, map(first_row, _problems(names or NAMES)))
+    print_table(headings, map(first_row, problems(names or NAMES)))
 
     ratios: list[Any] = []
     headings = "Model", "Evaluations", "NUTS", "nutpie", "nutpie, fewest good chains", "NUTS's time"
@@ -145,5 +145,5 @@ def cold(*names: str) -> None:
         times = [duration(run_process(command).cpu_seconds) for _ in range(2)]
         return [problem.name, problem.library, *times]
 
-    chosen = _problems(names or ("mesquite", "autoregression", "garch"))
+    chosen = problems(names or ("mesquite", "autoregression", "garch"))
     print_table(("Model", "Library", "CPU time of a new process", "Of a second"), map(row, chosen))

@@ -2,7 +2,8 @@
 
 Nine are from stan-dev/posteriordb. The variable POSTERIORDB names a folder with a JSON file for
 each, such as ``garch.json``: its ``data`` as Stan takes them, and a ``reference`` with the lists
-``names``, ``mean`` and ``sd``. The others have exact moments, or moments by quadrature.
+``names``, ``mean`` and ``sd``. The folder above it holds ``wells.csv``, whose response is
+``switched``. The others have exact moments, or moments by quadrature.
 """
 
 import json
@@ -14,6 +15,10 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import own_twins
+import pandas as pd
+from own_twins import IN_STAN
+from peers.references import CACHE
 from scipy import special
 
 import fisher
@@ -39,16 +44,6 @@ class Problem:
     def rows(self) -> list[int]:
         """The places of the reference's terms among the model's."""
         return list(map(self.model.names.index, self.reference))
-
-
-def eight_schools(data: Any) -> Any:
-    import pymc as pm
-
-    with pm.Model() as model:
-        mu, tau = pm.Normal("mu", 0, 5), pm.HalfCauchy("tau", 5)
-        theta = pm.Deterministic("theta", mu + tau * pm.Normal("z", shape=8))
-        pm.Normal("y", theta, data["sigma"], observed=data["y"])
-    return model
 
 
 def mesquite(data: Any) -> Any:
@@ -157,10 +152,50 @@ def centred_schools(data: Any) -> None:
     sample("y", dist.Normal(theta, data["sigma"]), obs=data["y"])
 
 
-def _from_posteriordb(file: str, library: str, program: Any) -> tuple[Any, Reference]:
-    stored = json.loads(Path(os.environ["POSTERIORDB"], f"{file}.json").read_text())
+MESQUITE = """
+data {
+  int N; vector[N] weight; vector[N] diam1; vector[N] diam2; vector[N] canopy_height;
+  vector[N] total_height; vector[N] density; vector[N] group;
+}
+transformed data {
+  matrix[N, 7] X;
+  vector[N] y = log(weight);
+  X[:, 1] = rep_vector(1, N); X[:, 2] = log(diam1); X[:, 3] = log(diam2);
+  X[:, 4] = log(canopy_height); X[:, 5] = log(total_height); X[:, 6] = log(density);
+  X[:, 7] = group;
+}
+parameters { vector[7] beta; real<lower=0> sigma; }
+model { y ~ normal(X * beta, sigma); }"""
+
+
+def _stored(file: str) -> tuple[Any, Any]:
+    """The data, and the reference. Without a published one, a long run of Stan stands in."""
+    folder = Path(os.environ["POSTERIORDB"])
+    if file == "wells":
+        table = pd.read_csv(folder.parent / "wells.csv")
+        y = table.pop("switched").to_numpy(int)
+        X = np.column_stack([np.ones(len(table)), table])
+        stored: Any = {"data": {"N": len(X), "K": X.shape[1], "X": X, "y": y}}
+    else:
+        stored = json.loads((folder / f"{file}.json").read_text())
     data = {k: np.array(v) if isinstance(v, list) else v for k, v in stored["data"].items()}
-    reference = stored["reference"]
+    if "reference" in stored:
+        return data, stored["reference"]
+    if not (kept := CACHE / "own" / f"reference-{file}.json").exists():
+        import stanli
+
+        model = stanli.Model(stan_code=IN_STAN[getattr(own_twins, file)], data=data)
+        length = 3_000 if file == "wells" else 30_000
+        fit = model.sample(seed=2, samples=length, delta=0.95, parallel_chains=1, refresh=0)
+        names = fisher.Model.from_stan(model).names
+        moments = {f.__name__: [f(fit[name]) for name in names] for f in (np.mean, np.std)}
+        kept.parent.mkdir(parents=True, exist_ok=True)
+        kept.write_text(json.dumps({"names": names, "mean": moments["mean"], "sd": moments["std"]}))
+    return data, json.loads(kept.read_text())
+
+
+def _from_posteriordb(file: str, library: str, program: Any) -> tuple[Any, Reference]:
+    data, reference = _stored(file)
     names = reference["names"]
     if library == "stan":
         import stanli
@@ -289,7 +324,7 @@ def many_rates(count: int = 250) -> tuple[Any, Reference]:
 
 
 POSTERIORDB = {
-    "eight_schools": ("pymc", eight_schools),
+    "eight_schools": ("pymc", partial(own_twins.in_pymc, own_twins.eight_schools)),
     "mesquite": ("pymc", mesquite),
     "mixture": ("pymc", mixture),
     "autoregression": ("numpyro", autoregression),
@@ -310,7 +345,23 @@ EXACT: dict[str, Callable[[], tuple[Any, Reference]]] = {
     "regression_201": wide_regression,
     "rates_250": many_rates,
 }
+# The same data in other programs: the file, the library and the program.
+_TWINS = {
+    f"{model.__name__}_{library}": (model.__name__, library, program)
+    for model, code in IN_STAN.items()
+    for library, program in {
+        "stan": code,
+        "pymc": partial(own_twins.in_pymc, model),
+        "numpyro": partial(own_twins.in_numpyro, model),
+    }.items()
+} | {
+    "centred_schools": ("eight_schools", "numpyro", centred_schools),
+    "mesquite_stan": ("mesquite", "stan", MESQUITE),
+}
 NAMES = [*POSTERIORDB, "centred_schools", *EXACT]
+HIERARCHICAL = [*list(_TWINS)[:9], "gp_poisson", "state_space"]
+OTHERS = [name for name in POSTERIORDB if name not in ("eight_schools", "gp_poisson")]
+OTHERS += [*list(_TWINS)[9:12], "mesquite_stan"]
 
 
 def problem(name: str) -> Problem | None:
@@ -319,8 +370,5 @@ def problem(name: str) -> Problem | None:
         return Problem(name, "numpyro", *EXACT[name]())
     if "POSTERIORDB" not in os.environ:
         return None
-    if name == "centred_schools":
-        file, library, program = "eight_schools", "numpyro", centred_schools
-    else:
-        file, (library, program) = name, POSTERIORDB[name]
+    file, library, program = _TWINS.get(name) or (name, *POSTERIORDB[name])
     return Problem(name, library, *_from_posteriordb(file, library, program))

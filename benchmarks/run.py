@@ -44,6 +44,8 @@ BENCHMARKS = {
     "long_file": Benchmark("processes.long_file"),
     "bambi": Benchmark("processes.against_bambi", "epil, cbpp, ohio or VerbAgg"),
     "own": Benchmark("own_fits.main", "models of own_models.py", needs_new_peers=True),
+    "own_speed": Benchmark("own_speed.main", "models of own_models.py"),
+    "preconditioners": Benchmark("own_speed.preconditioners", "models of own_models.py"),
     "own_cold": Benchmark("own_fits.cold", "models of own_models.py", needs_new_peers=True),
     "vectors": Benchmark("vectors.main"),
     "study": Benchmark("study.main", "a commit to run beside this one", cores=2),

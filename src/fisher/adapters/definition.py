@@ -34,6 +34,8 @@ class Definition:
     natural: Callable[[Array], Array] | None = None
     # Only if it is cheaper than ``density_and_score``.
     log_density: Callable[[Array], Array] | None = None
+    # Where compiled code can call the gradient: whole paths at a time, as ``native.leapfrog``.
+    leapfrog: Callable[..., None] | None = None
     dims: dict[str, list[str]] = field(default_factory=dict)
     coords: dict[str, Any] = field(default_factory=dict)
     # ArviZ's groups of observed and constant data.

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
@@ -42,3 +43,48 @@ def each_point(
         # No message is asked for, since it would have to be freed.
         arguments = model, flags[0], flags[1], point, row, rng if rng else row + 8, 0
         statuses[i] = _call(function, arguments)
+
+
+@kernel
+def leapfrog(
+    function: int,
+    model: int,
+    centre: Array,
+    root: Array,
+    z: Array,
+    momentum: Array,
+    gradient: Array,
+    steps: Array,
+    count: int,
+    points: Array,
+    results: Array,
+) -> None:
+    """``count`` steps of each chain on ``bs_log_density_gradient``, at the points centre + root z.
+
+    ``z``, ``momentum``, ``gradient`` and ``steps`` are (d, chains). The paths' ends go to the rows
+    of ``points``, and their densities and scores to those of ``results``. A path stops at an
+    impossible point, with the density 0.
+    """
+    d = len(centre)
+    for chain in range(len(points)):
+        point, row = points[chain], results[chain]
+        at, into = types.int64(point.ctypes.data), types.int64(row.ctypes.data)
+        for _ in range(count):
+            for j in range(d):
+                momentum[j, chain] += 0.5 * steps[j, chain] * gradient[j, chain]
+                z[j, chain] += steps[j, chain] * momentum[j, chain]
+            for i in range(d):
+                total = centre[i]
+                for j in range(d):
+                    total += root[i, j] * z[j, chain]
+                point[i] = total
+            status = _call(function, (model, 1, 1, at, into, into + 8, 0))
+            if status or not np.isfinite(row.sum()):
+                row[0] = -np.inf
+                break
+            for j in range(d):
+                total = 0.0
+                for i in range(d):
+                    total += root[i, j] * row[1 + i]
+                gradient[j, chain] = total
+                momentum[j, chain] += 0.5 * steps[j, chain] * total

@@ -10,7 +10,7 @@ import bridgestan
 import numpy as np
 
 from fisher.adapters import definition
-from fisher.adapters.native import each_point
+from fisher.adapters.native import each_point, leapfrog
 from fisher.support.arrays import Array
 
 _COMMENTS = re.compile(r"//[^\n]*|/\*.*?\*/", re.DOTALL)
@@ -31,6 +31,7 @@ def define(model: Any) -> definition.Definition:
     stream = model.new_rng(0)
     # The flags are propto and jacobian, and then include_tp and include_gq.
     joined = _batched(model, "bs_log_density_gradient", (1, 1), d + 1)
+    gradient = _address(model, "bs_log_density_gradient")
     bare = _without_generated_block(source, model) if fixed < len(terms) else model
     not_generating = _batched(bare, "bs_param_constrain", (1, 0), len(terms), stream)
     generating = _batched(model, "bs_param_constrain", (1, 1), len(terms), stream)
@@ -59,6 +60,7 @@ def define(model: Any) -> definition.Definition:
         terms,
         variables,
         natural=natural,
+        leapfrog=lambda *state: leapfrog(gradient, model.model, *state),
         log_likelihood=log_likelihood if _LOG_LIKELIHOOD in dict(variables) else None,
         explain=explain,
         generated=frozenset(name for name, columns in variables if (columns >= fixed).any()),
@@ -69,11 +71,15 @@ def define(model: Any) -> definition.Definition:
     return whole.without_random(np.random.default_rng(0).uniform(-2.0, 2.0, (_PROBES, d)))
 
 
+def _address(model: Any, name: str) -> Any:
+    return ctypes.cast(getattr(model.stanlib, name), ctypes.c_void_p).value
+
+
 def _batched(
     model: Any, name: str, flags: tuple[int, int], width: int, stream: Any = None
 ) -> Callable[[Array], Array]:
     """One of BridgeStan's C functions, for (k, d) points. What it does not fill in is NaN."""
-    address = ctypes.cast(getattr(model.stanlib, name), ctypes.c_void_p).value
+    address = _address(model, name)
 
     def evaluate(points: Array) -> Array:
         points = np.array(points, float, order="C")

@@ -29,6 +29,10 @@ class Effort(NamedTuple):
     controlled_ends: bool = False
     # Chains call a tail heavy only after so many draws.
     draws_to_judge_tails: int = 0
+    # Whether chains move in the normal that is nearest to their draws in Fisher divergence, or KL.
+    fisher_frame: bool = False
+    # The share of paths that chains first aim to accept.
+    first_acceptance: float = 0.8
     # Metropolis–Hastings evaluates so many proposals at once, and may waste all but one.
     proposals_ahead: int = 8
 
@@ -46,5 +50,7 @@ SPARING = Effort(
     controlled_ends=True,
     # A chain that lingers in a funnel's mouth looks like a heavy tail until it is thinned.
     draws_to_judge_tails=2**17,
+    fisher_frame=True,
+    first_acceptance=0.9,
     proposals_ahead=1,
 )

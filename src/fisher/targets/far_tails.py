@@ -21,35 +21,42 @@ _NEGLIGIBLE = 1e-4
 class FarTails:
     """On each walk one parameter leaves a normal, and the others follow by their regression on it.
 
-    The walks start from two opposite, typical points. Through the centre, a scale could shrink as
-    it can nowhere else.
+    The walks start from two typical points: these (2, d) draws, or else opposite ones of the
+    normal. Through the centre, a scale could shrink as it can nowhere else.
     """
 
-    def __init__(self, target: Target, mean: Array, root: Array) -> None:
+    def __init__(
+        self, target: Target, mean: Array, root: Array, draws: Array | None = None
+    ) -> None:
         d = target.d
         self._mean, self._inverse = mean, np.linalg.pinv(root)
         self._axes = root / np.linalg.norm(root, axis=1, keepdims=True)
         lines = np.vstack([self._axes, -self._axes])
-        z = np.random.default_rng(0).standard_normal(d)
-        z *= math.sqrt(d) / np.linalg.norm(z)
-        feet = z - (lines @ z)[:, None] * lines
-        centre, *typical = target.log_density(mean + np.outer([0, 1, -1], root @ z))
-        levels = max(np.mean(typical), centre - 0.5 * d) + 0.5 * (lines @ z) ** 2
+        if draws is None:
+            z = np.random.default_rng(0).standard_normal(d)
+            z = np.outer([1, -1], z * math.sqrt(d) / np.linalg.norm(z))
+        else:
+            z = (draws - mean) @ self._inverse.T
+        along = z @ lines.T
+        # (2, walks, d)
+        feet = z[:, None] - along[..., None] * lines
+        centre, *typical = target.log_density(mean + np.vstack([np.zeros(d), z]) @ root.T)
+        least = centre - 0.5 * d if draws is None else -math.inf
+        levels = max(np.mean(typical), least) + 0.5 * (along**2).mean(axis=0)
         # For each stretch that holds more than a normal would: the walks, distance and variances.
         self._stretches: list[tuple[np.ndarray, float, Array]] = []
         walks = np.arange(2 * d if np.isfinite(levels).all() else 0)
         for far in _DISTANCES.tolist():
             if not len(walks):
                 break
-            starts = mean + feet[walks] @ root.T
-            moves = far * lines[walks] @ root.T
-            pair = starts + moves, 2.0 * mean - starts + moves
+            starts = mean + feet[:, walks] @ root.T
+            pair = starts + far * lines[walks] @ root.T
             falls = np.mean([target.log_density(points) for points in pair], axis=0) - levels[walks]
             width = far * math.log(_RATIO) / math.sqrt(2.0 * math.pi)
             masses = width * np.exp(np.minimum(falls, 0.0))
             excess = masses - width * math.exp(-0.5 * far**2)
             if (heavy := excess * far**2 > _NEGLIGIBLE).any():
-                changes = target.reported(pair[0][heavy]) - target.reported(starts[heavy])
+                changes = target.reported(pair[0][heavy]) - target.reported(starts[0][heavy])
                 with np.errstate(all="ignore"):
                     variances = np.nan_to_num(excess[heavy, None] * changes**2)
                 self._stretches.append((walks[heavy], far, variances))

@@ -14,6 +14,10 @@ from fisher.targets.target import Target, Whitened
 _NEGLIGIBLE = 12.0
 # So many points, from a normal so many times as wide as the fit, show which values can vary.
 _PROBES, _PROBE_WIDTH = 64, 4.0
+# In more dimensions, changing all chains' coordinates at once saves more than Python costs.
+_MOST_WITHOUT_BLAS = 48
+# A chain that has found another mode stays there for more paths than this.
+_WATCHED_EVERY = 4
 
 
 class OutOfBudget(Exception):
@@ -104,7 +108,7 @@ class OwnModel(Target):
 
     def for_chains(self, centre: Array, root: Array) -> Whitened:
         # Chains keep to the budget themselves, and their work must not be lost to an exception.
-        self.limit = math.inf
+        self.limit, self._tails = math.inf, None
         return _ChainFrame(self, centre, root)
 
     def reported(self, points: Array) -> Array:
@@ -117,7 +121,14 @@ class OwnModel(Target):
         return values.reshape(*points.shape[:-1], -1)
 
     def variance_beyond(self, points: Array, proposed: bool) -> Array | float:
-        self._tails = self._tails or FarTails(self, *self.start())
+        if proposed:
+            self._tails = self._tails or FarTails(self, *self.start())
+        elif not self._tails:
+            # A normal that chains were needed to replace knows nothing of what is typical.
+            mean, white = points.mean(axis=0), (points - self._centre) @ self._inverse.T
+            spread = np.cov(white.T).reshape(self.d, -1) + 1e-12 * np.eye(self.d)
+            root = self._root @ np.linalg.cholesky(spread)
+            self._tails = FarTails(self, mean, root, points[[len(points) // 2 - 1, -1]])
         return self._tails.variance_beyond(points, proposed)
 
     def steps(self, values: Array) -> Array | None:
@@ -168,17 +179,27 @@ class _ChainFrame(Whitened):
     """Spares each step of a path all but the model's own work."""
 
     target: OwnModel
+    _paths = 0
 
     def leapfrog(
         self, z: Array, momentum: Array, gradient: Array, steps: Array, count: int
     ) -> Array:
         target, root = self.target, self.root
-        momentum += 0.5 * steps * gradient
-        for left in range(count - 1, -1, -1):
-            z += steps * momentum
-            points = z.T @ root.T
-            points += self.centre
-            densities, scores = target.evaluate(points)
-            np.matmul(root.T, scores.T, out=gradient)
-            momentum += (steps if left else 0.5 * steps) * gradient
-        return target.watched(points, densities)
+        if target.definition.leapfrog and target.d <= _MOST_WITHOUT_BLAS:
+            points: Array = np.empty(z.shape[::-1])
+            values: Array = np.empty((len(points), target.d + 1))
+            state = z, momentum, gradient, steps, count, points, values
+            target.definition.leapfrog(self.centre, np.ascontiguousarray(root), *state)
+            target.evaluations += count * len(points)
+            densities = values[:, 0]
+        else:
+            momentum += 0.5 * steps * gradient
+            for left in range(count - 1, -1, -1):
+                z += steps * momentum
+                points = z.T @ root.T
+                points += self.centre
+                densities, scores = target.evaluate(points)
+                np.matmul(root.T, scores.T, out=gradient)
+                momentum += (steps if left else 0.5 * steps) * gradient
+        self._paths += 1
+        return densities if self._paths % _WATCHED_EVERY else target.watched(points, densities)

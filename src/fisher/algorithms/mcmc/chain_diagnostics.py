@@ -18,9 +18,13 @@ def split_rhat(values: Array, chains: int) -> Array:
     """For each column of (draws, terms) values, which stand chain after chain."""
     by_chain = values.reshape(chains, len(values) // chains, -1)
     half = by_chain.shape[1] // 2
-    halves = np.concatenate([by_chain[:, :half], by_chain[:, -half:]])
+    means, squares = [], np.zeros(by_chain.shape[2])
     with np.errstate(all="ignore"):
-        return _rhat(halves.mean(axis=1), halves.var(axis=1).mean(axis=0), half)
+        for part in (by_chain[:, :half], by_chain[:, -half:]):
+            means.append(part.mean(axis=1))
+            deviations = part - means[-1][:, None]
+            squares += np.einsum("ijk,ijk->k", deviations, deviations)
+        return _rhat(np.vstack(means), squares / (2 * chains * half), half)
 
 
 def _rhat(means: Array, variance: Array | float, length: int) -> Array:

@@ -18,6 +18,8 @@ _LARGEST_STEP, _MOST_STEPS = 1.1, 256
 _JITTER = 0.5, 1.35
 # A path whose energy rose by more has left the posterior's contours altogether.
 _DIVERGENT = 1000.0
+# A Fisher frame changes so many times at most, along axes whose sd is off by this logarithm.
+_MOST_MATCHES, _FAR = 2, 0.2
 _FIRST_WINDOW, _WINDOWS = 12, (20, 30, 40, 60, 80, 120, 160, 200)
 
 
@@ -34,9 +36,10 @@ class Chains:
         budget: int,
         spread: Callable[..., Any],
     ) -> None:
-        self._target, self._rng, self._spread, self._budget = target, rng, spread, budget
+        self._target, self._rng, self._spread, self.budget = target, rng, spread, budget
         self.count, self.evaluations = count, 0
-        self.acceptance_goal, self.path = 0.8, _PATH
+        self.acceptance_goal, self.path = target.effort.first_acceptance, _PATH
+        self._matches = 0
         self._use(centre, root)
         self.step = min(_LARGEST_STEP, 1.2 * self.frame.d**-0.25)
         self._place(rng.standard_normal((self.frame.d, count)))
@@ -59,7 +62,7 @@ class Chains:
         return not self.affords(1)
 
     def affords(self, paths: int) -> bool:
-        return self.evaluations + paths * self.count * self.steps <= self._budget
+        return self.evaluations + paths * self.count * self.steps <= self.budget
 
     def _use(self, centre: Array, root: Array) -> None:
         self.frame = self._target.for_chains(centre, root)
@@ -101,11 +104,11 @@ class Chains:
         self._adapt_step(_FIRST_WINDOW)
         stretch, moved_before = 1.0, 0.0
         for length in _WINDOWS:
-            states = self._adapt_step(length)
+            states, scores = self._adapt_step(length)
             if self.spent:
                 return
             moved = _movement(states)
-            width = self._match(states, moved)
+            width = self._match(states, scores, moved)
             if width is None:
                 moved_before = 0.0
             elif moved > 0.25 or moved < 1.4 * moved_before or self.steps == _MOST_STEPS:
@@ -117,8 +120,9 @@ class Chains:
             self.path = _PATH * (width or 1.0) * stretch
 
     def _adapt_step(self, length: int) -> Array:
-        """Returns the states on the way, without latent variables: (length, d, count)."""
-        states, logs = np.zeros((length, self._target.d, self.count)), []
+        """Returns the states and their scores, without latent variables: (2, length, d, count)."""
+        d, logs = self._target.d, []
+        states = np.zeros((2, length, d, self.count))
         total = np.zeros(self.count)
         for done in range(length):
             if self.spent:
@@ -129,7 +133,7 @@ class Chains:
             excess = (chances.mean() - self.acceptance_goal) / math.sqrt(1.0 - self.acceptance_goal)
             self.step *= math.exp(max(-0.7, excess / math.sqrt(1.0 + 0.5 * done)))
             self.step = min(self.step, _LARGEST_STEP)
-            states[done] = self.z[: self._target.d]
+            states[:, done] = self.z[:d], self._gradient[:d]
             logs.append(math.log(self.step))
         self.step = math.exp(np.mean(logs[length // 2 :]))
         if (stuck := total < 0.02 * length).any() and not stuck.all():
@@ -137,7 +141,7 @@ class Chains:
             self._place(np.where(stuck, self.z[:, others], self.z))
         return states
 
-    def _match(self, states: Array, moved: float) -> float | None:
+    def _match(self, states: Array, scores: Array, moved: float) -> float | None:
         """The sd of the widest direction. If it is far from 1, change coordinates and say None."""
         d = self._target.d
         points = states.transpose(0, 2, 1).reshape(-1, d)
@@ -146,14 +150,36 @@ class Chains:
         # Noise alone spreads the sds by this much (Marchenko and Pastur).
         noise = math.sqrt(d / max(self.count, len(points) * moved / (2.0 - moved)))
         far = (sds > 1.7 * (1.0 + noise)) | (sds < 0.55 * (1.0 - noise)) & (sds > 0)
+        width = max(1.0, sds[0] / (1.0 + 0.5 * noise))
+        if self._target.effort.fisher_frame:
+            sds, axes = _nearest_in_fisher(points - mean, scores.transpose(0, 2, 1).reshape(-1, d))
+            far = (np.abs(np.log(sds)) > _FAR) & (self._matches < _MOST_MATCHES)
         if not far.any():
-            return max(1.0, sds[0] / (1.0 + 0.5 * noise))
+            return width
+        self._matches += 1
         change = np.eye(d) + (axes[far].T * (sds[far] - 1.0)) @ axes[far]
         z = self.z.astype(float)
         z[:d] = np.linalg.solve(change, z[:d] - mean[:, None])
         self._use(self.frame.centre + self.frame.root @ mean, self.frame.root @ change)
         self._place(z)
         return None
+
+
+def _nearest_in_fisher(deviations: Array, scores: Array) -> tuple[Array, Array]:
+    """The sds and, in rows, the axes of the normal whose scores best match these. Both are (k, d).
+
+    In its own standard coordinates the Fisher divergence is least where Σ G Σ = C, for the
+    covariances C of the points and G of their scores (Seyboldt and others' nutpie does the same).
+    Unlike C alone, that narrows a direction which is stiff in only a part of the posterior.
+    """
+    # The ridge leaves a direction alone that the points do not span.
+    C, G = (
+        np.cov(x.T).reshape(len(x.T), -1) + 1e-3 * np.eye(len(x.T)) for x in (deviations, scores)
+    )
+    root = np.linalg.cholesky(C)
+    values, vectors = np.linalg.eigh(root.T @ G @ root)
+    axes, sds, _ = np.linalg.svd(root @ vectors * values.clip(1e-12) ** -0.25)
+    return sds, axes.T
 
 
 def _squares(columns: Array) -> Array:

@@ -24,6 +24,8 @@ _DIVERGENT_SHARE, _CAREFUL_GOALS = 0.001, (0.93, 0.98)
 # Squares with a Pareto k above 1/2 have no variance.
 _HEAVY_K = 0.6
 _UNMIXED_RHAT = 1.1
+# After the first draws, the work that is left may be overstated so many times.
+_EARLY_DOUBT = 6.0
 
 
 def usual_budget(target: Target) -> int:
@@ -46,12 +48,12 @@ class _Thinned:
 
     def __init__(self, most: int) -> None:
         self.kept: list[Array] = []
-        self._most, self._stride, self.offered = max(8, most // 2 * 2), 1, 0
+        self._most, self.stride, self.offered = max(8, most // 2 * 2), 1, 0
 
     def offer(self, array: Array) -> None:
-        if self.offered % self._stride == 0:
+        if self.offered % self.stride == 0:
             if len(self.kept) == self._most:
-                self.kept, self._stride = self.kept[::2], 2 * self._stride
+                self.kept, self.stride = self.kept[::2], 2 * self.stride
             self.kept.append(array.copy())
         self.offered += 1
 
@@ -77,6 +79,8 @@ class _Run:
         states = min(max(_MOST_STATES, draws), _MOST_STATE_CELLS // self.frame.d)
         self.states = _Thinned(states // chains.count) if self.frame.d > target.d else None
         self.accepted, self.divergences = 0.0, 0
+        # What was last reported of the kept points, as (chains, draws, terms), and their stride.
+        self._known: tuple[Array, int] | None = None
 
     @property
     def length(self) -> int:
@@ -107,7 +111,15 @@ class _Run:
             thinned = length * self.chains.count > 4 * self._most_kept
             if self.cure(summary) and (summary.shortfall > 4 or thinned):
                 return summary
+            if self.is_hopeless(summary):
+                return summary
             length = math.ceil(length * min(max(1.05 * summary.shortfall, 1.2), 3.0))
+
+    def is_hopeless(self, summary: _Summary) -> bool:
+        """Whether it would take far more than the budget. Early on that is a rough guess."""
+        work = self.length * self.chains.count * self.chains.steps
+        doubt = 1.0 + _EARLY_DOUBT * _FIRST_DRAWS / (self.length * self.chains.count)
+        return work * summary.shortfall > doubt * self.chains.budget
 
     def cure(self, summary: _Summary) -> str | None:
         """The target's own, for the sd that the most draws have left the least certain."""
@@ -137,10 +149,23 @@ class _Run:
         z = np.transpose(self.points.kept, (1, 2, 0)).reshape(target.d, -1)
         points = self.frame.points(z)
         weights = self.frame.weights(points)
-        values, undefined = accuracy.as_numbers(target.reported(points), weights)
+        values, undefined = accuracy.as_numbers(self._reported(points), weights)
         figures = accuracy.assess(target, points, values, weights, undefined)
         shortfall = _shortfall(points, values, figures, self.chains.count, self._tolerance)
         return _Summary(points, values, weights, figures, shortfall)
+
+    def _reported(self, points: Array) -> Array:
+        """Only the new points are transformed, as that may cost more than their gradients did."""
+        count, stride = self.chains.count, self.points.stride
+        if self.target.linear:
+            return self.target.reported(points)
+        old = [self._known[0][:, :: stride // self._known[1]]] if self._known else []
+        new = points.reshape(count, -1, self.target.d)[:, old[0].shape[1] if old else 0 :]
+        if new.size:
+            values = self.target.reported(new.reshape(-1, self.target.d))
+            old.append(values.reshape(count, new.shape[1], -1))
+        self._known = np.concatenate(old, axis=1), stride
+        return self._known[0].reshape(len(points), -1)
 
 
 def sample(

@@ -323,18 +323,24 @@ class _Correcting:
 
     def _choose(self, sample: ImportanceSample) -> str | None:
         ladder = self._ladder
-        passes = not ladder.fit.failure and ladder.surely_within(sample.figures).all()
-        if passes and self._close(sample):
+
+        def passes() -> bool:
+            # Noisy draws settle it without the fit's own figures, which may be costly.
+            if ladder.fit.failure or (sample.figures.bounds() > MARGIN * LIMITS).any():
+                return False
+            return bool(ladder.surely_within(sample.figures).all())
+
+        if self._close(sample) and passes():
             return "fisher"
         steady = ladder.target.linear or sample.pareto_k <= self._effort.largest_pareto_k
         if steady and (sample.own_errors <= LIMITS).all() and not self._hopeless:
             return "fisher_refined"
-        return "fisher" if passes and not self._in_pilot(sample) else None
+        return "fisher" if not self._in_pilot(sample) and passes() else None
 
     def _close(self, sample: ImportanceSample) -> bool:
         """Whether the fit seems so close that it should be preferred to its correction."""
-        gaps = sample.figures.gaps(self._ladder.claimed)
-        return bool((gaps <= self._effort.uncorrected_share * LIMITS).all())
+        near = self._effort.uncorrected_share * LIMITS
+        return bool(near.any() and (sample.figures.gaps(self._ladder.claimed) <= near).all())
 
     def _in_pilot(self, sample: ImportanceSample) -> bool:
         return sample.count <= self._effort.pilot_share * self._ladder.most_draws
