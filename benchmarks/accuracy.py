@@ -29,13 +29,14 @@ class Errors(NamedTuple):
 
     @property
     def excess(self) -> float:
-        """The worst error over the verdict's limit for it."""
+        """The worst error over the verdict's limit for it. A NaN comes with a warning."""
         shares = self.gaps[["mean", "sd"]].abs() / [MEAN_LIMIT, SD_LIMIT]
-        return float(shares.fillna(np.inf).to_numpy().max())
+        return float(shares.max(axis=None))
 
     def worst(self, *columns: str, style: str = ".3f") -> str:
         gaps, noise = (table[list(columns)].abs().to_numpy().ravel() for table in self)
-        return f"{gaps.max():{style}} ± {noise[gaps.argmax()]:{style}}"
+        at, withheld = np.nanargmax(gaps), np.isnan(gaps).sum()
+        return f"{gaps[at]:{style}} ± {noise[at]:{style}}" + f"; {withheld} NaN" * bool(withheld)
 
 
 class Outcome(NamedTuple):

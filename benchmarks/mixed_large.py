@@ -1,4 +1,4 @@
-"""Random effects at scale: InstEval against lme4, and one factor of up to 100,000 levels."""
+"""Latent terms at scale: InstEval against lme4, many levels, and ten times the size."""
 
 import json
 import resource
@@ -17,6 +17,31 @@ import fisher
 
 _ROWS_A_GROUP = 5
 _HEADINGS = "Rung", "Reliable", "Time"
+# The formula, the family, the true hyperparameters, and the smaller number of rows.
+_TENFOLD = {
+    "ordinal": (
+        'factor(y, levels=c("a", "b", "c")) ~ x + (1 | g)',
+        "cumulative",
+        {"cut[a|b]": -1, "cut[b|c]": 1, "sd(Intercept|g)": 0.7},
+        5_000,
+    ),
+    "zeros": ("y ~ x", "zero_inflated_negative_binomial", {"dispersion": 0.5, "zi": 0.3}, 10_000),
+    "survival": ("Surv(y, event) ~ x", "weibull", {"shape": 1.5}, 10_000),
+    "smooth": ("y ~ s(x)", "poisson", {"sd(s(x))": 0.03}, 10_000),
+    "series": (
+        "y ~ x + ar1(t)",
+        "gaussian",
+        {"sigma": 1, "sd(ar1(t))": 1, "cor(ar1(t))": 0.9},
+        10_000,
+    ),
+    "counts": ("y ~ x + ar1(t)", "poisson", {"sd(ar1(t))": 0.5, "cor(ar1(t))": 0.9}, 10_000),
+    "map": (
+        "y ~ x + bym2(t, graph=W)",
+        "poisson",
+        {"sd(bym2(t))": 0.5, "share(bym2(t))": 0.7},
+        2_000,
+    ),
+}
 
 
 def _simulated(family: str, groups: int) -> pd.DataFrame:
@@ -32,6 +57,19 @@ def _simulated(family: str, groups: int) -> pd.DataFrame:
     return pd.DataFrame({"y": responses[family], "x": x, "g": g})
 
 
+def _tenfold(name: str, rows: int) -> tuple[pd.DataFrame, dict[str, Any]]:
+    """The table, and the keywords of its fit. A map is a lattice."""
+    formula, family, truth, _ = _TENFOLD[name]
+    t, width, settings = np.arange(rows), round(rows**0.5), dict[str, Any](family=family)
+    design = pd.DataFrame({"x": np.random.default_rng(0).normal(size=rows), "t": t, "g": t // 20})
+    if "graph=W" in formula:
+        pairs = np.vstack([np.c_[t, t + 1][(t + 1) % width > 0], np.c_[t, t + width]])
+        settings["matrices"] = {"W": pd.DataFrame(pairs[pairs[:, 1] < rows], columns=["a", "b"])}
+    truth = {"x": 0.5} | ({} if family == "cumulative" else {"Intercept": 2}) | truth
+    design = design.assign(y=15.0, event=0) if "Surv" in formula else design
+    return fisher.simulate(formula, design, truth, **settings)[0], settings
+
+
 def _peak() -> float:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e6
 
@@ -41,13 +79,16 @@ def _fit_here(name: str, groups: int) -> dict[str, Any]:
     if name in LARGE:
         model = LARGE[name]
         formula, frame, family = model.formula, model.frame(), model.family
-        few = frame.head(300)
+        few, small = frame.head(300), (settings := {"family": family})
+    elif name in _TENFOLD:
+        formula, (few, small) = _TENFOLD[name][0], _tenfold(name, 200)
+        frame, settings = _tenfold(name, groups)
     else:
         formula, frame, family = "y ~ x + (1 | g)", _simulated(name, groups), name
-        few = _simulated(name, 100)
-    fisher.fit_formula(formula, few, family=family).diagnose()
+        few, small = _simulated(name, 100), (settings := {"family": family})
+    fisher.fit_formula(formula, few, **small).diagnose()
     before, started = _peak(), time.process_time()
-    post = fisher.fit_formula(formula, frame, family=family)
+    post = fisher.fit_formula(formula, frame, **settings)
     return {
         "reliable": bool(post.diagnose().reliable),
         "seconds": time.process_time() - started,
@@ -95,6 +136,15 @@ def many_levels() -> None:
 def many_groups(*families: str) -> None:
     headings = *_HEADINGS, "Microseconds a group", "Rise in peak memory"
     print_table(("Family", f"Groups of {_ROWS_A_GROUP} rows", *headings), _growth(families))
+
+
+def tenfold(*names: str) -> None:
+    def row(name: str, rows: int) -> tuple[str, ...]:
+        fit = _fit(name, rows)
+        return name, f"{rows:,}", *_cells(fit), f"{fit['growth']:.0f} MB"
+
+    rows = (row(name, _TENFOLD[name][3] * times) for name in names or _TENFOLD for times in (1, 10))
+    print_table(("Model", "Rows", *_HEADINGS, "Rise in peak memory"), rows)
 
 
 if __name__ == "__main__":

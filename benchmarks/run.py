@@ -40,6 +40,7 @@ BENCHMARKS = {
     "prior_warnings": Benchmark("default_priors.count_warnings", _MODELS),
     "many_levels": Benchmark("mixed_large.many_levels"),
     "many_groups": Benchmark("mixed_large.many_groups", "families"),
+    "tenfold": Benchmark("mixed_large.tenfold", "models of mixed_large.py"),
     "cold": Benchmark("processes.cold", needs_new_peers=True),
     "long_file": Benchmark("processes.long_file"),
     "bambi": Benchmark("processes.against_bambi", "epil, cbpp, ohio or VerbAgg"),

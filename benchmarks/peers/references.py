@@ -4,6 +4,7 @@ import hashlib
 import json
 import os
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -56,12 +57,15 @@ def reference(name: str) -> dict[str, Any]:
         density = peer_density(name, MODELS[name].centred)
         values, groups = density.design.fixed.values, len(density.centrable)
         work = values.size + 10 * groups * values.shape[1]
-        return long_nuts.run(
+        run = partial(
+            long_nuts.run,
             density,
             ess=_WIDER_SIZE if name in WIDER else next(n for limit, n in _SIZES if work < limit),
-            acceptance=0.95 if groups and work < 10_000 else 0.85,
             double=bool(work < 70_000 or density.design.kind != "logit"),
         )
+        found = run(acceptance=0.95 if groups and work < 10_000 else 0.85)
+        # Paths that diverge keep the chains out of a tail.
+        return run(acceptance=0.995) if found["divergences"] > 1e-3 * found["draws"] else found
 
     # A reference carries its own standard errors, so it holds whatever settings made it.
     return cached(name, "reference", make)

@@ -6,6 +6,7 @@ y ~ N(a[row, column], sigma), a ~ N(0, 2), sigma ~ Exponential(1), and precision
 import subprocess
 import sys
 import warnings
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -15,6 +16,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import special, stats
 
 import fisher
+from fisher.targets.own_model import OwnModel
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*ArviZ is undergoing", "ignore:PyTensor could not")
 Y = np.arange(6.0).reshape(2, 3) + np.random.default_rng(0).normal(size=(5, 2, 3))
@@ -219,6 +221,7 @@ def test_a_missing_extra_is_named_and_a_plain_model_needs_none():
 import sys
 sys.modules.update(dict.fromkeys(["jax", "numpyro", "pymc", "bridgestan", "pandas"]))
 import fisher
+from fisher.targets.own_model import OwnModel
 fisher.fit_model(fisher.Model(lambda x: -x[:, 0] ** 2 / 2, lambda x: -x, 1))
 fisher.Model.from_numpyro(print)"""
     done = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
@@ -356,3 +359,19 @@ def test_a_pymc_operation_without_a_gradient_is_named():
         pm.Normal("y", black_box(pm.Normal("a")), observed=1.0)
     with pytest.raises(ValueError, match=r"black_box.* has no gradient"):
         fisher.fit_model(model)
+
+
+def test_stans_compiled_paths_are_those_taken_step_by_step():
+    stanli, rng = pytest.importorskip("stanli"), np.random.default_rng(0)
+    definition = fisher.Model.from_stan(stanli.Model(stan_code=STAN, data={"y": Y}))._definition
+    centre, root, start = (
+        rng.normal(size=7),
+        0.1 * rng.normal(size=(7, 7)),
+        rng.normal(size=(3, 7, 5)),
+    )
+    ends = []
+    for each in (definition, replace(definition, leapfrog=None)):
+        target, state = OwnModel(each), start.copy()
+        densities = target.for_chains(centre, root).leapfrog(*state, np.full((7, 5), 0.05), 4)
+        ends.append([*state.ravel(), *densities, target.evaluations])
+    assert_allclose(*ends, rtol=1e-11)

@@ -9,6 +9,7 @@ from scipy import special, stats
 
 import fisher
 from fisher.algorithms import accuracy
+from fisher.algorithms.mcmc.hamiltonian import _nearest_in_fisher
 from fisher.algorithms.verdict.ladder import claims
 from fisher.methods import registry
 from fisher.targets.building import build_model
@@ -120,3 +121,11 @@ def test_a_linear_model_with_few_rows_to_spare(n, p):
     for result, limit in ((post, 0.05), (precise, 0.015)):
         assert_allclose((result.mean - mean) / sd, 0, atol=limit)
         assert_allclose(result.sd, sd, limit)
+
+
+def test_the_fisher_frame_of_a_normal_is_exact_from_few_draws():
+    rng = np.random.default_rng(0)
+    root = rng.normal(size=(6, 6)) + 3 * np.eye(6)
+    points, cov = 5 * rng.normal(size=(20, 6)), root @ root.T
+    sds, axes = _nearest_in_fisher(points, -np.linalg.solve(cov, points.T).T)
+    assert_allclose(axes.T * sds**2 @ axes, cov, atol=0.03 * cov.max())

@@ -316,3 +316,14 @@ def test_a_faulty_model_is_named(model, cause):
 def test_a_bad_argument_is_named(call, cause):
     with pytest.raises(ValueError, match=cause):
         call()
+
+
+def test_it_stops_early_where_the_budget_cannot_suffice_and_names_the_term():
+    model = by_differences(
+        lambda x: -0.5 * (x**2).sum(axis=1), 2, lambda x: np.c_[x[:, 0], np.exp(3 * x[:, 1])]
+    )
+    with pytest.warns(fisher.ConvergenceWarning):
+        post = fisher.fit_model(model)
+    assert post.info["evaluations"] < 200_000
+    assert post.diagnose().unreliable == ("theta[1]",)
+    assert_allclose([post.mean[0], post.sd[0]], [0, 1], atol=0.05)

@@ -16,7 +16,9 @@ def test_a_mixed_model_has_its_covariance():
     table, used = fisher.simulate("y ~ x + (x | g)", ROWS, truth, family="gaussian")
     by_group, Z = table.y.to_numpy().reshape(-1, 4), np.vander(range(4), 2)
     assert_allclose(by_group.mean(axis=0), [5, 4, 3, 2], atol=0.12)
-    assert_allclose(np.cov(by_group.T), Z @ [[1, -1], [-1, 4]] @ Z.T + np.eye(4) / 4, atol=0.35)
+    exact = Z @ [[1, -1], [-1, 4]] @ Z.T + np.eye(4) / 4
+    errors = np.sqrt((exact**2 + np.outer(exact.diagonal(), exact.diagonal())) / len(by_group))
+    assert (np.abs(np.cov(by_group.T) - exact) < 3 * errors).all()
     assert list(used.values()) == list(truth.values())
     assert "y" not in ROWS
 

@@ -5,7 +5,8 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
-from fisher.report.forest import forest, save_forest
+import fisher
+from fisher.report.forest import draw_forest, save_forest
 
 
 def summary(terms):
@@ -18,7 +19,7 @@ def labels(figure):
 
 
 def test_each_term_is_drawn_per_unit_and_per_sd():
-    figure = forest(
+    figure = draw_forest(
         summary(["Intercept", "a", "b"]), np.array([0, 10, 0.5]), 0.9, "y", "odds_ratio"
     )
     assert labels(figure) == ["a", "b"]
@@ -29,19 +30,22 @@ def test_each_term_is_drawn_per_unit_and_per_sd():
 
 
 def test_a_lone_intercept_is_drawn():
-    assert labels(forest(summary(["Intercept"]), np.zeros(1), 0.95, "y", None)) == ["Intercept"]
+    assert labels(draw_forest(summary(["Intercept"]), np.zeros(1), 0.95, "y", None)) == [
+        "Intercept"
+    ]
 
 
 def test_of_many_terms_the_clearest_are_drawn():
     terms = [f"x{j}" for j in range(103)]
-    figure = forest(summary(terms), np.ones(103), 0.95, "y", None)
+    figure = draw_forest(summary(terms), np.ones(103), 0.95, "y", None)
     assert labels(figure) == terms[3:]
     assert "100 of 103" in figure.get_suptitle()
 
 
 def test_names_are_not_mathematics_and_missing_letters_warn_once(tmp_path):
-    table = summary([r"$\nonsense{$", "年齢"])
+    table = {r"$\also{$": [0, 1, 1, 0], r"$\nonsense{$": [1, 2, 3, 5], "年齢": [3, 1, 4, 1]}
+    post = fisher.fit_formula(r"`$\also{$` ~ .", table, prior_variance=1)
     with pytest.warns(UserWarning, match="lacks some letters") as caught:
-        save_forest(tmp_path / "forest", table, np.ones(2), 0.95, r"$\also{$", None)
+        save_forest(tmp_path / "forest", post.parts, 0.95)
     assert len(caught) == 1
     assert (tmp_path / "forest.pdf").read_bytes().startswith(b"%PDF")

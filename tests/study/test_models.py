@@ -159,7 +159,7 @@ print(json.dumps([each.link for each in recipes if each.kind == "fit"]))
     after = planned(
         ("model/likelihoods/poisson.py", "EDITED = True\n"),
         ("formula/coding.py", "EDITED = True\n"),
-        ("model/likelihoods/registry.py", "FAMILIES += ('new',)\n"),
+        ("model/family_names.py", "FAMILIES += ('new',)\n"),
     )
     assert {setting for setting, _ in after - before} == {"poisson-ar1-n15-d2", "dataset-my"}
     assert not after & planned(("model/likelihoods/registry.py", "def _plain(name): return name\n"))

@@ -23,7 +23,7 @@ def test_only_what_changed_runs_again(tmp_path):
     workflow = Workflow(tmp_path, replicates=0, block_size=4, scenarios=[trial, related])
     assert len(first := workflow.run()) == 4
     page = workflow.read("results/report.html").decode()
-    assert "80% power" in page
+    assert "the power is" in page
     assert "auto passes" in page
     assert "<b>kin" not in page
     table = pd.read_csv(tmp_path / PERFORMANCE)

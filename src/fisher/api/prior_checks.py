@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fisher.model.assembling import is_scale
-from fisher.model.priors import DEFAULT_VARIANCE, Prior
+from fisher.model.distributions import DEFAULT_VARIANCE
+from fisher.model.priors import Prior
 from fisher.model.terms.groups import Covariance
 from fisher.results.fit import Fit
 from fisher.results.quantities.sensitivity import check_priors

@@ -8,11 +8,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fisher.model.coefficients import Coefficients
-from fisher.model.distributions import Distribution, exponential
+from fisher.model.distributions import DEFAULT_VARIANCE, Distribution, exponential
 from fisher.model.layout import Block, Scalar
 from fisher.model.likelihoods.likelihood import Likelihood
 from fisher.model.model import Model, Predictor
-from fisher.model.priors import DEFAULT_VARIANCE, Units, checked_mean, checked_variance
+from fisher.model.priors import Units, checked_mean, checked_variance
 from fisher.support.arrays import Array
 
 

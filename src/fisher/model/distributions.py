@@ -11,6 +11,9 @@ from fisher.kernels.tracing.functions import HALF_LOG_TWO_PI, log, log1p, square
 from fisher.kernels.tracing.graph import Value
 from fisher.support.arrays import Array
 
+# Of a coefficient's default prior.
+DEFAULT_VARIANCE = 5.0
+
 _REAL, _POSITIVE = (-math.inf, math.inf), (0.0, math.inf)
 
 

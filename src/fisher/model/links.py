@@ -6,7 +6,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fisher.kernels.rows import averages
 from fisher.kernels.tracing import functions
 from fisher.kernels.tracing.functions import exp, log, log1p, log_expit, log_ndtr
 from fisher.kernels.tracing.graph import Value
@@ -48,11 +47,24 @@ def _cloglog_chance(a: Value) -> Value:
     return -functions.expm1(-exp(a))
 
 
+def _mean_of_expit(means: Array, variances: Array) -> Array:
+    # Here, so that reading a formula loads no compiler.
+    from fisher.kernels.rows import averages
+
+    return averages.of_expit(means, variances)
+
+
+def _mean_of_cloglog(means: Array, variances: Array) -> Array:
+    from fisher.kernels.rows import averages
+
+    return averages.of_chance(_cloglog_chance, means, variances)
+
+
 IDENTITY = Link("identity", lambda x: x, lambda a: a, (-math.inf, math.inf), lambda m, v: m)
 LOG = Link("log", log, exp, (0.0, math.inf), lambda m, v: np.exp(m + 0.5 * v))
 SQRT = Link("sqrt", functions.sqrt, lambda root: exp(2.0 * log(root)), (0.0, math.inf))
 LOGIT = Link(
-    *("logit", functions.logit, functions.expit, (0.0, 1.0), averages.of_expit),
+    *("logit", functions.logit, functions.expit, (0.0, 1.0), _mean_of_expit),
     lambda a: (log_expit(a), log_expit(-a)),
 )
 PROBIT = Link(
@@ -61,7 +73,7 @@ PROBIT = Link(
 )
 CLOGLOG = Link(
     *("cloglog", lambda p: log(-log1p(-p)), _cloglog_chance, (0.0, 1.0)),
-    lambda m, v: averages.of_chance(_cloglog_chance, m, v),
+    _mean_of_cloglog,
     lambda a: (functions.log_cloglog_chance(a), -exp(a)),
 )
 ATANH = Link(

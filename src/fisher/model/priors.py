@@ -10,8 +10,6 @@ from fisher.model.likelihoods.likelihood import Likelihood
 from fisher.model.likelihoods.observations import Rows
 from fisher.support.arrays import Array, as_floats, require_finite
 
-DEFAULT_VARIANCE = 5.0
-
 _SUBJECTS = {
     "prior_scale": "a sigma or a dispersion",
     "prior_group_sd": "the sds of group effects",

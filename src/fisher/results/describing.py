@@ -3,9 +3,8 @@
 import pandas as pd
 
 from fisher.algorithms.diagnosis import Diagnosis
-from fisher.model.distributions import Distribution
+from fisher.model.distributions import DEFAULT_VARIANCE, Distribution
 from fisher.model.layout import Block, Scalar
-from fisher.model.priors import DEFAULT_VARIANCE
 from fisher.results.layout import as_table
 from fisher.results.record import Record
 from fisher.support.arrays import Array

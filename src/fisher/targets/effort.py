@@ -33,6 +33,8 @@ class Effort(NamedTuple):
     fisher_frame: bool = False
     # The share of paths that chains first aim to accept.
     first_acceptance: float = 0.8
+    # Whether chains stop as soon as it is plain that the budget will not do.
+    gives_up_early: bool = False
     # Metropolis–Hastings evaluates so many proposals at once, and may waste all but one.
     proposals_ahead: int = 8
 
@@ -52,5 +54,6 @@ SPARING = Effort(
     draws_to_judge_tails=2**17,
     fisher_frame=True,
     first_acceptance=0.9,
+    gives_up_early=True,
     proposals_ahead=1,
 )

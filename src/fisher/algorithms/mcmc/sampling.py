@@ -26,6 +26,8 @@ _HEAVY_K = 0.6
 _UNMIXED_RHAT = 1.1
 # After the first draws, the work that is left may be overstated so many times.
 _EARLY_DOUBT = 6.0
+# Chains that need so many times their draws would be thinned long before.
+_FAR_OFF = 100.0
 
 
 def usual_budget(target: Target) -> int:
@@ -33,12 +35,13 @@ def usual_budget(target: Target) -> int:
     return int(min(max(2e13 / target.cost, 1e6), 1e7))
 
 
-def out_of_budget(target: Target, budget: int, needed: float = 0.0) -> str:
+def out_of_budget(target: Target, budget: int, needed: float = 0.0, early: bool = False) -> str:
     """Says how to finish. A budget is only a ceiling, so a generous one costs nothing."""
     enough = max(usual_budget(target), 4 * budget, 4 * needed)
     unit = 10 ** int(math.log10(enough))
+    verb = "stopped, as it would have run" if early else "ran"
     return (
-        f"it ran out of its {budget:,} evaluations; "
+        f"it {verb} out of its {budget:,} evaluations; "
         f"to finish, set the option max_evaluations={math.ceil(enough / unit) * unit}"
     )
 
@@ -117,6 +120,8 @@ class _Run:
 
     def is_hopeless(self, summary: _Summary) -> bool:
         """Whether it would take far more than the budget. Early on that is a rough guess."""
+        if not self.target.effort.gives_up_early:
+            return False
         work = self.length * self.chains.count * self.chains.steps
         doubt = 1.0 + _EARLY_DOUBT * _FIRST_DRAWS / (self.length * self.chains.count)
         return work * summary.shortfall > doubt * self.chains.budget
@@ -129,7 +134,8 @@ class _Run:
     def has_heavy_tail(self, summary: _Summary) -> bool:
         """Beyond this many draws the chains are thinned, so no budget would mend it."""
         full = 2 * len(summary.points) >= self._most_kept
-        return full and summary.figures.heaviest[0] > _HEAVY_K
+        far_off = summary.shortfall > _FAR_OFF and self.is_hopeless(summary)
+        return (full or far_off) and summary.figures.heaviest[0] > _HEAVY_K
 
     def _extend(self, length: int) -> None:
         chains = self.chains
@@ -232,7 +238,8 @@ def _failure(run: _Run, summary: _Summary, budget: int, spent: int) -> str | Non
             "such as its logarithm"
         )
     if shortfall > 1 or run.divergent:
-        return out_of_budget(target, budget, spent + chains.evaluations * min(shortfall, 1e3))
+        needed = spent + chains.evaluations * min(shortfall, 1e3)
+        return out_of_budget(target, budget, needed, early=not chains.spent)
     return None
 
 

@@ -5,8 +5,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fisher.kernels.rows.templates import OFFSET, RESPONSE, WEIGHT
-from fisher.kernels.simd.tiles import padded
 from fisher.support.arrays import Array
 
 
@@ -37,6 +35,10 @@ class Rows(NamedTuple):
 
     def columns(self) -> Array:
         """As the kernels read them: a share of successes, which counts once for each trial."""
+        # Here, so that reading a formula loads no compiler.
+        from fisher.kernels.rows.templates import OFFSET, RESPONSE, WEIGHT
+        from fisher.kernels.simd.tiles import padded
+
         n = len(self.y)
         columns = np.zeros((3, padded(n)))
         columns[RESPONSE, :n] = self.y if self.trials is None else self.y / self.trials.clip(1)

@@ -6,7 +6,6 @@ from typing import Any, Literal
 
 import numpy as np
 
-from fisher.kernels.simd.tiles import is_binary
 from fisher.model.likelihoods.observations import Rows, likely_family, refuse
 from fisher.support.arrays import Array
 
@@ -84,6 +83,8 @@ def _check_counts(rows: Rows, labels: Sequence[Any] | None, family: str) -> None
 def _check_successes(rows: Rows, labels: Sequence[Any] | None, family: str) -> None:
     y, trials = rows.y, rows.trials
     if trials is None:
+        from fisher.kernels.simd.tiles import is_binary  # loads the compiler
+
         if not is_binary(y):
             refuse((y != 0) & (y != 1), y, "y", "hold only 0 and 1", labels, likely_family(y))
         return

@@ -11,7 +11,7 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 
 from fisher.kernels.tracing.functions import exp
-from fisher.model.priors import DEFAULT_VARIANCE
+from fisher.model.distributions import DEFAULT_VARIANCE
 from fisher.model.terms.term import (
     FormulaTerm,
     Given,

@@ -1,6 +1,7 @@
 """The figures that a fit saved in format 1 or 2 gave, which it keeps giving.
 
-Such a file has one set of draws, and these are their plain means and quantiles.
+Such a file has one set of draws, and these are their plain means and quantiles. They also serve a
+regression's many importance draws, whose weights would lose digits to resampling.
 """
 
 import numpy as np
@@ -12,6 +13,13 @@ from fisher.results.quantities.settling import LOWER, MEAN, UPPER, Settled
 from fisher.results.supply import Round
 
 _INTERVAL_DRAWS, _MOST_DRAWS = 4096, 2**14
+
+
+def suits(fit: Fit) -> bool:
+    draws = fit.answer.draws
+    is_weighted = draws and draws.weights is not None and len(draws.points) >= _INTERVAL_DRAWS
+    is_plain = fit.answer.target.linear and fit.rows.has_one_predictor
+    return fit.supply.is_old or bool(is_weighted and is_plain)
 
 
 def predictions(found: Settled, fit: Fit, cases: Cases, level: float) -> Settled:

@@ -68,7 +68,7 @@ def predict(
         found = _checked_normal(fit, new.cases, level, by_draws)
     else:
         found = by_draws(np.arange(present.sum()))
-    if per_row and fit.supply.is_old and not fit.has_normal_predictor:
+    if per_row and not fit.has_normal_predictor and as_released.suits(fit):
         found = as_released.predictions(found, fit, new.cases, level)
     if (overflowed := np.isnan(found.figures[MEDIAN])).any():
         row = index[present][overflowed.argmax()]
