@@ -11,6 +11,7 @@ import logging
 import time
 import warnings
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -75,7 +76,7 @@ def long_run(problem: Problem) -> Iterator[Run]:
     yield Run("", *_moments(problem, points[weights > 0], weights[weights > 0]), len(points), 0.0)
 
 
-def nuts(problem: Problem) -> Iterator[Run]:
+def nuts(problem: Problem, counted: bool = True) -> Iterator[Run]:
     """Four chains of 1,000 warm-up and 1,000 kept draws, one after another. Compiling is timed."""
     start, model = time.process_time(), problem.model
     if problem.library == "stan":
@@ -85,7 +86,8 @@ def nuts(problem: Problem) -> Iterator[Run]:
         steps = fit.sampler_stats[..., stanli.SAMPLER_COLUMNS.index("n_leapfrog__")].sum()
         draws = {name: np.reshape(fit[name], (4, 2000))[:, 1000:] for name in problem.reference}
     else:
-        steps, arrays = (_pymc_nuts if problem.library == "pymc" else _numpyro_nuts)(problem.source)
+        run = _pymc_nuts if problem.library == "pymc" else partial(_numpyro_nuts, counted=counted)
+        steps, arrays = run(problem.source)
         draws = {
             model.names[column]: np.reshape(arrays[name], (4000, -1))[:, place]
             for name, columns in model._definition.variables
@@ -107,11 +109,16 @@ def _pymc_nuts(source: Any) -> tuple[int, Any]:
     return int(steps), {name: values.values for name, values in fit.posterior.data_vars.items()}
 
 
-def _numpyro_nuts(source: Any) -> tuple[int, Any]:
+def _numpyro_nuts(source: Any, counted: bool) -> tuple[int, Any]:
+    """To count the warm-up's gradients takes a second compilation, which no user would pay."""
     import jax
     from numpyro.infer import MCMC, NUTS
 
     sizes = {"num_warmup": 1000, "num_samples": 1000, "num_chains": 4}
+    if not counted:
+        chains = MCMC(NUTS(source), **sizes, progress_bar=False, chain_method="sequential")
+        chains.run(jax.random.key(1))
+        return 0, jax.device_get(chains.get_samples())
     chains = MCMC(NUTS(source), **sizes, progress_bar=False, chain_method=jax.vmap)
     chains.warmup(jax.random.key(1), extra_fields=("num_steps",), collect_warmup=True)
     steps = chains.get_extra_fields()["num_steps"].sum()

@@ -18,6 +18,8 @@ from own_peers import Run
 import fisher
 from fisher.targets.own_model import OwnModel
 
+_SHORT = 30.0
+
 
 def _fit(problem: Problem, seed: int) -> tuple[Run, tuple[str, ...]]:
     start, fresh = time.process_time(), replace(problem)
@@ -30,9 +32,11 @@ def _fit(problem: Problem, seed: int) -> tuple[Run, tuple[str, ...]]:
 
 def _row(problem: Problem, ratios: list[float]) -> list[str]:
     _, *fits = (_fit(problem, seed) for seed in range(4))
-    theirs = next(own_peers.nuts(problem))
-    if problem.library != "pymc":  # whose compiled code our own fits have cached already
-        theirs = min(theirs, next(own_peers.nuts(problem)), key=lambda run: run.seconds)
+    rivals = (next(own_peers.nuts(problem, counted=False)) for _ in range(2))
+    theirs = next(rivals)
+    # Filling caches takes some seconds, which matter only to a short run.
+    if theirs.seconds < _SHORT:
+        theirs = min(theirs, next(rivals), key=lambda run: run.seconds)
     passed = [excess(run, published(problem)) for run, unreliable in fits if not unreliable]
     run, _ = sorted(fits, key=lambda fit: fit[0].seconds)[1]
     ratios.append(theirs.seconds / run.seconds)
@@ -41,7 +45,7 @@ def _row(problem: Problem, ratios: list[float]) -> list[str]:
         f"{len(passed)} of {len(fits)}",
         f"{max(passed):.2f}" if passed else "",
         f"{duration(run.seconds)}, {run.evaluations:,}",
-        f"{duration(theirs.seconds)}, {theirs.evaluations:,}",
+        duration(theirs.seconds),
         f"{excess(theirs, published(problem)):.2f}",
         f"{ratios[-1]:.2f}",
     ]

@@ -375,3 +375,22 @@ def test_stans_compiled_paths_are_those_taken_step_by_step():
         densities = target.for_chains(centre, root).leapfrog(*state, np.full((7, 5), 0.05), 4)
         ends.append([*state.ravel(), *densities, target.evaluations])
     assert_allclose(*ends, rtol=1e-11)
+
+
+def test_numpyros_own_sampler_and_ours_can_take_turns_on_one_model():
+    numpyro, jax = pytest.importorskip("numpyro"), pytest.importorskip("jax")
+    x, normal = np.linspace(0.1, 1.1, 20), numpyro.distributions.Normal
+    y = 2 * x + np.sin(9 * x)
+
+    def model():
+        numpyro.sample("y", normal(numpyro.sample("b", normal(0, 1)) * x, 1), obs=y)
+
+    kept = []
+    for _ in range(2):
+        ours = fisher.Model.from_numpyro(model)
+        assert_allclose(ours.score(np.zeros((1, 1))), x @ y, rtol=1e-13)
+        sizes = {"num_warmup": 100, "num_samples": 200, "progress_bar": False}
+        theirs = numpyro.infer.MCMC(numpyro.infer.NUTS(model), **sizes)
+        theirs.run(jax.random.key(0))
+        assert_allclose(theirs.get_samples()["b"].mean(), fisher.fit_model(ours).mean, atol=0.15)
+        kept += [ours, theirs]

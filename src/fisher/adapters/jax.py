@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 from jax import numpy as jnp
+from jax.extend.core import jaxpr_as_fun
 
 from fisher.adapters.definition import split
 from fisher.adapters.widening import widened
@@ -24,23 +25,43 @@ def doubles() -> Any:
 
 def either_precision(in_double: Callable[[], Any], in_single: Callable[[], Any]) -> Any:
     """The first, unless a single-precision constant, such as a loop's first state, rules it out."""
-    with suppress(TypeError), doubles():
-        return in_double()
-    # JAX remembers the precision in which it has just seen the model's NumPy arrays.
-    gc.collect()
-    jax.clear_caches()
+    for _ in range(2):
+        with suppress(TypeError, jax.errors.JaxRuntimeError), doubles():
+            return in_double()
+        _forget_precisions()
     with jax.enable_x64(False):
         return in_single()
+
+
+def _forget_precisions() -> None:
+    """While any trace holds a NumPy array, JAX remembers the precision in which it saw that."""
+    jax.clear_caches()
+    gc.collect()
+
+
+def begin_tracing() -> None:
+    """The user's own runs of the model would leave its data rounded, or make it fail."""
+    if any(each.dtype == np.float32 for each in jax.live_arrays()):
+        _forget_precisions()
 
 
 def in_doubles(function: Callable[[Any], Any], d: int) -> Any:
     """A function of one point (d,), traced once and ready to compile."""
 
     def traced() -> Any:
-        (jitted := jax.jit(function)).eval_shape(np.zeros(d))
-        return jitted
+        # With copies of its arrays, so that the user can still run it in single precision.
+        found, shapes = jax.make_jaxpr(lambda x: function(x), return_shape=True)(np.zeros(d))
+        run = jaxpr_as_fun(
+            found.replace(jaxpr=found.jaxpr, consts=list(map(_copied, found.consts)))
+        )
+        layout: Any = jax.tree.structure(shapes)
+        return jax.jit(lambda x: layout.unflatten(run(x)))
 
     return either_precision(traced, lambda: jax.jit(widened(function, d)))
+
+
+def _copied(constant: Any) -> Any:
+    return np.array(constant) if isinstance(constant, np.ndarray) else constant
 
 
 def batched(function: Callable[[Any], Any], d: int) -> Callable[[Array], Array]:

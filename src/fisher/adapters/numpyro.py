@@ -13,7 +13,14 @@ from numpyro.infer import init_to_feasible, init_to_median
 from numpyro.infer.util import compute_log_probs, constrain_fn, potential_energy
 
 from fisher.adapters import definition
-from fisher.adapters.jax import batched, differentiate, doubles, either_precision, in_doubles
+from fisher.adapters.jax import (
+    batched,
+    begin_tracing,
+    differentiate,
+    doubles,
+    either_precision,
+    in_doubles,
+)
 from fisher.support.arrays import Array
 
 
@@ -42,6 +49,7 @@ def define(
             if _is_latent(site)
         }
 
+    begin_tracing()
     sites, latent = either_precision(first_trace, first_trace)
     _refuse_subsamples(sites)
     definition.require_parameters(sum(map(np.size, latent.values())))

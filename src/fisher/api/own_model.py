@@ -47,6 +47,7 @@ class Model:
     ) -> Self:
         """From a JAX function of one point, of shape (d,)."""
         terms = _checked_names(names, d)
+        _adapter("jax").begin_tracing()
         both = _adapter("jax").differentiate(checked_function(log_density, "log_density"), d)
         return cls._of(definition.Definition(np.zeros(d), both, terms, definition.gather(terms)))
 

@@ -1,0 +1,87 @@
+"""Series that are hard for samplers, against grids over their three parameters."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import special, stats
+
+import fisher
+
+
+def series(rng, count, cor):
+    values = rng.normal(size=count)
+    for t in range(1, count):
+        values[t] = cor * values[t - 1] + np.sqrt(1 - cor**2) * values[t]
+    return values
+
+
+def midpoints(low, high, count):
+    return low + (high - low) * (np.arange(count) + 0.5) / count
+
+
+def correlations(count):
+    """They crowd towards ±1. With the logarithm of each one's share of the uniform prior."""
+    angles = midpoints(0, np.pi, count)
+    return np.cos(angles), np.log(np.sin(angles))
+
+
+def errors(post, logs, axes):
+    """Of the worst mean and the worst sd, over the verdict's limits."""
+    weights, table, worst = special.softmax(logs), post.summary(), []
+    for term, values in axes.items():
+        mean = (weights * values).sum()
+        sd = np.sqrt((weights * (values - mean) ** 2).sum())
+        worst += [abs(table["mean"][term] - mean) / (0.1 * sd), abs(table.sd[term] / sd - 1) / 0.05]
+    return max(worst)
+
+
+def gaussian_errors(cor, noise, seed, count=60):
+    rng = np.random.default_rng(seed)
+    y = series(rng, count, cor) + noise * rng.normal(size=count)
+    y = (y - y.mean()) / y.std()
+    post = fisher.fit_formula("y ~ ar1(t)", {"y": y, "t": range(count)}, family="gaussian")
+    sigmas, roots, (cors, shares) = midpoints(0, 1.6, 90), midpoints(0, 3.2, 90), correlations(120)
+    sigma, sd = sigmas[:, None], roots**2
+    logs = []
+    for each in cors:
+        sizes, axes = np.linalg.eigh(each ** np.abs(np.subtract.outer(*[np.arange(count)] * 2)))
+        variances = sigma[..., None] ** 2 + sd[:, None] ** 2 * sizes
+        z, one = y @ axes, axes.sum(axis=0)
+        precision = 1 / 5 + (one**2 / variances).sum(axis=2)
+        squares = (z**2 / variances).sum(axis=2) - (z * one / variances).sum(
+            axis=2
+        ) ** 2 / precision
+        logs.append(-0.5 * (np.log(variances).sum(axis=2) + np.log(precision) + squares))
+    logs = np.array(logs) + shares[:, None, None] - sigma - sd + np.log(roots)
+    axes = {"cor(ar1(t))": cors[:, None, None], "sigma": sigma, "sd(ar1(t))": sd}
+    return post, errors(post, logs, axes)
+
+
+def binary_errors(cor, sd, seed, count=40):
+    """The latent values are summed out by the forward algorithm, on a grid of their own."""
+    rng = np.random.default_rng(seed)
+    y = rng.logistic(size=count) < sd * series(rng, count, cor)
+    post = fisher.fit_formula("y ~ ar1(t)", pd.DataFrame({"y": y, "t": range(count)}))
+    levels, roots, (cors, shares) = midpoints(-9, 9, 45), midpoints(0, 3.8, 30), correlations(40)
+    level, sd, z = levels[:, None], roots**2, np.linspace(-4.5, 4.5, 121)
+    chances, logs = special.expit(level[..., None] + sd[:, None] * z), []
+    for each in cors:
+        moves = special.softmax(-0.5 * (z - each * z[:, None]) ** 2 / (1 - each**2), axis=1)
+        state = np.broadcast_to(stats.norm.pdf(z), chances.shape).reshape(-1, len(z))
+        for seen in y:
+            state = state * (chances if seen else 1 - chances).reshape(state.shape) @ moves
+        logs.append(np.log(state.sum(axis=1)).reshape(chances.shape[:2]))
+    logs = np.array(logs) + shares[:, None, None] - level**2 / 10 - sd + np.log(roots)
+    axes = {"cor(ar1(t))": cors[:, None, None], "Intercept": level, "sd(ar1(t))": sd}
+    return post, errors(post, logs, axes)
+
+
+@pytest.mark.parametrize(
+    ("case", "cor", "spread"),
+    [(gaussian_errors, 0.995, 0.1), (gaussian_errors, 0.2, 1.0), (binary_errors, 0.8, 2.0)],
+    ids=["a correlation near 1", "hardly told from sigma", "binary rows"],
+)
+def test_it_is_right(case, cor, spread):
+    post, worst = case(cor, spread, seed=1)
+    assert post.diagnose().reliable
+    assert worst < 1
