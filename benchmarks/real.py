@@ -69,7 +69,7 @@ def against_r(*names: str) -> None:
     def row(name: str) -> tuple[str, ...]:
         (seconds, (post, _)), theirs, model = timed_fit(name), r_estimates(name), MODELS[name]
         ours = reported(name, post)["mean"].rename(_as_in_r)
-        gaps = (ours.reindex(theirs["names"]) - theirs["estimates"]) / theirs["errors"]
+        gaps = (ours.reindex(np.ravel(theirs["names"])) - theirs["estimates"]) / theirs["errors"]
         gaps, ratio = gaps.dropna().abs(), theirs["seconds"] / seconds
         function = model.in_r.split("(")[0].split("::")[-1]
         kind = (

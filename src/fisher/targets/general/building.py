@@ -14,6 +14,7 @@ from fisher.model.layout import Block
 from fisher.model.model import Model
 from fisher.support.arrays import Array, Indices
 from fisher.targets import warps
+from fisher.targets.effort import Effort
 from fisher.targets.general.density import Coordinates, Density
 from fisher.targets.general.first_fit import FirstFit, find_first_fit
 from fisher.targets.target import Candidate, Fitted, OwnFit, Target, Whitened, in_proportion
@@ -37,6 +38,8 @@ class GeneralTarget(Target):
 
     linear, starts_at_mode = False, True
     fewest_draws, normal_pairs = 1024, 1024
+    # Where a normal proposal needs more draws, a mixture for the few hard coordinates needs fewer.
+    effort = Effort(draw_growth=(8, 8))
 
     def __init__(self, model: Model, data: Observed) -> None:
         self.model, self._data, self.names = model, data, model.layout.labels
