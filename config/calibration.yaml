@@ -1,9 +1,11 @@
 # Simulation-based calibration of every likelihood and kind of term: the truth is drawn from the
-# prior, so under the exact posterior its rank is uniform. It takes some minutes.
+# prior, so under the exact posterior its rank is uniform. It takes about half an hour of CPU time.
 # snakemake --cores all --configfile config/calibration.yaml
 replicates: 0
 block_size: 200
 figures: {dpi: 100}
+# A few data sets would take minutes each. Their fits count, whether reliable or not.
+options: {auto: {max_evaluations: 300000}}
 scenarios:
   # This one must fail for laplace, which shows that the test can.
   - name: small binary groups
@@ -61,29 +63,38 @@ scenarios:
   - {<<: *usual, name: categorical, family: categorical,
      formula: 'factor(y, levels=c("a", "b", "c")) ~ x + (1 | g)'}
   - {<<: *usual, name: zero_inflated_poisson, family: zero_inflated_poisson,
-     formula: 'y ~ x + (1 | g)'}
+     formula: 'y ~ x + (1 | g)',
+     priors: {zi: "beta(3, 9)"}}
   - {<<: *usual, name: zero_inflated_negative_binomial, family: zero_inflated_negative_binomial,
-     formula: 'y ~ x + (1 | g)'}
+     formula: 'y ~ x + (1 | g)',
+     priors: {zi: "beta(3, 9)"}}
   - {<<: *usual, name: zero_inflated_nbinom1, family: zero_inflated_nbinom1,
-     formula: 'y ~ x + (1 | g)'}
+     formula: 'y ~ x + (1 | g)',
+     priors: {zi: "beta(3, 9)"}}
   - {<<: *usual, name: zero_inflated_binomial, family: zero_inflated_binomial,
-     formula: 'y | trials(n) ~ x + (1 | g)'}
+     formula: 'y | trials(n) ~ x + (1 | g)',
+     priors: {zi: "beta(3, 9)"}}
   - {<<: *usual, name: zero_inflated_beta_binomial, family: zero_inflated_beta_binomial,
-     formula: 'y | trials(n) ~ x + (1 | g)'}
+     formula: 'y | trials(n) ~ x + (1 | g)',
+     priors: {zi: "beta(3, 9)"}}
   - {<<: *usual, name: zero_inflated_beta, family: zero_inflated_beta,
      formula: 'y ~ x + (1 | g)',
-     priors: {phi: "lognormal(3, 0.5)", "sd(Intercept|g)": "normal(0, 0.5)"}}
+     priors: {zi: "beta(3, 9)", phi: "lognormal(3, 0.5)", "sd(Intercept|g)": "normal(0, 0.5)"}}
   - {<<: *usual, name: hurdle_poisson, family: hurdle_poisson,
-     formula: 'y ~ x + (1 | g)'}
+     formula: 'y ~ x + (1 | g)',
+     priors: {hu: "beta(3, 9)"}}
   - {<<: *usual, name: hurdle_negative_binomial, family: hurdle_negative_binomial,
-     formula: 'y ~ x + (1 | g)'}
+     formula: 'y ~ x + (1 | g)',
+     priors: {hu: "beta(3, 9)"}}
   - {<<: *usual, name: hurdle_nbinom1, family: hurdle_nbinom1,
-     formula: 'y ~ x + (1 | g)'}
+     formula: 'y ~ x + (1 | g)',
+     priors: {hu: "beta(3, 9)"}}
   - {<<: *usual, name: hurdle_gamma, family: hurdle_gamma,
      formula: 'y ~ x + (1 | g)',
-     priors: {shape: "lognormal(0.7, 0.5)"}}
+     priors: {hu: "beta(3, 9)", shape: "lognormal(0.7, 0.5)"}}
   - {<<: *usual, name: hurdle_lognormal, family: hurdle_lognormal,
-     formula: 'y ~ x + (1 | g)'}
+     formula: 'y ~ x + (1 | g)',
+     priors: {hu: "beta(3, 9)"}}
 
   - {<<: *usual, name: formula for sigma, family: gaussian,
      formula: 'y ~ x; sigma ~ x + (1 | g)',
