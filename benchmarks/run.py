@@ -23,37 +23,39 @@ class Benchmark(NamedTuple):
 
 _MODELS = "real models, or binary, regressions, mixed, likelihoods or terms"
 BENCHMARKS = {
-    "warm": Benchmark("warm.main", needs_new_peers=True),
-    "corrected": Benchmark("corrected.main", "sample sizes"),
-    "families": Benchmark("families.main"),
-    "large": Benchmark("large.main"),
-    "growth": Benchmark("large.growth"),
-    "threads": Benchmark("large.threads", cores=2),
-    "earlier": Benchmark("earlier.main", "a commit"),
-    "nuts": Benchmark("real.against_nuts", _MODELS),
-    "lme4": Benchmark("real.against_lme4", _MODELS),
-    "glmmTMB": Benchmark("real.against_glmmtmb", _MODELS),
-    "r": Benchmark("real.against_r", _MODELS),
-    "rstanarm": Benchmark("real.against_rstanarm", _MODELS),
-    "pylgm": Benchmark("real.against_pylgm", _MODELS, needs_new_peers=True),
-    "likelihood": Benchmark("default_priors.against_maximum_likelihood"),
-    "prior_warnings": Benchmark("default_priors.count_warnings", _MODELS),
-    "many_levels": Benchmark("mixed_large.many_levels"),
-    "many_groups": Benchmark("mixed_large.many_groups", "families"),
-    "tenfold": Benchmark("mixed_large.tenfold", "models of mixed_large.py"),
-    "cold": Benchmark("processes.cold", needs_new_peers=True),
-    "long_file": Benchmark("processes.long_file"),
-    "bambi": Benchmark("processes.against_bambi", "epil, cbpp, ohio or VerbAgg"),
-    "own": Benchmark("own_fits.main", "models of own_models.py", needs_new_peers=True),
-    "own_speed": Benchmark("own_speed.main", "models of own_models.py"),
-    "preconditioners": Benchmark("own_speed.preconditioners", "models of own_models.py"),
-    "own_cold": Benchmark("own_fits.cold", "models of own_models.py", needs_new_peers=True),
-    "vectors": Benchmark("vectors.main"),
-    "study": Benchmark("study.main", "a commit to run beside this one", cores=2),
-    "scale": Benchmark("study.scale", cores=2),
-    "verdicts": Benchmark("verdicts.main"),
-    "dsvi_tuning": Benchmark("dsvi_tuning.main"),
-    "stochastic": Benchmark("stochastic.main", needs_new_peers=True),
+    "warm": Benchmark("speed.warm.main", needs_new_peers=True),
+    "corrected": Benchmark("accuracy.corrected.main", "sample sizes"),
+    "families": Benchmark("speed.families.main"),
+    "large": Benchmark("scale.large.main"),
+    "growth": Benchmark("scale.large.growth"),
+    "threads": Benchmark("scale.large.threads", cores=2),
+    "earlier": Benchmark("speed.earlier.main", "a commit, and then any real models"),
+    "compiling": Benchmark("speed.earlier.compiling", "a commit"),
+    "nuts": Benchmark("speed.real.against_nuts", _MODELS),
+    "lme4": Benchmark("speed.real.against_lme4", _MODELS),
+    "glmmTMB": Benchmark("speed.real.against_glmmtmb", _MODELS),
+    "r": Benchmark("speed.real.against_r", _MODELS),
+    "rstanarm": Benchmark("speed.real.against_rstanarm", _MODELS),
+    "pylgm": Benchmark("speed.real.against_pylgm", _MODELS, needs_new_peers=True),
+    "likelihood": Benchmark("accuracy.default_priors.against_maximum_likelihood"),
+    "prior_warnings": Benchmark("accuracy.default_priors.count_warnings", _MODELS),
+    "many_levels": Benchmark("scale.latent.many_levels"),
+    "many_groups": Benchmark("scale.latent.many_groups", "families"),
+    "tenfold": Benchmark("scale.latent.tenfold", "models of scale/latent.py"),
+    "cold": Benchmark("speed.processes.cold", needs_new_peers=True),
+    "long_file": Benchmark("speed.processes.long_file"),
+    "bambi": Benchmark("speed.processes.against_bambi", "epil, cbpp, ohio or VerbAgg"),
+    "own": Benchmark("accuracy.own.main", "models of models/own.py", needs_new_peers=True),
+    "own_speed": Benchmark("speed.own.main", "models of models/own.py"),
+    "preconditioners": Benchmark("speed.own.preconditioners", "models of models/own.py"),
+    "own_cold": Benchmark("accuracy.own.cold", "models of models/own.py", needs_new_peers=True),
+    "vectors": Benchmark("speed.vectors.main"),
+    "study": Benchmark("scale.study.main", "a commit to run beside this one", cores=2),
+    "power": Benchmark("scale.study.power", cores=2),
+    "scale": Benchmark("scale.study.scale", cores=2),
+    "verdicts": Benchmark("accuracy.verdicts.main"),
+    "dsvi_tuning": Benchmark("accuracy.dsvi_tuning.main"),
+    "stochastic": Benchmark("accuracy.stochastic.main", needs_new_peers=True),
 }
 
 
@@ -95,7 +97,7 @@ def main() -> None:
         print(f"## {text}\n", flush=True)
         function, _, cores, _ = BENCHMARKS[name]
         os.sched_setaffinity(0, available[-cores:])
-        program = f"import sys, {function.split('.')[0]}; {function}(*sys.argv[1:])"
+        program = f"import sys, {function.rpartition('.')[0]}; {function}(*sys.argv[1:])"
         command = [sys.executable, "-c", program, *arguments]
         if subprocess.run(command, cwd=Path(__file__).parent, env=variables).returncode:
             failed.append(text)

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from harness import PRIOR_VARIANCE, timed
-from real_models import MODELS
+from models.real import MODELS
 
 from peers.peer_design import PeerDesign, peer_design
 from peers.references import cached_time

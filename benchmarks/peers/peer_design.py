@@ -7,7 +7,7 @@ from typing import NamedTuple
 import formulaic
 import numpy as np
 import pandas as pd
-from real_data import RealModel
+from models.real_data import RealModel
 
 from fisher.support.arrays import Array
 

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from real_models import MODELS, WIDER
+from models.real import MODELS, WIDER
 
 from peers.peer_design import peer_design
 

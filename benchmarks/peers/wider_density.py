@@ -1,4 +1,4 @@
-"""The posteriors of wider_models.py in JAX, from the docs' definitions, with none of our code.
+"""The posteriors of models/wider.py in JAX, from the docs' definitions, with none of our code.
 
 The likelihoods are NumPyro's where it has them, and the smooths' bases are mgcv's. A point has the
 two parts of ``PeerDensity``: ``shared`` is a coordinate for each row of the summary.
@@ -17,8 +17,8 @@ import pandas as pd
 from harness import PRIOR_VARIANCE
 from jax.nn import log_sigmoid, sigmoid
 from jax.scipy.special import gammaln, log_ndtr
+from models.real_data import RealModel
 from numpyro import distributions as dist
-from real_data import RealModel
 from scipy.interpolate import BSpline
 
 from fisher.support.arrays import Array

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jax.nn import log_sigmoid, sigmoid
-from real_data import RealModel, from_r
+from models.real_data import RealModel, from_r
 
 from fisher.support.arrays import Array
 from peers.peer_density import block_effects, block_summary, exponential_prior

@@ -8,17 +8,17 @@ from collections import Counter
 from typing import Any, NamedTuple
 
 import numpy as np
-import own_models
-import own_peers
 from harness import duration, print_table, run_process
-from own_models import HIERARCHICAL, NAMES, OTHERS, POSTERIORDB, Problem
-from own_peers import Run, runs
+from models import own as own_models
+from models.own import HIERARCHICAL, NAMES, OTHERS, POSTERIORDB, Problem
+from peers import own_peers
+from peers.own_peers import Run, runs
 
 import fisher
 from fisher.algorithms.accuracy import LIMITS
 
 SEEDS = range(5)
-_COLD = "import fisher, own_models; fisher.fit_model(own_models.problem({!r}).model).summary()"
+_COLD = "import fisher, models.own; fisher.fit_model(models.own.problem({!r}).model).summary()"
 
 
 class Fit(NamedTuple):

@@ -1,7 +1,7 @@
 """Fit real models, and compare every row of ``summary()`` with a long NUTS run.
 
 As a program it times no peer, and each fit only once:
-python benchmarks/accuracy.py epil binary --method hmc --seeds 0 1 2 --rows
+cd benchmarks; python -m accuracy.real epil binary --method hmc --seeds 0 1 2 --rows
 """
 
 import argparse
@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 from harness import duration, print_table, timed
+from models.real import KINDS, MODELS, chosen
 from peers.references import reference
-from real_models import KINDS, MODELS, chosen
 
 import fisher
 from fisher.algorithms.accuracy import MEAN_LIMIT, SD_LIMIT

@@ -42,7 +42,9 @@ def main() -> None:
         # Only freshly compiled code can be inspected.
         with tempfile.TemporaryDirectory() as empty:
             environment = os.environ | variables | {"NUMBA_CACHE_DIR": empty}
-            row = subprocess.check_output([sys.executable, __file__], env=environment, text=True)
+            row = subprocess.check_output(
+                [sys.executable, "-m", "speed.vectors"], env=environment, text=True
+            )
         rows.append((name, row.strip()))
     headings = "IRLS arithmetic", "`fisher.fit`", "Chain arithmetic", "Chain"
     print_table(("Compiled for", *headings), rows)

@@ -10,8 +10,8 @@ from pathlib import Path
 
 import pandas as pd
 from harness import Comparison, duration, large_data, print_comparisons, run_process
+from models.real import MIXED
 from peers.references import cached_time
-from real_models import MIXED
 
 _DATA = """
 import numpy as np

@@ -9,9 +9,9 @@ from typing import Any
 
 import pandas as pd
 from harness import print_table
-from ordinary_formulas import FORMULAS
-from real_data import RealModel
-from real_models import KINDS, MODELS, chosen
+from models.ordinary_formulas import FORMULAS
+from models.real import MODELS, chosen
+from models.real_data import RealModel
 
 import fisher
 
@@ -43,7 +43,7 @@ def _key(term: str) -> frozenset[str]:
 
 
 def _by_r(frames: list[pd.DataFrame]) -> list[pd.DataFrame]:
-    script = Path(__file__).with_name("peers") / "maximum_likelihood.R"
+    script = Path(__file__).parents[1] / "peers" / "maximum_likelihood.R"
     with tempfile.TemporaryDirectory() as folder:
         models = [{"formula": each.formula, "family": each.family} for each in FORMULAS]
         pd.DataFrame(models).to_csv(Path(folder, "models.csv"))
@@ -83,7 +83,7 @@ def against_maximum_likelihood() -> None:
 
 
 def count_warnings(*names: str) -> None:
-    models = chosen(names or KINDS)
+    models = chosen(names or ["binary", "regressions", "mixed"])
     found = {name: _warnings(_fit(MODELS[name], MODELS[name].frame())) for name in models}
     rows = [(name, text.partition(". ")[0]) for name, texts in found.items() for text in texts]
     print_table(("Model", "Warning"), rows)

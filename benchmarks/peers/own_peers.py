@@ -15,11 +15,11 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
-from own_models import Problem
-from peers.references import CACHE
+from models.own import Problem
 from scipy import special, stats
 
 import fisher
+from peers.references import CACHE
 
 
 class Run(NamedTuple):

@@ -9,11 +9,11 @@ import time
 import warnings
 from dataclasses import replace
 
-import own_peers
+from accuracy.own import excess, problems, published
 from harness import duration, print_table
-from own_fits import excess, problems, published
-from own_models import HIERARCHICAL, OTHERS, Problem
-from own_peers import Run
+from models.own import HIERARCHICAL, OTHERS, Problem
+from peers import own_peers
+from peers.own_peers import Run
 
 import fisher
 from fisher.targets.own_model import OwnModel

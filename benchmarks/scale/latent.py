@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from harness import duration, print_table, run_process
+from models.real import LARGE
 from peers.mixed_peers import has_r_package, r_seconds
-from real_models import LARGE
 
 import fisher
 
@@ -100,7 +100,7 @@ def _fit_here(name: str, groups: int) -> dict[str, Any]:
 
 def _fit(name: str, groups: int = 0) -> dict[str, Any]:
     """In a process of its own, whose peak memory is then the fit's."""
-    return json.loads(run_process([sys.executable, __file__, name, str(groups)]).output)
+    return json.loads(run_process([sys.executable, "-m", "scale.latent", name, str(groups)]).output)
 
 
 def _cells(fit: dict[str, Any]) -> tuple[str, ...]:

@@ -15,13 +15,13 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import own_twins
 import pandas as pd
-from own_twins import IN_STAN
 from peers.references import CACHE
 from scipy import special
 
 import fisher
+from models import own_twins
+from models.own_twins import IN_STAN
 
 # Each term's mean and sd.
 Reference = dict[str, tuple[float, float]]

@@ -6,12 +6,12 @@ from statistics import geometric_mean
 from typing import Any
 
 import numpy as np
-from accuracy import HEADINGS, Outcome, measure, print_tally, reported, timed_fit
+from accuracy.real import HEADINGS, Outcome, measure, print_tally, reported, timed_fit
 from harness import duration, print_table
+from models.real import BINARY, KINDS, MODELS, chosen
 from peers.mixed_peers import has_r_package, pylgm_fit, r_estimates, r_seconds
 from peers.peer_design import peer_design
 from peers.references import nuts_run, reference
-from real_models import BINARY, KINDS, MODELS, chosen
 
 from fisher.support.arrays import Array
 

@@ -2,8 +2,8 @@
 
 from collections.abc import Iterable
 
-from real_data import RealModel, factors
-from wider_models import LIKELIHOODS, TERMS
+from models.real_data import RealModel, factors
+from models.wider import LIKELIHOODS, TERMS
 
 BINARY = {
     "attrition": RealModel("modeldata/attrition", "Attrition ~ .", success="Yes"),

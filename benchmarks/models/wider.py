@@ -5,7 +5,8 @@ Each ``in_r`` fits the same model to the data frame d.
 
 import numpy as np
 import pandas as pd
-from real_data import RealModel, factors, from_r
+
+from models.real_data import RealModel, factors, from_r
 
 _ANY = "art ~ fem + mar + kid5 + phd + ment"
 _LUNG, _KIDNEY = "Surv(time, status) ~ age + sex", "Surv(time, status) ~ age + sex + (1 | id)"

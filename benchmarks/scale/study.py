@@ -9,6 +9,7 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
+import yaml
 from harness import (
     PRIOR_VARIANCE,
     ROOT,
@@ -26,7 +27,20 @@ from peers import plain_loop
 import fisher
 
 # One in so many of the plain loop's chains is run, as all of one size take the same time.
-_SAMPLE = 25
+_SAMPLE, _SAMPLE_OF_TRIALS = 25, 5
+# It prints its seconds, without those of starting R.
+_GLMER = """
+suppressMessages(library(lme4))
+trial <- function(clinics) {
+    clinic <- rep(1:clinics, each = 20)
+    arm <- clinic %% 2
+    y <- rbinom(length(arm), 1, plogis(-1 + 0.7 * arm + rnorm(clinics, 0, 0.5)[clinic]))
+    coef(summary(suppressMessages(glmer(y ~ arm + (1 | clinic), family = binomial))))[2, ]
+}
+invisible(trial(10))
+sizes <- rep(c(10, 20, 40), each = as.integer(commandArgs(TRUE)))
+cat(system.time(parallel::mclapply(sizes, trial, mc.cores = 2))[["elapsed"]])
+"""
 
 
 def run_cold(*arguments: str, source: Path = ROOT) -> tuple[Process, float]:
@@ -70,6 +84,30 @@ def _runs(commit: str | None) -> Iterator[tuple[str, ...]]:
 
 def main(commit: str | None = None) -> None:
     print_table(("Work", "Time", "CPU time", "Largest process", "Results", "Ratio"), _runs(commit))
+
+
+def power() -> None:
+    """``config/power.yaml``, the whole pipeline, against a loop of ``glmer`` on as many cores."""
+    config = yaml.safe_load((ROOT / "config" / "power.yaml").read_text())
+    (trial,) = config["scenarios"]
+    trial["design"] = str(ROOT / "config" / trial["design"])
+
+    def run(replicates: int) -> Process:
+        with tempfile.TemporaryDirectory() as folder:
+            changed = config | {"scenarios": [trial | {"replicates": replicates}]}
+            Path(folder, "power.yaml").write_text(yaml.safe_dump(changed))
+            command = [sys.executable, "-m", "snakemake", "-s", str(ROOT / "Snakefile"), "-c", "2"]
+            return run_process([*command, "--configfile", "power.yaml"], cwd=folder)
+
+    run(2)  # which compiles
+    usual = run(count := trial["replicates"])
+    loop = _SAMPLE_OF_TRIALS * float(
+        run_process(["Rscript", "-e", _GLMER, str(count // _SAMPLE_OF_TRIALS)]).output
+    )
+    runs = {f"{count:,} replicates at three sizes": usual, "Ten times as many": run(10 * count)}
+    rows = [(what, duration(each.seconds), f"{each.memory:.0f} MB") for what, each in runs.items()]
+    rows.append(("The first by `glmer`", f"{duration(loop)}, ratio {loop / usual.seconds:.1f}", ""))
+    print_table(("Work", "Time", "Largest process"), rows)
 
 
 def _scaled_runs() -> Iterator[tuple[str, Process]]:
