@@ -39,7 +39,7 @@ class GeneralTarget(Target):
     linear, starts_at_mode = False, True
     fewest_draws, normal_pairs = 1024, 1024
     # Where a normal proposal needs more draws, a mixture for the few hard coordinates needs fewer.
-    effort = Effort(draw_growth=(8, 8))
+    effort = Effort(first_fit_tolerance=0.04, draw_growth=(4, 2), adaptation_draws=1024)
 
     def __init__(self, model: Model, data: Observed) -> None:
         self.model, self._data, self.names = model, data, model.layout.labels
