@@ -37,6 +37,12 @@ _HOPEFUL, _LARGEST_K, _SLIGHT = 5.0, 0.6, 0.002
 # The sd that latent variables may give the log weights: in the middle; with this share of the
 # posterior beyond; and there, if a run has failed and another is to be tried.
 _NOISY, _NOISIEST, _QUIET, _FAR, _PROBES = 1.0, 2.2, 1.0, 0.003, 16
+# Above this kurtosis, the most that sd may be where these shares of a variance lie beyond.
+_LONG_TAILED, _NOISY_TAIL, _FARTHEST_SHARES = 12.0, 0.55, np.linspace(0.02, 0.1, 9)
+
+
+class _MissedTail(Exception):
+    """No other mixture would do better."""
 
 
 class _Scale:
@@ -89,13 +95,17 @@ class _Proposal(NamedTuple):
     def points(self, z: Array) -> Array:
         return self.frame.points(self.frame.own_coordinates(z))
 
-    def noise(self, rng: np.random.Generator, places: Array) -> float:
-        """The largest sd of the log weights at any of these last coordinates, (k, places)."""
+    def probed(self, rng: np.random.Generator, places: Array) -> Array:
+        """Some log weights, in order, at each of these last coordinates, which are (k, places)."""
         last, logs = np.repeat(places, _PROBES, axis=1), []
         for count in self.pieces(last.shape[1]):
             logs.append(self.draw(rng, count, last[:, :count])[2])
             last = last[:, count:]
-        ordered = np.sort(np.hstack(logs).reshape(-1, _PROBES))
+        return np.sort(np.hstack(logs).reshape(-1, _PROBES))
+
+    def noise(self, rng: np.random.Generator, places: Array) -> float:
+        """The largest sd of the log weights at any of them."""
+        ordered = self.probed(rng, places)
         # By the upper half, as only large weights can be missed.
         return (
             float(np.nan_to_num(ordered[:, -2] - np.median(ordered, axis=1), nan=np.inf).max())
@@ -140,6 +150,8 @@ class _Run:
                 return None
             values, undefined = accuracy.as_numbers(self.target.reported(self.points), weights)
             figures = accuracy.assess(self.target, self.points, values, weights, undefined)
+            if judged and self._may_miss_a_tail(values, weights, rng):
+                raise _MissedTail
             if (shortfall := (figures.bounds() / LIMITS).max() ** 2) <= 1 or not judged:
                 break
             if not shortfall < _HOPEFUL or count + 32 > most:
@@ -159,6 +171,22 @@ class _Run:
             chosen = in_proportion(weights[: len(kept)], len(kept) // 32 * 32)
             estimate.states = self.proposal.frame, kept[chosen, :, None]
         return estimate
+
+    def _may_miss_a_tail(self, values: Array, weights: Array, rng: np.random.Generator) -> bool:
+        """Whether an sd rests on a long tail in which the latent variables are far from normal.
+
+        There they meet a wall on one side, and on the other reach further than any draw does.
+        """
+        squares = (values - weights @ values) ** 2
+        squares /= (weights @ squares).clip(1e-300)
+        kurtoses = weights @ squares**2
+        if self.proposal.frame.d == self.target.d or kurtoses.max() < _LONG_TAILED:
+            return False
+        own = squares[:, kurtoses.argmax()]
+        order = np.argsort(-own)
+        far = order[np.searchsorted(np.cumsum((weights * own)[order]), _FARTHEST_SHARES)]
+        logs = self.proposal.probed(rng, self.z[-self.target.free_coordinates :, far])
+        return not np.median(logs.std(axis=1)) < _NOISY_TAIL
 
 
 class _Pool:
@@ -222,7 +250,10 @@ def weigh(
             if spent + count > budget:
                 break
             run.extend(count, rng)
-            found = run.finish(rng, budget - spent, judged=not draws) if size else None
+            try:
+                found = run.finish(rng, budget - spent, judged=not draws) if size else None
+            except _MissedTail:
+                return None, spent + len(run)
             spent += len(run)
             if found or not np.isfinite(run.logs.max()):
                 return found, spent

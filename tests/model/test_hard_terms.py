@@ -1,4 +1,4 @@
-"""Series that are hard for samplers, against grids over their three parameters."""
+"""Terms that are hard for samplers, against grids over their few parameters."""
 
 import numpy as np
 import pandas as pd
@@ -85,3 +85,27 @@ def test_it_is_right(case, cor, spread):
     post, worst = case(cor, spread, seed=1)
     assert post.diagnose().reliable
     assert worst < 1
+
+
+def test_the_long_tail_of_a_binary_smooths_sd_is_not_missed():
+    """The curve is summed out by importance sampling from a t, at each sd of a grid."""
+    rng = np.random.default_rng(0)
+    x = rng.gamma(1.5, size=200)
+    y = rng.logistic(size=200) < np.minimum(1.5 * x, 2.5) - 2
+    post = fisher.fit_formula("y ~ s(x, k=6)", {"y": y, "x": x})
+    data = post.parts.rows.data.target._data.cases
+    bends, lines = data.latent[0].columns, np.c_[np.ones(200), (x - x.mean()) / x.std()] * 5**0.5
+    roots, logs = midpoints(0, 1.8, 40), []
+    law = stats.multivariate_t(np.zeros(6), df=4, seed=0)
+    z = law.rvs(4000)
+    for sd in roots**3:
+        X, peak = np.c_[lines, sd * bends], np.zeros(6)
+        for _ in range(20):
+            p = special.expit(X @ peak)
+            cov = np.linalg.inv(X.T * (p * (1 - p)) @ X + np.eye(6))
+            peak = peak + cov @ (X.T @ (y - p) - peak)
+        points = peak + z @ (root := np.linalg.cholesky(cov)).T
+        joint = special.log_expit((2 * y - 1) * (points @ X.T)).sum(1) - 0.5 * (points**2).sum(1)
+        logs.append(special.logsumexp(joint - law.logpdf(z)) + np.log(root.diagonal()).sum() - sd)
+    assert post.diagnose().reliable
+    assert errors(post, np.array(logs) + 2 * np.log(roots), {"sd(s(x))": roots**3}) < 1
