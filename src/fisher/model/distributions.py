@@ -119,6 +119,9 @@ class Distribution:
         return float(below - above)
 
     def quantile(self, shares: Array, bounds: tuple[float, float] = _REAL) -> Array:
+        if self.name == "exponential" and self.support(bounds) == _POSITIVE:
+            # The usual prior, which should not cost a report the import below.
+            return -np.log1p(-np.asarray(shares)) / self.arguments[0]
         frozen = self._in_scipy()
         return frozen.isf(np.interp(shares, (0, 1), frozen.sf(bounds)))
 
