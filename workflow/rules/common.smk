@@ -34,7 +34,7 @@ if os.path.exists(sys.executable):  # Not once it is quoted, as for a second mod
     if USES_CONDA:
         # An environment's own channel comes first, so none in a user's .condarc can supply
         # a package that conda-forge has.
-        os.environ["CONDA_CHANNEL_PRIORITY"] = "strict"
+        os.environ.update(CONDA_CHANNEL_PRIORITY="strict")
     # Snakemake pastes this path into cluster job scripts as it is, so a space would end them.
     sys.executable = shlex.quote(sys.executable)
 
