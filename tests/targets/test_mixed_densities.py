@@ -75,8 +75,10 @@ def test_normal_effects_integrate_out_exactly(bars):
 @pytest.mark.parametrize(
     ("name", "names"), [("logit", "1"), ("poisson", "1"), ("negative_binomial", "1x")]
 )
-def test_quadrature_agrees_with_a_fine_grid(name, names):
+@pytest.mark.parametrize("with_equal_rows", [False, True])
+def test_quadrature_agrees_with_a_fine_grid(name, names, with_equal_rows):
     frame = grouped(name, SIZES * 4, sd=1.2 if names == "1" else 0.4)
+    frame["x"] = frame.x.round() if with_equal_rows else frame.x
     target = target_of(name, f"y ~ x + ({names[-1]} | g)", frame)
     for point in some_points(target):
         beta, log_scale, (cov,), prior = unpack(name, target.reported(point), 2, [len(names)])

@@ -169,14 +169,15 @@ class Coordinates:
             array.astype(dtype) if array.dtype.kind == "f" else array for array in self._levels
         )
 
-    def data(self, dtype: Any) -> Data:
-        design, columns = self._design, self._conditioner.columns
-        groups = self._spreads.columns
-        X = np.zeros(columns.shape[1] * self.p + AT_ONCE, dtype)
-        X[: design.n * self.p] = design.values[:, groups:].ravel()
+    def data(self, dtype: Any, merged: tuple[Indices, Array] | None = None) -> Data:
+        """Of all rows, or of the ``merged`` ones, given as their places and their columns."""
+        rows, columns = merged or (slice(None), self._conditioner.columns)
+        values, groups = self._design.values[rows], self._spreads.columns
+        X, n = np.zeros(columns.shape[1] * self.p + AT_ONCE, dtype), len(values)
+        X[: n * self.p] = values[:, groups:].ravel()
         index, Z = (np.zeros((groups, columns.shape[1]), kind) for kind in (np.int32, dtype))
-        index[:, : design.n] = design.index[:, :groups].T
-        Z[:, : design.n] = design.values[:, :groups].T
+        index[:, :n] = self._design.index[rows, :groups].T
+        Z[:, :n] = values[:, :groups].T
         return Data(X, index, Z, columns.astype(dtype))
 
     def placed(self, dtype: Any) -> Placed:

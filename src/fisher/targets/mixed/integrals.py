@@ -18,7 +18,7 @@ from fisher.kernels.simd.tiles import padded
 from fisher.kernels.sparse import group_integrals
 from fisher.kernels.sparse.group_integrals import Rule, Squares
 from fisher.support import progress
-from fisher.support.arrays import Array
+from fisher.support.arrays import Array, Indices
 from fisher.targets.mixed.coordinates import lanes
 from fisher.targets.mixed.ridges import follow_ridges
 
@@ -177,8 +177,10 @@ class Quadrature(Integral):
             kernel_for(group_integrals.integrate_levels, Q=self._q, SINGLE=single),
             model.likelihood.compiled.address("values", single=single),
         )
-        ends = np.searchsorted(design.index[:, 0], np.arange(0, design.effects, self._q), "right")
-        self._data = coordinates.levels(self.dtype), coordinates.data(self.dtype), ends
+        merged = _merge_rows(model)
+        levels = design.index[merged[0], 0]
+        ends = np.searchsorted(levels, np.arange(0, design.effects, self._q), "right")
+        self._data = coordinates.levels(self.dtype), coordinates.data(self.dtype, merged), ends
         self._work = *coordinates.work(self.dtype), lanes(self.dtype, model.d + design.effects)
         self._rung = 0
         self._climb_to(0)
@@ -274,6 +276,28 @@ class Quadrature(Integral):
         rule, out = self._as_rule(grid, np.zeros(len(grid))), np.empty(len(tiles) * LANES)
         self._run(rule, tiles, shifts.astype(self.dtype), effects, out)
         return effects
+
+
+def _merge_rows(model: "MixedModel") -> tuple[Indices, Array]:
+    """One of each set of rows that have the same term, and their columns, with summed weights.
+
+    A cluster trial has one such set a cluster, as shares of successes can be averaged.
+    """
+    design, columns = model.design, model.conditioner.columns[:, : model.design.n]
+    alike = [OFFSET] if model.likelihood.has_trials else [OFFSET, RESPONSE]
+    keys = np.column_stack([design.values, columns[alike].T, design.index[:, 0]])
+    # Sorting by any one mixture of the columns brings equal rows together.
+    mixture = np.einsum("ij,j->i", keys, np.sin(np.arange(1.0, keys.shape[1] + 1)))
+    order = np.lexsort([mixture, keys[:, -1]])
+    firsts = np.flatnonzero(np.append(True, np.diff(keys[order], axis=0).any(axis=1)))
+    merged = np.zeros((len(columns), padded(len(firsts))))
+    own, weights = merged[:, : len(firsts)], columns[WEIGHT, order]
+    own[:] = columns[:, order[firsts]]
+    own[WEIGHT] = np.add.reduceat(weights, firsts)
+    if model.likelihood.has_trials:
+        successes = np.add.reduceat(weights * columns[RESPONSE, order], firsts)
+        np.divide(successes, own[WEIGHT], out=own[RESPONSE], where=own[WEIGHT] > 0)
+    return order[firsts], merged
 
 
 def find_integral(model: "MixedModel") -> Integral | None:
