@@ -3,13 +3,14 @@
 Across a gap of d steps, u′ = cor^d u + sd √(1 − cor^2d) z, where z is standard normal.
 """
 
+import math
 from collections.abc import Mapping, Sequence
 from functools import cache
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from fisher.kernels.tracing.functions import HALF_LOG_TWO_PI, exp, expit, log, sqrt
+from fisher.kernels.tracing.functions import HALF_LOG_TWO_PI, exp, expit, log, softplus, sqrt
 from fisher.kernels.tracing.graph import Value
 from fisher.model.distributions import uniform
 from fisher.model.layout import Scalar
@@ -27,6 +28,7 @@ from fisher.model.terms.times import innovations, learn_grid, steps_on, time_lab
 from fisher.support.arrays import Array, Indices
 
 MOST_GAPS = 500
+_FEW_SERIES = 3
 
 
 class Times(NamedTuple):
@@ -102,6 +104,14 @@ class Autoregression(FormulaTerm):
         values = np.r_[np.ones(self.size), -np.ones(len(later))]
         places = np.r_[every, later], np.r_[every, later - 1]
         return PrecisionRoot(*places, values, np.r_[which, 2 + 2 * gap_of], factors, log_scale)
+
+    def sheared(self, coordinates: list[Value]) -> list[Value]:
+        """A few series fix the sd of a step, sd √(1 − cor²), and leave a bent ridge in sd."""
+        if len(coordinates) < 2 or len(np.unique(self._groups)) > _FEW_SERIES:
+            return coordinates
+        log_step_sd, of_correlation = coordinates
+        (atanh,) = self.blocks[1].place([of_correlation]).linked
+        return [log_step_sd + softplus(2.0 * atanh) - atanh - math.log(2.0), of_correlation]
 
     def contribution(self, inputs: Times, effects: Array, linked: Sequence[Array]) -> Array:
         values = super().contribution(inputs, effects, linked)

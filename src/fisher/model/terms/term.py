@@ -69,6 +69,10 @@ class Term(ABC):
     def precision_root(self, *linked: Any, **_: Any) -> PrecisionRoot:
         """It is run on numbers and on symbols. Only the factors and the log scale may differ."""
 
+    def sheared(self, coordinates: list[Value]) -> list[Value]:
+        """Its blocks' coordinates, from others that suit a sampler better. It must keep volumes."""
+        return coordinates
+
     def contribution(self, inputs: Any, effects: Array, linked: Sequence[Array]) -> Array:
         """To the predictor, as (rows, draws), from ``effects`` as (size, draws).
 

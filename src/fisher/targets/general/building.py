@@ -132,7 +132,7 @@ class GeneralTarget(Target):
         """What these blocks report, as (points, labels)."""
         density, columns = self.density, np.ascontiguousarray(points.T)
         with np.errstate(all="ignore"):
-            z, others = iter(columns), iter(warps.apply(columns[density.p :], density.warps))
+            z, others = iter(columns), iter(density.of_blocks(columns[density.p :]))
             own = {id(b): [next(others) for _ in range(b.size)] for b in density.parameters.blocks}
             for predictor in self.model.predictors:
                 parts = predictor.coefficients.parts
@@ -279,9 +279,9 @@ class Frame(Whitened):
     def weights(self, points: Array) -> Array | None:
         if not self._inner.tilt:
             return None
-        at = self._density.parameters.vanishing
-        table, own = self._density.warps[at], points[:, self._density.p + at].T
-        ratios = np.exp(2.0 * (warps.apply(own, table) - table[:, :1])).sum(axis=0)
+        density = self._density
+        own = density.of_blocks(points[:, density.p :].T)
+        ratios = density.parameters.squared_ratios(own, list(density.warps[:, 0]))
         weights = 1.0 / (1.0 + self._inner.tilt * ratios)
         return weights / weights.sum()
 

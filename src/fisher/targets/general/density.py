@@ -90,6 +90,10 @@ class Density:
         self.warps = table
         self.scratch.registers[self.parameters.warp_registers] = table.reshape(-1, 1)
 
+    def of_blocks(self, t: Array) -> list[Array]:
+        """Each of the blocks' k coordinates, from t as (k, points)."""
+        return self.parameters.sheared(list(warps.apply(t, self.warps)))
+
     def set_sites(self, information: Array, pulls: Array, changes: Array) -> None:
         """AᵀWA within the pattern; the terms of g; and the settings by which both follow t."""
         self.precision.values[: len(information)], self.precision.pulls[:] = information, pulls

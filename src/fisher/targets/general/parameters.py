@@ -42,12 +42,14 @@ class Parameters:
         coordinates = [symbol(f"t {j}") for j in range(k)]
         self._settings = [[symbol(f"warp {j} {part}") for part in range(4)] for j in range(k)]
         warped = [warps.traced(t, *own) for t, own in zip(coordinates, self._settings, strict=True)]
-        left = (value for value, _ in warped)
+        self._terms = model.terms
+        of_blocks = self.sheared([value for value, _ in warped])
+        left = iter(of_blocks)
         placed = [block.place([next(left) for _ in range(block.size)]) for block in self.blocks]
         log_prior = sum(each.log_prior for each in placed) + sum(slope for _, slope in warped)
         self.vanishing = np.flatnonzero([x for block in self.blocks for x in block.vanishing()])
-        ratios = sum(exp(2.0 * (warped[j][0] - self._settings[j][0])) for j in self.vanishing)
-        log_prior = log_prior + log(1.0 + _TILT * ratios)
+        medians = [own[0] for own in self._settings]
+        log_prior = log_prior + log(1.0 + _TILT * self.squared_ratios(of_blocks, medians))
         log_prior = log_prior - 0.5 * arrangement.p * math.log(2 * math.pi)
         linked = {id(b): each.linked for b, each in zip(self.blocks, placed, strict=True)}
         self.sizes = [len(linked[id(block)]) for block in model.constants]
@@ -90,6 +92,19 @@ class Parameters:
             np.column_stack([columns, registers["factors"][which]])[order],
             values[order],
         )
+
+    def sheared(self, warped: Sequence[Value]) -> list[Value]:
+        """The blocks' coordinates, from what the warps give."""
+        sizes = [sum(block.size for block in term.blocks) for term in self._terms]
+        found = list(warped[: self.k - sum(sizes)])
+        for term, size in zip(self._terms, sizes, strict=True):
+            found += term.sheared(list(warped[len(found) : len(found) + size]))
+        return found
+
+    def squared_ratios(self, sheared: Sequence[Value], medians: Sequence[Value]) -> Value:
+        """The sum in the tilt, given the warps' ``medians``."""
+        typical = self.sheared(medians)
+        return sum(exp(2.0 * (sheared[j] - typical[j])) for j in self.vanishing.tolist())
 
     def _site_factors(self, followed: Sequence[Value], shared: int) -> list[Value]:
         """ω, and then ω times each δ, as far as the mean follows it."""
