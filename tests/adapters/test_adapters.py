@@ -300,6 +300,19 @@ def test_arviz_finds_the_log_likelihood(library):
         assert arviz.loo(data).n_data_points == Y.size
 
 
+def test_numpyro_with_a_vague_gamma_prior():
+    numpyro = pytest.importorskip("numpyro")
+    dist, y = numpyro.distributions, Y.ravel()
+
+    def model():
+        sd = numpyro.sample("tau", dist.Gamma(0.001, 0.001)) ** -0.5
+        numpyro.sample("y", dist.Normal(0, sd), obs=y)
+
+    post = fisher.fit_model(fisher.Model.from_numpyro(model))
+    exact = stats.gamma(0.001 + len(y) / 2, scale=1 / (0.001 + y @ y / 2))
+    assert_allclose([post.mean[0], post.sd[0]], [exact.mean(), exact.std()], rtol=0.02)
+
+
 def test_numpyro_sites_inside_a_scan():
     numpyro = pytest.importorskip("numpyro")
     from numpyro.contrib.control_flow import scan

@@ -23,6 +23,8 @@ from fisher.adapters.jax import (
 )
 from fisher.support.arrays import Array
 
+_FARTHEST = 30.0
+
 
 def define(
     function: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[str, Any]
@@ -37,6 +39,8 @@ def define(
             free = biject_to(site["fn"].support).inv(value)
             # The elementwise median of simplexes or of matrices need not be in the support.
             valid = site["fn"].support(value).all() & jnp.isfinite(free).all()
+            # That of a vague gamma prior is 10⁻³⁰⁰, where no search can begin.
+            valid &= jnp.abs(free).max(initial=0) <= _FARTHEST + jnp.abs(value).max(initial=0)
             return jnp.where(valid, value, init_to_feasible(site))
         return None
 
