@@ -87,6 +87,13 @@ def test_it_is_right(case, cor, spread):
     assert worst < 1
 
 
+@pytest.mark.parametrize(("cor", "noise", "seed", "count"), [(0.7, 0.5, 1, 100), (0.5, 0.2, 1, 60)])
+def test_the_arm_where_a_series_vanishes_and_its_correlation_is_free(cor, noise, seed, count):
+    post, worst = gaussian_errors(cor, noise, seed, count)
+    assert (post.method, post.diagnose().reliable) == ("fisher_refined", True)
+    assert worst < 0.6
+
+
 def test_the_long_tail_of_a_binary_smooths_sd_is_not_missed():
     """The curve is summed out by importance sampling from a t, at each sd of a grid."""
     rng = np.random.default_rng(0)

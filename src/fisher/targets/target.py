@@ -166,6 +166,10 @@ class Target(ABC):
         """Of each reported value: what is known to lie beyond these draws, or proposals."""
         return 0.0
 
+    def widest(self) -> tuple[Array, Array] | None:
+        """Means and sds of compact values that reach any far arms of the posterior."""
+        return None
+
     def compact(self, free: Array) -> Array:
         """The free coordinates, (k, count), each on a scale with no long thin tail to its left."""
         return free

@@ -61,8 +61,11 @@ def _candidates() -> tuple[Array, Array, Array, Array]:
     return upper, lower, shape(_SCORES[:, None], upper, lower), chances
 
 
-def fitted(places: Array, density: Array) -> Array:
-    """The warp whose scores for this density's quantiles are nearest their normal scores."""
+def fitted(places: Array, density: Array, long: tuple[bool, bool] = (False, False)) -> Array:
+    """The warp whose scores for this density's quantiles are nearest their normal scores.
+
+    An upper or a lower tail that is ``long`` gets no shorter than a normal's.
+    """
     upper, lower, shapes, chances = _candidates()
     below = np.append(0.0, np.cumsum((density[1:] + density[:-1]) * np.diff(places)))
     quantiles = np.interp(chances * below[-1], below, places)
@@ -71,5 +74,5 @@ def fitted(places: Array, density: Array) -> Array:
     centre, means = weights @ quantiles, weights @ shapes
     products = (weights * (quantiles - centre)) @ shapes
     slopes = products / (weights @ shapes**2 - means**2)
-    best = np.argmax(slopes * products)
+    best = np.argmax(np.where((upper >= long[0]) & (lower >= long[1]), slopes * products, -1.0))
     return np.array([centre - slopes[best] * means[best], slopes[best], upper[best], lower[best]])

@@ -27,6 +27,8 @@ from fisher.targets.target import Target, Whitened, in_proportion, weighted_mome
 # Draws: of a pilot, of the first run that may answer, of all runs, and for fitting a mixture.
 _PILOT, _FIRST, _MOST, _FITTED = 512, 3072, 2**17, 3000
 _MOST_RUNS, _COMPONENTS = 9, 8
+# Of the target's widest component: in the first pilot, and later.
+_WIDE_SHARES = 0.5, 0.15
 # The first coordinates follow the last in a straight line for so many sds.
 _STRAIGHT = 4.0
 _PIECE_CELLS, _STATE_CELLS, _STATES = 2**18, 2**23, 8192
@@ -55,6 +57,15 @@ class _Scale:
         low, self._middle, high = (target.compact(self._centre + x * sds) for x in (-1, 0, 1))
         self._root, self._inverse = 0.5 * (high - low) / sds * root, np.linalg.inv(root)
         self._step = 1e-6 * (high - low)
+
+    def widened(self, last: Mixture, share: float) -> Mixture:
+        """With this share of the target's widest component, if it has one."""
+        if (widest := self._target.widest()) is None:
+            return last
+        inverse = np.linalg.inv(self._root)
+        return last.with_component(
+            share, inverse @ (widest[0] - self._middle[:, 0]), inverse * widest[1]
+        )
 
     def to_frame(self, points: Array) -> tuple[Array, Array]:
         """With the log Jacobian, but for a constant. That is −∞ for a point out of range."""
@@ -215,8 +226,9 @@ class _Pool:
             chosen, times = np.unique(in_proportion(tilted, _FITTED), return_counts=True)
             z, weights = z[:, chosen], times / _FITTED
         line = _line(self._z, self._shares, len(self._z) - k)
-        last = mixture.fitted(z, weights, count, rng)
-        return self._runs[0].proposal._replace(last=last, line=line)
+        first = self._runs[0].proposal
+        last = first.scale.widened(mixture.fitted(z, weights, count, rng), _WIDE_SHARES[1])
+        return first._replace(last=last, line=line)
 
     def far_places(self) -> Array:
         """A draw near each end of each of the last coordinates."""
@@ -237,7 +249,8 @@ def weigh(
     k, p, pool = target.free_coordinates, target.d - target.free_coordinates, _Pool(target)
     frame = target.for_weighing(*target.proposal(start.mean, start.root))
     line = np.eye(p, 1 + k + p, 1 + k)
-    proposal = _Proposal(frame, _Scale(target, frame), Mixture.standard(k), line)
+    scale = _Scale(target, frame)
+    proposal = _Proposal(frame, scale, scale.widened(Mixture.standard(k), _WIDE_SHARES[0]), line)
     has_latent, budget = frame.d > target.d, min(budget, _MOST + 3 * draws)
     states = has_latent * min(max(_STATES, draws), _STATE_CELLS // frame.d)
     spent, best, size = 0, 0.0, 0

@@ -24,6 +24,10 @@ class Mixture(NamedTuple):
         roots = np.multiply.outer([_WIDTH, 1.0], np.eye(d))
         return cls(np.array([0.25, 0.75]), np.zeros((2, d)), roots)
 
+    def with_component(self, share: float, mean: Array, root: Array) -> "Mixture":
+        shares = np.append((1.0 - share) * self.shares, share)
+        return Mixture(shares, np.vstack([self.means, mean]), np.vstack([self.roots, root[None]]))
+
     @property
     def _freedoms(self) -> Array:
         return np.r_[4.0, np.full(len(self.shares) - 1, 8.0 + self.means.shape[1])]

@@ -24,6 +24,8 @@ _PIECE_CELLS = 2**20
 # A mixture can follow a posterior's shape in so many dimensions.
 _MOST_FREE = 20
 _TILT = 0.15
+# In more dimensions, draws from far and wide would all be wasted.
+_MOST_FOR_WIDEST = 6
 
 
 def build_general(model: Model, data: Observed) -> Target:
@@ -82,20 +84,34 @@ class GeneralTarget(Target):
         """Counted back from the last coordinate."""
         return self.density.parameters.vanishing - self.density.k
 
+    @property
+    def _shapes(self) -> Indices:
+        return self.density.parameters.shapes - self.density.k
+
     def compact(self, free: Array) -> Array:
         """An sd stands as asinh(sd / its median). Two sds that can each explain the same rows then
         lie on a short arc, where their logarithms would lie on two long arms.
         """
-        at, values = self._vanishing, free.copy()
+        at, shapes, values = self._vanishing, self._shapes, free.copy()
         table = self.density.warps[at]
         values[at] = np.arcsinh(np.exp(warps.apply(free[at], table) - table[:, :1]))
+        values[shapes] = warps.apply(free[shapes], self.density.warps[shapes])
         return values
 
     def from_compact(self, values: Array) -> Array:
-        at, free = self._vanishing, values.copy()
+        at, shapes, free = self._vanishing, self._shapes, values.copy()
         table = self.density.warps[at]
         free[at] = warps.undo(np.log(np.sinh(values[at])) + table[:, :1], table)
+        free[shapes] = warps.undo(values[shapes], self.density.warps[shapes])
         return free
+
+    def widest(self) -> tuple[Array, Array] | None:
+        """Where a term's sd vanishes its other parameters are free, and other sds take its part."""
+        if not len(self._shapes) or (k := self.free_coordinates) > _MOST_FOR_WIDEST:
+            return None
+        means, sds = np.zeros(k), np.full(k, 2.0)
+        means[self._vanishing], sds[self._vanishing] = 0.9, 0.7
+        return means, sds
 
     def modes(self) -> list[Candidate]:
         return self._fitted[1].modes

@@ -267,6 +267,7 @@ def _warp(density: Density, peak: _Peak, objective: Objective) -> tuple[Array, A
         points = point[:, None] + (lines[:, :, None] * places).reshape(len(point), -1)
         profiles = objective(points, DENSITY)[0].reshape(places.shape)
     table, middle = np.empty((k, 4)), len(_GRID) // 2
+    shapes, vanishing = density.parameters.shapes, density.parameters.vanishing
     for j, (scores, profile) in enumerate(zip(places, profiles, strict=True)):
         profile = np.fmax(profile - profile[middle], -50.0)
         # The peak may be that of another objective, so the profile is levelled there.
@@ -276,7 +277,10 @@ def _warp(density: Density, peak: _Peak, objective: Objective) -> tuple[Array, A
             side[:] = np.minimum.accumulate(np.nan_to_num(side, nan=-50.0))
         fine = np.interp(np.linspace(0, len(scores) - 1, 241), np.arange(len(scores)), scores)
         heights = np.exp(np.interp(fine, scores, profile))
-        table[j] = warps.fitted(point[own[j]] + sds[j] * fine, heights)
+        # A straight line soon leaves a bent ridge, so the profile understates the tails that
+        # reach along one: towards an sd of zero, and wherever that leaves a correlation free.
+        long = j in shapes, bool(density.latent) and (j in shapes or j in vanishing)
+        table[j] = warps.fitted(point[own[j]] + sds[j] * fine, heights, long)
     density.set_warps(table)
     # From the peak to the medians.
     shifts = table[:, 0] - point[own]

@@ -48,6 +48,9 @@ class Parameters:
         placed = [block.place([next(left) for _ in range(block.size)]) for block in self.blocks]
         log_prior = sum(each.log_prior for each in placed) + sum(slope for _, slope in warped)
         self.vanishing = np.flatnonzero([x for block in self.blocks for x in block.vanishing()])
+        # The terms' coordinates that are no sds, such as correlations.
+        own = np.arange(k - sum(block.size for block in of_terms), k)
+        self.shapes = np.setdiff1d(own, self.vanishing)
         medians = [own[0] for own in self._settings]
         log_prior = log_prior + log(1.0 + _TILT * self.squared_ratios(of_blocks, medians))
         log_prior = log_prior - 0.5 * arrangement.p * math.log(2 * math.pi)
