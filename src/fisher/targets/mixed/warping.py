@@ -3,30 +3,22 @@
 A log sd is far from normal. Its posterior has a long tail towards an sd of zero wherever the data
 allow one, and with few groups another towards large sds. Draws around a normal miss those tails
 without noticing. So each spread's margin is modelled from the curvature at the peak, and a warp is
-fitted to that model's quantiles:
-
-    s = a + b [(e^(λ₊u) − 1) / λ₊ − (e^(−λ₋u) − 1) / λ₋],    u = asinh(t / κ).
-
-This is the sinh–arcsinh map with a power for each tail (Jones and Pewsey, 2009). However poor the
-model, the change of variables is exact.
+fitted to that model's quantiles (see ``targets/warps.py``).
 
 With three or four groups, an sd's own posterior sd comes from rare large values. Samplers then draw
 from the posterior times 1 + tilt · sd², which the warp is fitted to, and weigh their draws back.
 """
 
 import math
-from functools import cache
-from statistics import NormalDist
 
 import numpy as np
 
 from fisher.kernels.sparse.group_effects import KNEE
 from fisher.support.arrays import Array
+from fisher.targets import warps
 from fisher.targets.mixed.conditional import Conditioner
 from fisher.targets.mixed.peak import Peak, shown_shares
 
-_POWERS = np.array([0.05, 0.2, 0.35, 0.5, 0.65, 0.8, 0.9, 1.0, 1.1, 1.2, 1.4, 1.6, 1.9, 2.2, 2.6])
-_SCORES = np.linspace(-3.3, 3.3, 15)
 # Places on a margin, in sds from its peak.
 _GRID = 2.0 * np.sinh(np.linspace(-4.0, 4.0, 241))
 _FARTHEST = 30.0
@@ -68,7 +60,7 @@ class Warp:
         scales = np.exp(places[: spreads.scales])
         self.tilts = _tilts(scales, masses[: spreads.scales])
         densities[: spreads.scales] *= 1.0 + self.tilts[:, None] * scales**2
-        self.table = np.array([_fitted(*each) for each in zip(places, densities, strict=True)])
+        self.table = np.array([warps.fitted(*each) for each in zip(places, densities, strict=True)])
         # The mean and the sd of each coordinate without its tilt.
         self.plain = np.array([np.zeros(spreads.k), np.ones(spreads.k)])
         for j in np.flatnonzero(self.tilts).tolist():
@@ -78,25 +70,17 @@ class Warp:
 
     def __call__(self, points: Array) -> Array:
         # A row for each spread, as NumPy is slow along a short axis.
-        a, b, upper, lower = self.table.T[:, :, None]
-        return (a + b * _shape(np.ascontiguousarray(points.T), upper, lower)).T
+        return warps.apply(np.ascontiguousarray(points.T), self.table).T
 
     def inverse(self, values: Array, j: int) -> Array:
         """For spread j, roughly."""
         a, b, upper, lower = self.table[j]
-        return np.interp(values, a + b * _shape(_LINE, upper, lower), _LINE)
+        return np.interp(values, a + b * warps.shape(_LINE, upper, lower), _LINE)
 
     @property
     def log_constant(self) -> float:
         """The part of the Jacobian that the kernels leave out."""
         return float(np.log(self.table[:, 1] / KNEE).sum())
-
-
-def _shape(t: Array, upper: Array, lower: Array) -> Array:
-    # Of NumPy's functions these are several times faster than arcsinh and expm1.
-    x = np.abs(t) / KNEE
-    u = np.copysign(np.log(x + np.sqrt(1.0 + x * x)), t)
-    return (np.exp(upper * u) - 1.0) / upper - (np.exp(-lower * u) - 1.0) / lower
 
 
 def _freedoms(conditioner: Conditioner, peak: Peak, absorbed: Array) -> Array:
@@ -153,25 +137,3 @@ def _tilts(scales: Array, masses: Array) -> Array:
     kurtoses = (masses * squares**2).sum(axis=1) / (masses * squares).sum(axis=1) ** 2
     long = kurtoses > _LARGEST_KURTOSIS
     return long / (max(1, long.sum()) * (masses * scales**2).sum(axis=1))
-
-
-@cache
-def _candidates() -> tuple[Array, Array, Array, Array]:
-    """Every pair of powers, their shapes at the scores, and those scores' probabilities."""
-    upper, lower = (each.ravel() for each in np.meshgrid(_POWERS, _POWERS))
-    chances = np.array([NormalDist().cdf(score) for score in _SCORES])
-    return upper, lower, _shape(_SCORES[:, None], upper, lower), chances
-
-
-def _fitted(places: Array, density: Array) -> Array:
-    """The warp whose scores for this density's quantiles are nearest their normal scores."""
-    upper, lower, shapes, chances = _candidates()
-    below = np.append(0.0, np.cumsum((density[1:] + density[:-1]) * np.diff(places)))
-    quantiles = np.interp(chances * below[-1], below, places)
-    weights = np.exp(-0.2 * _SCORES**2) / np.gradient(quantiles) ** 2
-    weights /= weights.sum()
-    centre, means = weights @ quantiles, weights @ shapes
-    products = (weights * (quantiles - centre)) @ shapes
-    slopes = products / (weights @ shapes**2 - means**2)
-    best = np.argmax(slopes * products)
-    return np.array([centre - slopes[best] * means[best], slopes[best], upper[best], lower[best]])
