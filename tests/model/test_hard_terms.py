@@ -94,6 +94,22 @@ def test_the_arm_where_a_series_vanishes_and_its_correlation_is_free(cor, noise,
     assert worst < 0.6
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_counts_in_the_millions_far_above_the_prior(seed):
+    """They fix the latent values, whose density is then normal."""
+    logs, t = 16 + 2 * series(np.random.default_rng(seed), 12, 0.6), np.arange(12)
+    prior = {"standardize": False, "prior_mean": 0, "prior_variance": 100}
+    post = fisher.fit_formula(
+        "y ~ ar1(t)", {"y": np.exp(logs).round(), "t": t}, family="poisson", **prior
+    )
+    sd, (cors, shares) = midpoints(0.3, 12, 150), correlations(150)
+    covs = 100 + sd[:, None, None] ** 2 * cors[:, None, None, None] ** np.abs(t - t[:, None])
+    densities = -0.5 * (np.linalg.slogdet(covs)[1] + np.linalg.inv(covs) @ logs @ logs)
+    axes = {"cor(ar1(t))": cors[:, None], "sd(ar1(t))": sd}
+    assert post.diagnose().reliable
+    assert errors(post, densities + shares[:, None] - sd, axes) < 1
+
+
 def test_the_long_tail_of_a_binary_smooths_sd_is_not_missed():
     """The curve is summed out by importance sampling from a t, at each sd of a grid."""
     rng = np.random.default_rng(0)

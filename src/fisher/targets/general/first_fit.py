@@ -1,6 +1,9 @@
 """A first normal for any model, and the warps under which it is nearly right."""
 
-from typing import NamedTuple
+from collections.abc import Callable, Iterable
+from contextlib import suppress
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,7 +17,8 @@ from fisher.targets.general.sites import Sites
 from fisher.targets.general.survey import Objective, leads
 from fisher.targets.target import Candidate
 
-_LENGTHS = 2.0 * 0.5 ** np.arange(LANES)
+# Shares of Newton's step, which is as long as the counts are large if it starts far below them.
+_LENGTHS = 2.0 * 0.5 ** np.arange(3 * LANES)
 _MOST_ROUNDS = 200
 # Changes in the log density as the unknowns' mean moves. Beyond the last, t waits for them.
 _ROUNDING, _SETTLED, _FAR = 1e-3, 0.1, 5.0
@@ -72,7 +76,7 @@ class _Newton:
         step = self.root @ (self.gradient @ self.root)
         longest = np.abs(step[self._first :]).max(initial=1e-300)
         trials = self.point[:, None] + np.outer(step * min(1.0, _LONGEST_STEP / longest), _LENGTHS)
-        for some in np.split(trials, [3], axis=1):
+        for some in np.split(trials, [3, LANES], axis=1):
             values = self.objective(some, DENSITY)[0]
             if values.max() > self.value:
                 self.point = some[:, values.argmax()]
@@ -130,7 +134,7 @@ def _find_peaks(density: Density, sites: Sites | None) -> list[_Peak]:
         first = _at_the_mode(density, np.append(np.zeros(p), start))
         if density.model.has_one_mode:
             return [first]
-        found = [_at_the_mode(density, each) for each in leads(objective, *first[:2], rows)]
+        found = _reached(partial(_at_the_mode, density), zip(leads(objective, *first[:2], rows)))
     else:
         first = _with_latent_effects(density, sites, start, np.zeros((size, 1)))
         if density.model.has_one_mode:
@@ -143,15 +147,24 @@ def _find_peaks(density: Density, sites: Sites | None) -> list[_Peak]:
         moved = unknowns(centre[:, None] + np.eye(density.d, p + 1, 1))[size - p :]
         points = leads(objective, centre, root, rows @ (moved[:, 1:] - moved[:, :1]))
         starts = [(point[p:], unknowns(point[:, None])) for point in points]
-        found = [_with_latent_effects(density, sites, *each) for each in starts]
+        found = _reached(partial(_with_latent_effects, density, sites), starts)
     peaks = [first]
     for peak in found:
         if peak.converged and not any(_are_one(peak, other, p) for other in peaks):
             peaks.append(peak)
     peaks.sort(key=lambda peak: -peak.log_mass)
-    if sites and found and peaks[0].draws is not None:
+    if sites and starts and peaks[0].draws is not None:
         sites.update(peaks[0].point, peaks[0].draws)
     return peaks
+
+
+def _reached(climb: Callable[..., _Peak], starts: Iterable[tuple[Any, ...]]) -> list[_Peak]:
+    """A start from which the density overflows leads to no peak."""
+    found = []
+    for start in starts:
+        with suppress(ValueError):
+            found.append(climb(*start))
+    return found
 
 
 def _are_one(one: _Peak, other: _Peak, p: int) -> bool:
