@@ -132,3 +132,39 @@ def test_the_long_tail_of_a_binary_smooths_sd_is_not_missed():
         logs.append(special.logsumexp(joint - law.logpdf(z)) + np.log(root.diagonal()).sum() - sd)
     assert post.diagnose().reliable
     assert errors(post, np.array(logs) + 2 * np.log(roots), {"sd(s(x))": roots**3}) < 1
+
+
+def censored_errors(highest, seed):
+    """Each group's log scale is summed out on a grid."""
+    rng, g = np.random.default_rng(seed), np.arange(8).repeat(6)
+    times = np.exp(np.linspace(highest - 8, highest, 8)[g] - rng.gumbel(0, 1 / 7, 48))
+    seen, times = times < 3, times.clip(max=3)
+    prior = {"standardize": False, "prior_mean": 0, "prior_variance": 4}
+    prior["priors"] = {"shape": "lognormal(2, 0.5)"}
+    table = {"t": times, "seen": seen, "g": g}
+    post = fisher.fit_formula("Surv(t, seen) ~ 1 + (1 | g)", table, family="weibull", **prior)
+    level, sd, shape = midpoints(-7, 7, 40), midpoints(1, 14, 40), midpoints(2, 14, 40)
+    scales = midpoints(-9, 45, 3000)
+    z = shape[:, None, None] * (np.log(times)[:, None] - scales)
+    rows = seen[:, None] * (np.log(shape)[:, None, None] + z) - np.exp(z.clip(max=50))
+    groups = np.exp(rows.reshape(40, 8, 6, -1).sum(axis=2))
+    normals = stats.norm.pdf(scales, level[:, None, None], sd[:, None])
+    logs = np.log(np.tensordot(normals, groups, (2, 2))).sum(axis=3)
+    axes = {"Intercept": level[:, None, None], "sd(Intercept|g)": sd[:, None], "shape": shape}
+    logs += (
+        stats.lognorm.logpdf(shape, 0.5, scale=np.e**2) - sd[:, None] - axes["Intercept"] ** 2 / 8
+    )
+    return post, errors(post, logs, axes)
+
+
+def test_a_wholly_censored_group_beside_a_steep_hazard():
+    post, worst = censored_errors(2, seed=6)
+    assert post.diagnose().reliable
+    assert worst < 1
+
+
+def test_groups_censored_far_beyond_a_steep_hazard_get_a_true_verdict():
+    with pytest.warns(fisher.ConvergenceWarning):
+        post, worst = censored_errors(6, seed=6)
+    assert not post.diagnose().reliable
+    assert worst > 1  # So it is no false alarm.

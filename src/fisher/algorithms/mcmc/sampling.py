@@ -265,9 +265,10 @@ def _result(run: _Run, summary: _Summary, spent: int) -> Estimate:
     mean = points.mean(axis=0)
     # By way of the frame, where the covariance is well conditioned.
     white = np.linalg.inv(run.frame.root) @ (points - mean).T
-    root = run.frame.root @ np.linalg.cholesky(
-        white @ white.T / len(points) + 1e-12 * np.eye(len(mean))
-    )
+    cov = white @ white.T / len(points)
+    # Stuck chains leave it singular, at any scale.
+    ridge = 1e-12 * max(1.0, cov.diagonal().max())
+    root = run.frame.root @ np.linalg.cholesky(cov + ridge * np.eye(len(mean)))
     by_chain = (values - values.mean(axis=0)).reshape(chains.count, -1, values.shape[1])
     ess, rhat = np.array([mixing(each) for each in np.moveaxis(by_chain, 2, 0)]).T
     constant = figures.values[1] == 0

@@ -227,11 +227,15 @@ def _with_latent_effects(density: Density, sites: Sites, start: Array, centre: A
         return float(density.evaluate(points, DENSITY, whitened=False).densities.mean())
 
     deviations: Array = np.zeros((size, LANES))
-    length = np.inf
+    length, best = np.inf, None
     for iteration in range(1, _MOST_ROUNDS + 1):
         progress.report("steps for the sds", iteration)
-        sites.update(newton.point, centre + deviations)
+        sites.update(newton.point, draws := centre + deviations)
         mean, proposed = normal_of_sites()
+        if best and (iteration == _MOST_ROUNDS or not np.isfinite(proposed).all()):
+            # Beside a steep wall, as a wholly censored group has, the sites may never settle.
+            sites.update(best.point, np.asarray(best.draws))
+            return best
         before = height(centre)
         for share in _LENGTHS[1:]:
             if (rise := height(centre + share * (mean - centre)) - before) > -_ROUNDING:
@@ -243,6 +247,8 @@ def _with_latent_effects(density: Density, sites: Sites, start: Array, centre: A
         if (share < 1.0 and rise > _SETTLED) or rise > _FAR + 0.1 * size:
             continue
         length = newton.measure() if density.k else 0.0
+        if density.k and (best is None or newton.value > best.height):
+            best = _Peak(newton.point, newton.root, newton.value, iteration, length < 1.0, draws)
         if length > 0.2 and newton.step():
             centre, deviations = normal_of_sites()
         elif rise < _SETTLED + 1e-3 * size and change < 0.2:
