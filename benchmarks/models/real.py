@@ -148,9 +148,7 @@ MIXED = {
         "prenat ~ childAge + motherAge + indig + momEd + (1 | mom) + (1 | cluster)",
         success="Modern",
     ),
-    "lexical": RealModel(
-        "R:" + _CROSSED, "rt ~ c + (c | subject) + (c | item)", "gaussian", centred=("subject",)
-    ),
+    "lexical": RealModel("R:" + _CROSSED, "rt ~ c + (c | subject) + (c | item)", "gaussian"),
     "epil_slopes": RealModel(
         "MASS/epil", "y ~ lbase + trt + period + (period | subject)", "negative_binomial"
     ),
