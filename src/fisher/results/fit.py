@@ -118,23 +118,24 @@ class Fit:
 
     def check_dispersion(self) -> None:
         """Warn the caller's caller if the responses vary more than the family allows."""
-        model, estimate = self.answer.target, self.answer.estimate
-        if estimate.failure or not checking.may_be_dispersed(self.rows.likelihood):
+        model, estimate, likelihood = self.answer.target, self.answer.estimate, self.rows.likelihood
+        if estimate.failure or not checking.may_be_dispersed(likelihood):
             return
         if isinstance(model, Regression):
             # Without draws, as a plain fit takes microseconds.
             y, trials, weights, offset, _ = model.rows
-            if trials is None and model.likelihood.has_trials:
+            if trials is None and likelihood.has_trials:
                 return
             a = Cases(model.X, offset).fixed_part(estimate.mean)
-            expected = model.likelihood.link_function.inverse(np.minimum(a, 100.0))
         else:
             data = self.rows.observed()
             y, trials, weights = data.y, data.trials, data.weights
-            if trials is None and self.rows.likelihood.has_trials:
+            if trials is None and likelihood.has_trials:
                 return
-            expected = self.rows.ensemble(self.supply.few(64)).centre().expected(data.cases)[:, 0]
-        if message := checking.overdispersion(y, trials, weights, expected, self.rows.p):
+            a = self.rows.ensemble(self.supply.few(64)).centre().predictors(data.cases)[:, 0]
+        expected = likelihood.link_function.inverse(np.minimum(a, 100.0))
+        family = likelihood.family
+        if message := checking.overdispersion(y, trials, weights, expected, self.rows.p, family):
             self.warn(message, stacklevel=3)
 
     def expected(self, cases: Cases) -> Array:

@@ -8,6 +8,7 @@ from fisher.model.cases import Observed
 from fisher.model.likelihoods.censoring import CODES, kaplan_meier
 from fisher.model.likelihoods.likelihood import Likelihood
 from fisher.model.likelihoods.one_predictor import OnePredictor
+from fisher.model.likelihoods.zeros import ZeroInflated
 from fisher.results.draws import interval
 from fisher.results.ensemble import Ensemble
 from fisher.support.arrays import Array
@@ -20,37 +21,48 @@ _MOST_ROWS, _GROUPS, _BINS = 20_000, 10, 30
 
 def may_be_dispersed(likelihood: Likelihood) -> bool:
     """Whether the mean alone fixes the variance, so that the data can have more."""
-    return isinstance(likelihood, OnePredictor) and not likelihood.parameters
+    base = likelihood.base if isinstance(likelihood, ZeroInflated) else likelihood
+    return isinstance(base, OnePredictor) and not base.parameters
 
 
 def overdispersion(
-    y: Array, trials: Array | None, weights: Array | None, expected: Array, fitted: int
+    y: Array, trials: Array | None, weights: Array | None, expected: Array, fitted: int, family: str
 ) -> str | None:
     """A warning for Poisson counts, or successes out of ``trials``, that vary too much.
 
     ``expected`` is the fitted rate or probability, from so many ``fitted`` coefficients. Pearson's
     statistic alone would be thrown by one event in a row that expects next to none, so a score test
-    must agree (Dean, 1992).
+    must agree (Dean, 1992). If zeros have a chance of their own, the other rows are judged alone.
     """
     weights = np.ones(len(y)) if weights is None else weights
     if trials is None:
-        squares, variances = (y - expected) ** 2, expected
-        excess, spread = squares - y, expected
+        means = variances = spread = expected
+        skews: Array | float = 1.0
     else:
         # A single trial cannot vary too much, and would only dilute the others.
-        weights, gaps = weights * (trials > 1), y - trials * expected
-        squares, variances = gaps**2, trials * expected * (1 - expected)
-        excess = squares - (1 - 2 * expected) * gaps - variances
+        weights, means, skews = weights * (trials > 1), trials * expected, 1 - 2 * expected
+        variances = means * (1 - expected)
         spread = variances * np.sqrt(1 - 1 / np.maximum(trials, 1))
-    pearson, free = weights @ (squares / np.maximum(variances, 1e-300)), weights.sum() - fitted
+    excess = (y - means) ** 2 - skews * (y - means) - variances
+    if start := family.removesuffix("poisson").removesuffix("binomial"):
+        with np.errstate(divide="ignore"):
+            log_zero = -means if trials is None else trials * np.log1p(-expected)
+        odds = np.exp(log_zero) / np.maximum(-np.expm1(log_zero), 1e-100)
+        excess += odds * (means**2 + skews * means - variances)
+        variances = (1 + odds) * (variances - odds * means**2)
+        weights, means = weights * (y > 0), (1 + odds) * means
+    pearson = weights @ ((y - means) ** 2 / np.maximum(variances, 1e-100))
+    free = weights.sum() - fitted
     if free < 1 or not pearson > _DISPERSED_RATIO * free:
         return None
     if not weights @ excess > _DISPERSED_SCORE * np.sqrt(2 * weights @ spread**2):
         return None
-    family, cure = "poisson", "Use the family 'negative_binomial'."
+    cure = f"Use the family '{start}negative_binomial'."
     if trials is not None:
-        family = "binomial"
-        cure = "Use the family 'beta_binomial', or number the rows in a column and add (1 | row)."
+        cure = (
+            f"Use the family '{start}beta_binomial', or number the rows in a column and add "
+            "(1 | row)."
+        )
     return (
         f"the counts vary {pearson / free:,.1f} times as much as the family {family!r} allows "
         f"(they are overdispersed), so its intervals are too narrow. {cure}"
