@@ -57,7 +57,7 @@ def test_each_shift_is_the_derivative_that_refits_show():
 
     post = fit()
     target, (points, weights, _) = post.parts.answer.target, post.parts.answer.estimate.draws()
-    priors = PriorCheck(False, *settings.values()).priors_at(post.parts, points)
+    priors = PriorCheck(False, *settings.values()).priors_at(post.parts, target.reported(points))
     for prior, (name, value) in zip(priors, settings.items(), strict=True):
         # The power α divides a normal's variance, and an exponential's mean.
         weaker, stronger = (fit(**{name: value / power}).mean for power in (0.8, 1.2))
@@ -116,3 +116,20 @@ def test_the_command_and_its_report_repeat_the_warning(tmp_path, capsys):
     assert "warning: the default prior on sigma matters" in capsys.readouterr().err
     page = html.unescape((out / "report.html").read_text())
     assert page.count("default prior on sigma matters: it pulls 'sigma' down") == 1
+
+
+@pytest.mark.parametrize(("size", "events"), [(20, 10), (40, 20), (500, 25)])
+def test_separation_warns_and_one_event_ends_that(size, events):
+    data = {"y": np.arange(2 * size) < events, "treated": np.arange(2 * size) >= size}
+    (message,) = warned(fisher.fit_formula, "y ~ treated", data)
+    assert "'treated'" in message
+    data["y"][-1] = True
+    assert not warned(fisher.fit_formula, "y ~ treated", data)
+
+
+def test_another_parameters_coefficients_are_checked_too():
+    """One arm has no zeros, so that only the prior bounds its chance of one."""
+    y = np.random.default_rng(0).lognormal(size=80) * (np.arange(80) % 4 > 0)
+    data = {"y": y, "arm": np.arange(80) % 2}
+    with pytest.warns(UserWarning, match="prior on the coefficients of hu matters.*'hu_arm'"):
+        fisher.fit_formula("y ~ 1; hu ~ arm", data, family="hurdle_lognormal")

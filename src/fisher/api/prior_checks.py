@@ -24,13 +24,12 @@ class PriorCheck(NamedTuple):
 
     def warn(self, fit: Fit) -> None:
         """Warn the caller's caller of each default prior that rules, and note it in the fit."""
-        target, estimate = fit.answer.target, fit.answer.estimate
-        for message in check_priors(target, estimate, fit.terms, partial(self.priors_at, fit)):
+        for message in check_priors(fit, partial(self.priors_at, fit)):
             fit.warn(message, stacklevel=3)
 
-    def priors_at(self, fit: Fit, points: Array) -> list[Prior]:
+    def priors_at(self, fit: Fit, draws: Array) -> list[Prior]:
         """Those that were not set by name. The sds of the main groups share one."""
-        model, values = fit.rows.model, fit.answer.target.reported(points).T
+        model, values = fit.rows.model, draws.T
         own = [each for each in model.predictors if each.name in model.likelihood.predictors]
         is_usual = np.ndim(self.prior_variance) == 0 and self.prior_variance == DEFAULT_VARIANCE
         # For each block that a keyword sets: what it is called, the keyword, and if that is unset.
@@ -49,6 +48,9 @@ class PriorCheck(NamedTuple):
                 if isinstance(block, Covariance)
             },
         }
+        coefficients = {
+            each.coefficients.name: f"the coefficients of {each.name}" for each in model.predictors
+        }
         priors: dict[str, Prior] = {}
         shown = [block for block in model.layout if not block.hidden]
         reported = model.moved(
@@ -62,11 +64,13 @@ class PriorCheck(NamedTuple):
                 label for label in block.labels if not label.startswith("cor(")
             ] or block.labels
             called = terms[0] if len(terms) == 1 else f"{terms[0]} and its like"
+            called = coefficients.get(block.name, called)
             name, part, is_default = keywords.get(block.name, (called, "", True))
             if earlier := priors.get(name):
                 terms, logs = [*earlier.terms, *terms], earlier.log_density + logs
             cure = self._cure(part) if part else self._cure_by_name()
-            priors[name] = Prior(name, terms, logs, is_default, cure, may_rule=not part)
+            may_rule = not part and block.name not in coefficients
+            priors[name] = Prior(name, terms, logs, is_default, cure, may_rule)
         return list(priors.values())
 
     def _cure_by_name(self) -> str:

@@ -5,21 +5,24 @@ quantity's covariance with log p, so the draws at hand give it without another f
 """
 
 from collections.abc import Callable, Sequence
+from functools import partial
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
 
 from fisher.algorithms.accuracy import FEWEST_DRAWS
-from fisher.algorithms.estimate import Estimate
 from fisher.model.priors import Prior
 from fisher.results.draws import balanced_normals
+from fisher.results.fit import Fit
 from fisher.support.arrays import Array
 from fisher.tables.cells import quote, quote_some
-from fisher.targets.target import Target
 
 MOST_SHIFT, MOST_SHARE = 1.0, 0.75
 
 _DRAWS = 4096
+# A figure in doubt gets so many rounds of further draws, if a density costs no more than this.
+_ROUNDS, _CHEAP = 3, 2**18
 # No shift exceeds the log prior's sd, nor a normal term's share 1.5 times that. So a few draws
 # clear most fits.
 _PILOT = np.random.default_rng(0).standard_normal(2**13)
@@ -51,14 +54,18 @@ def power_scale(values: Array, weights: Array, log_prior: Array) -> Sensitivity:
 
 
 def ruling_priors(
-    terms: Sequence[str], values: Array, weights: Array, priors: Sequence[Prior]
+    terms: Sequence[str],
+    values: Array,
+    weights: Array,
+    priors: Sequence[Prior],
+    margin: float = 2.0,
 ) -> list[str]:
-    """A warning for each default prior that moves a term materially, and beyond chance."""
+    """A warning for each default prior that moves a term beyond a limit, by ``margin`` errors."""
     messages = []
     for prior in (each for each in priors if each.is_default):
         shift, share, errors = power_scale(values, weights, prior.log_density)
         limits = np.array([[MOST_SHIFT], [MOST_SHARE]])
-        excess = (np.array([np.abs(shift), share]) - 2 * errors) / limits
+        excess = (np.array([np.abs(shift), share]) - margin * errors) / limits
         if prior.may_rule:
             excess[1] = 0.0
         worst = excess.max(axis=0)
@@ -78,25 +85,30 @@ def ruling_priors(
     return messages
 
 
-def check_priors(
-    target: Target,
-    estimate: Estimate,
-    terms: Sequence[str],
-    priors_at: Callable[[Array], Sequence[Prior]],
-) -> list[str]:
-    """The warnings for a fit. ``priors_at`` takes points in the target's coordinates, one a row."""
+def check_priors(fit: Fit, priors_at: Callable[[Array], Sequence[Prior]]) -> list[str]:
+    """The warnings for a fit. ``priors_at`` takes draws × terms."""
+    target, estimate = fit.answer.target, fit.answer.estimate
     with np.errstate(all="ignore"):
         pilot = np.resize(_PILOT[: _PILOT_DRAWS * target.d], (_PILOT_DRAWS, target.d))
-        priors = priors_at(estimate.mean + pilot @ estimate.root.T)
+        priors = priors_at(target.reported(estimate.mean + pilot @ estimate.root.T))
         if all(each.log_density.std() < _FLAT for each in priors if each.is_default):
             return []
-        points, weights, _ = estimate.draws() if estimate.draws else ((), None, 0)
+        points, weights, chains = estimate.draws() if estimate.draws else ((), None, 0)
         if len(points) < FEWEST_DRAWS:
             normals = balanced_normals(_DRAWS, target.d)
             points, weights = estimate.mean + normals @ estimate.root.T, None
         weights = np.ones(len(points)) if weights is None else weights
         # An odd step keeps quasi-random points evenly spread.
         kept = np.flatnonzero(weights)[:: len(points) // _DRAWS | 1]
-        points, weights = np.asarray(points)[kept], weights[kept]
-        values = target.reported(points)
-        return ruling_priors(terms, values, weights / weights.sum(), priors_at(points))
+        values = target.reported(np.asarray(points)[kept])
+        weights = weights[kept] / weights[kept].sum()
+        # The few draws that a small fit needs may not tell even separation from chance.
+        rounds = 0 if chains or target.cost > _CHEAP else _ROUNDS
+        more = islice(fit.supply.rounds(joint=False), rounds)
+        while True:
+            found = partial(ruling_priors, fit.terms, values, weights, priors_at(values))
+            messages = found()
+            if len(found(margin=0.0)) == len(messages) or not (further := next(more, None)):
+                return messages
+            values = further.draws.points
+            weights = np.full(len(values), 1 / len(values))
