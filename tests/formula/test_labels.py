@@ -20,6 +20,7 @@ import fisher
 from fisher.formula.coding import Coding
 from fisher.formula.columns import as_frame
 from fisher.formula.design import build_design
+from fisher.results.cells import cells_of
 from fisher.tables import delimited, read_table
 from fisher.tables.labels import name_categories
 
@@ -260,3 +261,13 @@ def test_levels_as_the_releases_saved_them(name, column, levels):
     assert set(found) == {*levels, None} - {"5"}
     if name == "zeros.csv":
         assert found.count("1") == (read_table(FIELD / name).id == 1).sum()
+
+
+@pytest.mark.filterwarnings("ignore:.*kept apart")
+@pytest.mark.parametrize("labels", ["01 001 2", "01 001 1E2 10E1 100000000000000001"])
+def test_a_response_and_the_cells_of_a_table_keep_their_labels(file_of, labels):
+    frame = file_of(f"{labels} {labels}")
+    design = build_design("id ~ 1", frame, response="unordered")
+    assert [design.form["categories"][int(k)] for k in design.y] == labels.split() * 2
+    cells = cells_of(frame, "id")
+    assert list(cells.index[cells.codes]) == labels.split() * 2

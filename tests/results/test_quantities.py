@@ -168,6 +168,46 @@ def test_a_transformed_response_is_judged_on_its_columns_scale():
         fisher.fit_formula("I((y - 20)^2) ~ x", frame, family="gaussian").loo()
 
 
+@pytest.fixture(scope="module")
+def amounts():
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame({"t": rng.lognormal(4, 1, 30).round() + 1, "seen": np.arange(30) % 3 > 0})
+    frame["start"] = pd.Timestamp("2024-01-01") + pd.to_timedelta(np.arange(30), "D")
+    return frame.assign(y=frame.t * frame.seen, end=frame.start + pd.to_timedelta(frame.t, "D"))
+
+
+@pytest.mark.parametrize(
+    ("family", "plain", "changed"),
+    [
+        ("hurdle_lognormal", "y", "sqrt(y)"),
+        ("exponential", "Surv(t, seen)", "Surv((end - start) / 7, seen)"),
+    ],
+)
+def test_only_densities_change_with_the_responses_scale(amounts, family, plain, changed):
+    """Each pair is one model, so a zero or a censored row must keep its probability."""
+    fits = [fisher.fit_formula(f"{y} ~ 1", amounts, family=family) for y in (plain, changed)]
+    assert_allclose(*(each.loo().pointwise for each in fits), atol=0.05)
+
+
+def test_compare_knows_which_data_are_the_same(amounts):
+    def compare(*pairs):
+        return fisher.compare(
+            {
+                at: fisher.fit_formula(f"{y} ~ 1", amounts, family=family)
+                for at, (y, family) in enumerate(pairs)
+            }
+        )
+
+    with pytest.raises(ValueError, match="row 0 is censored in only one"):
+        compare(("Surv(t, seen)", "exponential"), ("t", "exponential"))
+    with pytest.warns(UserWarning, match=r"10 zero\(s\) a probability"):
+        compare(("y", "hurdle_lognormal"), ("y", "gaussian"))
+    flipped = compare(("seen", "binomial"), ("I(!seen)", "binomial"))
+    assert_allclose(flipped["difference"], 0, atol=0.05)
+    with pytest.raises(ValueError, match="responses differ"):
+        compare(("seen", "binomial"), ("t > 50", "binomial"))
+
+
 def test_a_mean_that_does_not_exist_is_nan():
     found = []
     for seed in range(2):
@@ -203,6 +243,13 @@ def test_the_variance_that_is_explained(post, exact, frame):
     shares = fitted.var(axis=1) / (fitted.var(axis=1) + (exact.y - fitted).var(axis=1))
     assert variance.r_squared(data, ensemble, 0.9).iloc[0, 0] == pytest.approx(
         np.median(shares), abs=0.005
+    )
+    plain = exact.draws[:20_000, :6] @ exact.W[:, :6].T
+    shares = plain.var(axis=1) / (plain.var(axis=1) + (exact.y - plain).var(axis=1))
+    assert_allclose(
+        variance.r_squared(data, ensemble, 0.9).iloc[1],
+        np.quantile(shares, [0.5, 0.05, 0.95]),
+        atol=0.02,
     )
     sigma, sd = post.draws().to_numpy()[:, -2:].T
     found = variance.variance_shares(data, ensemble, ["id"], 0.9).loc["id"]

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from fisher.api.posterior import Posterior
+from fisher.model.cases import Observed
 from fisher.results.fit import Fit
 from fisher.results.quantities.leaving_out import leave_out, total_with_error
 from fisher.support import progress
@@ -28,12 +29,7 @@ def compare(fits: Mapping[Any, Posterior], *, by: Any = None) -> pd.DataFrame:
     for name, other in others:
         if cause := _difference(one, other):
             raise ValueError(f"{quote(first)} and {quote(name)} cannot be compared: {cause}")
-    if len({fit.rows.discrete for fit in parts.values()}) > 1:
-        warnings.warn(
-            "some of the fits give probabilities and others densities. Those compare only if the "
-            "response is in whole numbers, and each fit's sd is well above 1",
-            stacklevel=2,
-        )
+    _warn_of_densities(list(parts.values()))
     with progress.showing("Leaving out"):
         found = {name: leave_out(fit, by, comparable=True) for name, fit in parts.items()}
     ranked = sorted(found, key=lambda name: -found[name][0].elpd)
@@ -48,6 +44,34 @@ def compare(fits: Mapping[Any, Posterior], *, by: Any = None) -> pd.DataFrame:
     return pd.DataFrame(rows, pd.Index(ranked, name="model", tupleize_cols=False), columns)
 
 
+def _warn_of_densities(fits: list[Fit]) -> None:
+    """A density depends on the response's unit, and a probability does not."""
+    rows = [fit.rows.observed() for fit in fits]
+    marks = np.array(
+        [
+            fit.rows.have_probabilities(data.y, data.cases.columns)
+            for fit, data in zip(fits, rows, strict=True)
+        ]
+    )
+    if not (differ := (marks != marks[0]).any(axis=0)).any():
+        return
+    message = (
+        "some of the fits give probabilities and others densities. Those compare only if the "
+        "response is in whole numbers, and each fit's sd is well above 1"
+    )
+    if not marks.all(axis=1).any():
+        message = (
+            f"some of the fits give the {differ.sum():,} zero(s) a probability and others a "
+            "density, so the ranking changes with the response's unit and means little"
+        )
+    warnings.warn(message, stacklevel=3)
+
+
+def _has_labels(fit: Fit, data: Observed) -> bool:
+    likelihood = fit.rows.likelihood
+    return bool(likelihood.categories) or (likelihood.has_trials and data.trials is None)
+
+
 def _difference(one: Fit, other: Fit) -> str | None:
     """How their rows differ, if they do."""
     a, b = one.rows.observed(), other.rows.observed()
@@ -57,6 +81,9 @@ def _difference(one: Fit, other: Fit) -> str | None:
             "value are left out, so drop those from the table first, and fit both to what remains."
         )
     same = np.isclose(one.rows.measured(), other.rows.measured(), rtol=1e-12, atol=0)
+    if _has_labels(one, a) and _has_labels(other, b):
+        # Numbered as they first occur, whichever label is the reference or the success.
+        same = pd.factorize(a.y)[0] == pd.factorize(b.y)[0]
     # A row's number means nothing across two readings of one table, but which were dropped does.
     used = one.rows.used(), other.rows.used()
     if len(used[0]) == len(used[1]) and (used[0] != used[1]).any():
@@ -64,8 +91,12 @@ def _difference(one: Fit, other: Fit) -> str | None:
     if not same.all():
         return (
             f"their responses differ, first in row {a.labels[same.argmin()]}. They must be fitted "
-            "to the same rows in the same order, and to one column or a monotone function of it."
+            "to the same rows in the same order, and to one column or a monotone function of it "
+            "whose slope is finite, as that of sqrt(y) is not at 0."
         )
+    censored = [data.cases.columns.get("censoring", np.zeros(len(data))) != 0 for data in (a, b)]
+    if (differ := censored[0] != censored[1]).any():
+        return f"row {a.labels[differ.argmax()]} is censored in only one, so their data differ."
     if not (np.array_equal(a.weights, b.weights) and np.array_equal(a.repeats, b.repeats)):
         return "their rows have different weights or numbers of trials."
     return None

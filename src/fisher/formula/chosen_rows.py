@@ -55,8 +55,11 @@ class Rows:
         return f". The {lost.sum():,} row(s) with another value {' or '.join(causes)}."
 
 
-def choose_rows(parsed: ParsedFormula, header: Header, weights: Any) -> Rows:
-    """Leave out the rows that lack a needed value, or have no weight or no trials."""
+def choose_rows(parsed: ParsedFormula, header: Header, weights: Any, labelled: bool) -> Rows:
+    """Leave out the rows that lack a needed value, or have no weight or no trials.
+
+    A ``labelled`` response is read as a factor is.
+    """
     numeric = [
         parsed.response,
         *parsed.predictors,
@@ -68,6 +71,8 @@ def choose_rows(parsed: ParsedFormula, header: Header, weights: Any) -> Rows:
     variables = numeric + parsed.grouping_factors
     asked = [(each, _use(each)) for each in numeric]
     asked += [(each, "groups") for each in parsed.grouping_factors]
+    if labelled:
+        asked[0] = parsed.response, "labels"
     whole = select(header, column_uses((each.expression, use) for each, use in asked), True)
     absent = plainly_missing((variable.expression for variable in variables), whole)
     if weights is not None:

@@ -205,11 +205,11 @@ def _tidy(cells: pd.Series) -> Column:
 def _holds_numbers(column: pd.Series) -> bool:
     cells = column.to_numpy()
     return not any(isinstance(cell, str) for cell in cells[:100]) and all(
-        map(_is_number, cells[~pd.isna(cells)])
+        map(is_number, cells[~pd.isna(cells)])
     )
 
 
-def _is_number(cell: object) -> bool:
+def is_number(cell: object) -> bool:
     return isinstance(cell, Real | Decimal) and not isinstance(cell, bool)
 
 

@@ -38,6 +38,7 @@ from fisher.formula.scaling import Spread, measure_spread
 from fisher.formula.standardising import Standardised, standardise, standardise_each
 from fisher.formula.suspect_columns import (
     screen_collinear,
+    screen_spellings,
     screen_swept_numbers,
     screen_text,
     screen_unnamed_codes,
@@ -151,7 +152,7 @@ def build_design(
     named_weights = [weights] if isinstance(weights, str) else []
     parsed = parse_formula(formula, header, counts, named_weights)
     check_size(len(frame), len(parsed.terms), "the model")
-    rows = choose_rows(parsed, header, weights)
+    rows = choose_rows(parsed, header, weights, labelled=response == "unordered")
     companions, form = _code_companions(parsed, rows)
     sides: dict[str, RightSide] = dict(parsed.others)
     first, trials = "", None
@@ -160,6 +161,7 @@ def build_design(
         is_listed = _lists_levels(parsed.response.expression)
         y, labels = code_categories(rows.values(parsed.response), response == "ordered", is_listed)
         success, form["categories"] = "", labels
+        screen_spellings(labels, parsed.response.label)
         if response == "unordered" and len(labels) <= MOST_CATEGORIES:
             first = f"mu[{labels[1]}]_"
             sides = {f"mu[{label}]": parsed for label in labels[2:]} | sides

@@ -40,13 +40,18 @@ def response_column(response: Expression, predictors: list[str]) -> str:
     return next(iter([name for name in names if name not in predictors] or names), "")
 
 
-def log_slopes(response: Expression, column: str, table: Tidy) -> Array | None:
-    """log |d response / d column| in each row, or None unless it is monotone over these rows."""
+def log_slopes(response: Expression, column: str, table: Tidy, exempt: np.ndarray) -> Array | None:
+    """log |d response / d column| in each row, or None unless it is monotone over these rows.
+
+    The rows that are ``exempt`` get 0, so their slopes may be infinite.
+    """
 
     def slope(expression: Expression) -> Any:
         operation, *operands = expression
         if operation == "column":
             return 1.0
+        if operation == "days":
+            return slope(operands[0])
         if operation not in _PARTIALS:
             return np.nan
         partials = _PARTIALS[operation](*(as_numbers(evaluate(x, table, column)) for x in operands))
@@ -55,5 +60,6 @@ def log_slopes(response: Expression, column: str, table: Tidy) -> Array | None:
 
     with np.errstate(all="ignore"):
         slopes = slope(response) * np.ones(len(table))
-    monotone = np.isfinite(slopes).all() and ((slopes > 0).all() or (slopes < 0).all())
-    return np.log(np.abs(slopes)) if monotone else None
+        logs = np.where(exempt, 0.0, np.log(np.abs(slopes)))
+    monotone = (slopes > 0).all() or (slopes < 0).all()
+    return logs if monotone and np.isfinite(logs).all() else None

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from fisher.formula.columns import Header, as_labels, as_numbers, select
+from fisher.formula.columns import Header, as_labels, as_numbers, is_number, select
 from fisher.formula.tidy import Column
 from fisher.support.arrays import Array, Indices
 from fisher.tables.cells import as_text, quote
@@ -60,7 +60,9 @@ def _labels(given: pd.Series, column: Column, rows: Indices) -> pd.Index:
     """The user's own values, unless those are numbers that were written as more, such as 007."""
     own, labels = given.iloc[rows].tolist(), as_labels(column)
     texts = [str(labels.cell(at)) for at in rows]
-    says_more = column.has_labels and given.dtype.kind in "iuf" and texts != list(map(as_text, own))
+    # Beside an ID that is too long for a float, numbers are kept as objects.
+    are_numbers = given.dtype.kind in "iufO" and all(map(is_number, own))
+    says_more = column.has_labels and are_numbers and texts != list(map(as_text, own))
     return pd.Index(texts if says_more else own, name=given.name)
 
 

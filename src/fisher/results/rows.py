@@ -1,7 +1,7 @@
 """A regression's rows: how new ones are coded, and those that were fitted, if they are at hand."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -10,6 +10,7 @@ import numpy as np
 from fisher.model.assembling import Settings, Standard, assemble
 from fisher.model.cases import Cases, Observed
 from fisher.model.coefficients import Coefficients
+from fisher.model.family_names import WITH_ZEROS
 from fisher.model.likelihoods.likelihood import Likelihood
 from fisher.model.model import Model, Predictor
 from fisher.results.answer import term_names
@@ -58,10 +59,10 @@ class Rows(ABC):
     def ensemble(self, draws: Round) -> Ensemble:
         return Ensemble(self.model, *draws)
 
-    @property
-    def discrete(self) -> bool:
-        """Whether a response has a probability, and not a density."""
-        return self.likelihood.response.discrete
+    def have_probabilities(self, y: Array, companions: Mapping[str, Array]) -> np.ndarray:
+        """Marks the responses that have a probability, and not a density."""
+        at_zero = self.likelihood.family.startswith(tuple(WITH_ZEROS)) & (y == 0)
+        return self.likelihood.response.discrete | at_zero | (companions.get("censoring", 0) != 0)
 
     def log_jacobian(self) -> Array | float | None:
         """What puts each observed row's log density on the scale of the response's own column.

@@ -106,11 +106,9 @@ class TableRows(Rows):
         design = self.data.design
         if self._is_as_measured:
             return 0.0
-        logs = log_slopes(design.response_expression, self._response_column, design.tidy)
-        # A count's probability is the same under any one-to-one change.
-        if logs is None or self.discrete:
-            return None if logs is None else 0.0
-        return logs * (design.companions.get("censoring", 0.0) == 0)
+        # A probability is the same under any one-to-one change.
+        exempt = self.have_probabilities(design.y, design.companions)
+        return log_slopes(design.response_expression, self._response_column, design.tidy, exempt)
 
     @property
     def _is_as_measured(self) -> bool:

@@ -86,7 +86,8 @@ def leave_out(fit: Fit, by: Any = None, comparable: bool = False) -> tuple[Leave
     elif not comparable:
         warnings.warn(
             f"the response {quote(fit.record.response)} does not rise or fall steadily with its "
-            "column, so this elpd cannot be compared with that of a model of another response",
+            "column, at a finite rate, so this elpd cannot be compared with that of a model of "
+            "another response",
             stacklevel=3,
         )
     pointwise = pd.Series(copies * outside, labels, name="elpd")

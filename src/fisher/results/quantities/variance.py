@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from fisher.model.cases import Observed
+from fisher.model.cases import Cases, Observed
 from fisher.results.draws import interval
 from fisher.results.ensemble import Ensemble
 from fisher.support.arrays import Array
@@ -17,7 +17,7 @@ _LATENT_VARIANCES = {"logit": np.pi**2 / 3, "probit": 1.0, "cloglog": np.pi**2 /
 def r_squared(data: Observed, ensemble: Ensemble, level: float) -> pd.DataFrame | None:
     """The variance of the expected responses, over that plus the residuals' (Gelman et al., 2019).
 
-    With group effects a second row has the part that does without them. None where residuals mean
+    With group effects a second row counts those among the residuals. None where residuals mean
     nothing: for labels, and under censoring.
     """
     if ensemble.likelihood.categories or "censoring" in data.cases.columns:
@@ -28,12 +28,13 @@ def r_squared(data: Observed, ensemble: Ensemble, level: float) -> pd.DataFrame 
     def variance(values: Array) -> Array:
         return shares @ (values - shares @ values) ** 2
 
-    expected = trials * ensemble.expected(data.cases)
-    total = variance(expected) + variance(data.y[:, None] - expected)
-    found: dict[str, Array] = {"R²": variance(expected) / total}
+    def explained(cases: Cases) -> Array:
+        expected = trials * ensemble.expected(cases)
+        return variance(expected) / (variance(expected) + variance(data.y[:, None] - expected))
+
+    found = {"R²": explained(data.cases)}
     if data.cases.groups:
-        plain = trials * ensemble.expected(replace(data.cases, groups=()))
-        found["R² of all but the group effects"] = variance(plain) / total
+        found["R² of all but the group effects"] = explained(replace(data.cases, groups=()))
     return _described(found, level, "measure")
 
 
