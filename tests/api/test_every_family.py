@@ -250,6 +250,26 @@ def test_a_formula_for_sigma():
     assert_exact(post, *on_a_grid(log_density, *(midpoints(c - 2, c + 2, 60) for c in (0, 0, 0.8))))
 
 
+def test_the_dispersion_of_large_counts_is_not_ruled_by_its_prior():
+    y = stats.nbinom.ppf(midpoints(0, 1, 40), 4, 1 / 20_001)
+    post = fisher.fit_formula("y ~ 1", {"y": y}, family="nbinom1")
+
+    def log_density(a, alpha):
+        """Under priors that are flat in the logarithms."""
+        logs = stats.nbinom.logpmf(y, np.exp(a) / alpha, 1 / (1 + alpha)).sum(axis=-1)
+        return logs - np.log(alpha[..., 0])
+
+    means, sds = on_a_grid(log_density, midpoints(10.8, 11.8, 50), midpoints(5e3, 7e4, 60))
+    assert_allclose((post.mean - means) / sds, 0, atol=0.15)
+
+
+def test_a_formula_for_the_shape_keeps_its_wide_prior():
+    frame = {"y": stats.gamma.ppf(midpoints(0, 1, 12), 30_000)}
+    constant = np.log(fisher.fit_formula("y ~ 1", frame, family="gamma").draws()["shape"])
+    post = fisher.fit_formula("y ~ 1; shape ~ 1", frame, family="gamma")
+    assert post.mean[1] == pytest.approx(constant.mean(), abs=0.15 * constant.std())
+
+
 def test_a_meta_analysis_with_priors_by_name():
     y, se = np.array([28, 8, -3, 7, -1, 1, 18, 12.0]), np.array([15, 10, 16, 11, 9, 11, 10, 18.0])
 
@@ -281,7 +301,7 @@ def test_a_prior_by_name_is_in_the_datas_units_and_leaves_the_rest():
     ("one", "other"),
     [
         ("Surv(t, d)", "t | cens(1 - d)"),
-        ("Surv(t, d + 1)", 'censored(t, ifelse(d == 1, "none", "right"))'),
+        ("survival::Surv(t, d + 1)", 'censored(t, ifelse(d == 1, "none", "right"))'),
         ("Surv(event=d == 1, time=t)", "t | resp_cens(d == 0)"),
         ("t | trunc(0.01, Inf)", "truncated(t, lb=0.01)"),
     ],
@@ -314,6 +334,13 @@ def test_spellings_of_the_left_side(one, other):
         ("x ~ 1; zi ~ share", "poisson", {}, "Put zero_inflated_ before"),
         ("x ~ 1", "hurdle_beta", {}, "hurdle_ goes before"),
         ("x ~ 1", "inverse.gaussian", {}, "inverse square link"),
+        ("x ~ 1", "ziGamma", {}, "inverse link.*'hurdle_gamma'"),
+        ("x ~ 1", "ziP()", {}, "mgcv's family ziP"),
+        ("x ~ 1", "cox.ph", {}, "weights mark the events"),
+        ("x ~ 1", "MASS::negative.binomial(2)", {}, "nothing but a link.*constant"),
+        ("x ~ 1; shape ~ share", "negbinomial", {}, "dispersion is 1 / shape"),
+        ("Surv(x, x > 1) ~ 1", "binomial", {}, "needs a family of times"),
+        ("Surv(x, x > 1) ~ strata(word)", "cox", {}, r"strata\(\) cannot be stated"),
         ("x ~ mo(share)", "gaussian", {}, r"mo\(\).*fit_model"),
         ("mvbind(x, share) ~ 1", "gaussian", {}, r"mvbind\(\).*fit_model"),
         ("bf(x ~ a, a ~ 1, nl = TRUE)", "gaussian", {}, "nl = TRUE.*fit_model"),

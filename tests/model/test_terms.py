@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 from scipy import linalg, special
 
 import fisher
+from fisher.api.formula_model import build_formula_model
 from fisher.model.terms.registry import KINDS
 
 AREAS = list("abcdefghij")
@@ -248,15 +249,62 @@ def test_a_cyclic_smooth_joins_up_and_a_line_stays_one():
 
 
 @pytest.mark.parametrize(
-    ("step", "first"), [("MS", "2020-03-01"), ("QE", "2020-03-31"), ("7D", "2020-03-01")]
+    ("step", "first"),
+    [("MS", "2020-03-01"), ("QE", "2020-03-31"), ("7D", "2020-03-01"), ("20min", "2020-03-01")],
 )
 def test_dates_go_by_their_own_step(step, first, rows):
     dates = pd.date_range(first, periods=30, freq=step)
-    dated = rows.assign(t=dates[rows.t + 2].strftime("%Y-%m-%d"))
+    dates = dates.strftime("%Y-%m-%d" + "T%H:%M:%S" * (step == "20min"))
+    dated = rows.assign(t=dates[rows.t + 2])
     by_date, by_number = fit("ar1(t)", dated), fit("ar1(t)", rows)
     assert_allclose(by_date.mean, by_number.mean)
     assert_allclose(by_date.predict(dated), by_number.predict(rows))
-    assert by_date.group_effects().index[0] == ("ar1(t)", f"{dates[2]:%Y-%m-%d}", "Intercept")
+    assert by_date.group_effects().index[0] == ("ar1(t)", dates[2], "Intercept")
+
+
+def test_the_levels_of_a_factor_are_one_step_apart(rows, tmp_path):
+    steps, labels = np.unique(rows.t[:40], return_inverse=True)[1], list("qwertyuiopa")
+    named = rows[:40].assign(t=pd.Categorical.from_codes(steps, labels, ordered=True))
+    expected, found = fit("ar1(t | g)", named.assign(t=steps)), fit("ar1(t + 0 | g)", named)
+    assert_allclose(found.mean, expected.mean)
+    assert {level[2:] for _, level, _ in found.group_effects().index} == set(labels)
+    assert_allclose(fit("ar1(ordered(t) | g)", rows).mean, expected.mean)
+    found.save(tmp_path)
+    new = fisher.load(tmp_path).predict(named.astype({"t": str}))
+    assert_allclose(new["mean"], expected.predict(named.assign(t=steps))["mean"], atol=0.05)
+
+
+def model_of(term, rows):
+    return build_formula_model(f"y ~ {term}", rows[:40], family="gaussian", matrices=MATRICES)
+
+
+@pytest.mark.parametrize(
+    ("theirs", "ours"),
+    [
+        ('car(W, gr=area, type="bym2")', "bym2(area, graph=W)"),
+        ('hsgp(x, m=10, c=1.5, cov="Matern52")', 'gp(x, kernel="matern52")'),
+        ("s(x, k=-1, fx=FALSE, m=2)", "s(x)"),
+        ("ar1(t | g:other)", "ar1(t | interaction(g, other))"),
+    ],
+)
+def test_other_programs_spellings(theirs, ours, rows):
+    a, b = (model_of(term, rows) for term in (theirs, ours))
+    assert a.terms == b.terms
+    np.testing.assert_equal(*(each.design.coding.latent[0].state for each in (a, b)))
+
+
+def test_beside_a_common_curve_the_first_level_of_an_ordered_factor_has_none(rows):
+    terms = model_of("ordered(g) + s(x) + s(x, by=ordered(g))", rows).terms
+    assert [t for t in terms if t.startswith("sd(")] == ["sd(s(x))", "sd(s(x):ordered(g)[v])"]
+
+
+def test_a_species_has_an_effect_of_its_own_beside_its_ancestrys(rows):
+    priors = {"sd(Intercept|area)": "constant(0.4)"}
+    post = fit("(1 | gr(area, cov=T)) + (1 | area)", rows, standardize=False, priors=priors)
+    mean, sd, _ = exactly(rows, of_areas(TREE, rows)[0], 0.16 * of_areas(np.eye(10), rows)[0])
+    own = post.summary().loc[["sigma", "sd(Intercept|gr(area, cov=T))"]]
+    found = pd.concat([own, post.predict(rows[:40])])
+    assert_allclose((found["mean"] - mean[:42]) / sd[:42], 0, atol=0.1)
 
 
 def test_a_graph_is_the_same_from_pairs_and_from_files(rows, tmp_path):
@@ -288,9 +336,13 @@ def changed(frame, row, column, value):
         ("(1 | gr(area, cov=M))", changed(KINSHIP, "c", "d", np.nan), "no number at 'c' and 'd'"),
         ("(1 | gr(area, cov=M))", KINSHIP.rename(index={"a": "z"}), "row 'z' has no column"),
         ("s(t, k=12)", None, "k is 12, but there are only 11 distinct"),
-        ("s(t, m=2)", None, "no option 'm'"),
+        ("s(t, m=1)", None, "no option 'm'"),
         ("s(area)", None, "should hold numbers"),
         ("ar1(x)", None, "is not on a grid"),
+        ("ar1(factor(t) + 0 | g)", None, "unevenly spaced"),
+        ("ar1(area)", None, "order of 'a', .* is not known"),
+        ("ar1(ordered(area))", None, "order of 'a', .* is not known"),
+        ('s(x, g, bs="fs")', None, r"The nearest is s\(x, by=g\)"),
         ("rw1(I(t^7))", None, "the limit is"),
         ("x * s(t)", None, "can only be added"),
         ("car(W)", None, "The nearest is icar"),

@@ -12,8 +12,10 @@ import pandas as pd
 from fisher.formula.coding import Coding
 from fisher.formula.design import Design, PredictorDesign, build_design
 from fisher.formula.matrices import checked_matrices
+from fisher.formula.response_syntax import read_response
+from fisher.formula.splitting import split_formulas
 from fisher.model.assembling import Standard, has_scale, typical_value
-from fisher.model.family_names import WITH_ZEROS
+from fisher.model.family_names import OTHER_PARAMETERS, WITH_ZEROS
 from fisher.model.layout import Scalar
 from fisher.model.likelihoods.censoring import CODES
 from fisher.model.likelihoods.likelihood import Form, Likelihood, Row
@@ -23,10 +25,15 @@ from fisher.model.named_priors import checked_priors
 from fisher.model.priors import Units, centre_at, checked_setting, response_units
 from fisher.results.record import Record
 from fisher.support.arrays import Array, as_floats, check_order
-from fisher.tables.cells import quote, quote_some
+from fisher.tables.cells import clean, quote, quote_some
 from fisher.targets.array_model import general_target
 from fisher.targets.building import build_model, checked_rows
 from fisher.targets.target import Target
+
+_FAMILIES_FOR = {
+    "event": "Surv() needs a family of times, such as 'cox' or 'weibull'",
+    "se": "se() needs the family 'gaussian' or 'student_t'",
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,6 +88,8 @@ def build_formula_model(
     response: Any = likelihood.response.labels or (
         "successes" if likelihood.has_trials else "number"
     )
+    if likelihood.has_trials:
+        _refuse_companions(formula, likelihood)
     given = {"prior_mean": prior_mean, "prior_variance": prior_variance}
     each_term = any(as_floats(values, name).ndim for name, values in given.items())
     design = build_design(
@@ -132,6 +141,15 @@ def build_formula_model(
     return FormulaModel(design, record)
 
 
+def _refuse_companions(formula: str, likelihood: Likelihood) -> None:
+    """The default family is binomial, so these mostly mean that none was chosen."""
+    (left, _), _ = split_formulas(text := clean(formula) if isinstance(formula, str) else "")
+    companions = read_response(text, left, str, True).companions
+    for name, needs in _FAMILIES_FOR.items():
+        if name in companions:
+            raise ValueError(f"{needs}, and the family is {likelihood.family!r}")
+
+
 def _form(likelihood: Likelihood, design: Design) -> tuple[Form, Rows]:
     """Check the response, and let the likelihood learn from it."""
     form, codes = design.form, design.companions.get("censoring", np.zeros(design.rows_used))
@@ -158,10 +176,12 @@ def _standards(
     parameters = {each.name: each for each in likelihood.parameters if isinstance(each, Scalar)}
     for name in design.others:
         if name not in (known := [*likelihood.predictors[1:], *parameters]):
+            ours, relation = OTHER_PARAMETERS.get(name, ("", ""))
             start = {"zi": "zero_inflated_", "hu": "hurdle_"}.get(name, "")
             raise ValueError(
                 f"there is a formula for {quote(name)}, but the family {likelihood.family!r} has "
                 + (f"no such parameter. It has {quote_some(known)}." if known else "only a mean.")
+                + f" Its {ours} {relation}." * (ours in known)
                 + f" Put {start} before its name."
                 * (likelihood.family in WITH_ZEROS.get(start, ()))
             )
@@ -169,7 +189,9 @@ def _standards(
     def standard(own: PredictorDesign, parameter: Scalar | None) -> Standard:
         units, has_intercept = Units(), own.coding.has_intercept
         if standardize and parameter:
-            level = typical_value(parameter, main.units.of_response)
+            # Large counts may be as regular as Poisson's, which a normal prior must reach too.
+            size = 1.0 if likelihood.response.discrete else main.units.of_response
+            level = typical_value(parameter, size)
             if own.offset is not None:
                 level -= float(np.average(own.offset, weights=design.repeats))
             centre = centre_at(level, own.X, has_intercept)

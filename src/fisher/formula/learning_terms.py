@@ -8,8 +8,8 @@ import numpy as np
 
 from fisher.formula.chosen_rows import Rows
 from fisher.formula.coding import CodedTerm, CodedVariable, Coding
-from fisher.formula.columns import as_labels, is_categorical, is_logical
-from fisher.formula.expressions import Expression
+from fisher.formula.columns import as_labels, has_codes, is_categorical, is_logical, level_key
+from fisher.formula.expressions import Expression, evaluate
 from fisher.formula.matching import match_levels
 from fisher.formula.matrices import read_matrix
 from fisher.formula.parsing import RightSide, Term
@@ -18,7 +18,7 @@ from fisher.formula.term_syntax import Call
 from fisher.formula.times import DURATION
 from fisher.model.terms.registry import GROUPINGS, KINDS
 from fisher.support.arrays import Array
-from fisher.tables.cells import quote
+from fisher.tables.cells import quote, quote_some
 
 MOST_CURVES = 50
 # Codes the effects before a bar, and finds the matrix that takes them from their standard scale.
@@ -52,13 +52,30 @@ def learn_terms(
     found = []
     for call in side.calls:
         name = call.name if call.kind in GROUPINGS else prefix + call.name
+        if call.kind == "gr" and _shares_an_effect(call, side):
+            name = f"gr({name}, cov={dict(call.options)['cov']})"
         if call.kind == "ar1" and call.by and sum(c.name == call.name for c in side.calls) > 1:
             name = f"{name[:-1]}|{call.by.label})"
         try:
-            found += _learn(call, name, rows, matrices, coder)
+            found += _learn(call, name, rows, matrices, coder)[_is_difference(call, side, rows) :]
         except ValueError as error:
             raise ValueError(f"{quote(call.label)}: {error}") from None
     return found
+
+
+def _shares_an_effect(call: Call, side: RightSide) -> bool:
+    """With another term of its groups, as a species has its own effect beside its ancestry's."""
+    others = [bar.effects for bar in side.bars if bar.factors == call.variables]
+    others += [c.effects for c in side.calls if c != call and c.variables == call.variables]
+    return any(set(effects) & set(call.effects) for effects in others)
+
+
+def _is_difference(call: Call, side: RightSide, rows: Rows) -> bool:
+    """As in mgcv, beside s(x) the first level of an ordered factor has no curve of its own."""
+    if not (call.by and call.kind in ("s", "te")):
+        return False
+    is_ordered = call.by.expression[0] == "ordered" or rows.values(call.by).ordered
+    return is_ordered and any(not c.by and c.name == call.name for c in side.calls)
 
 
 def _learn(
@@ -79,6 +96,9 @@ def _learn(
     variables = list(map(number, call.variables))
     if kind.takes == "times":
         options["dates"] = _are_dates(variables[0].expression)
+        if steps := _steps_of_factor(call, rows):
+            ranks = "rank", variables[0].expression[1], ("labels", *steps)
+            variables, options["steps"] = [replace(variables[0], expression=ranks)], steps
     elif kind.matrix:
         if options[kind.matrix] is None:
             raise ValueError(f"name its matrix, as in {kind.matrix}=W")
@@ -114,6 +134,33 @@ def _learn(
             "For many groups, write s(x) + (x | g)"
         )
     return [replace(coded, name=f"{name}:{own}", level=at) for at, own in enumerate(names)]
+
+
+def _steps_of_factor(call: Call, rows: Rows) -> list[str]:
+    """If a series' times are a factor, as in glmmTMB, its levels: they are one step apart."""
+    (variable,) = call.variables
+    typed, frozen = variable.expression[1], rows.frozen[variable][1]
+    values, is_ordered = evaluate(frozen, rows.table, variable.label), typed[0] == "ordered"
+    if values.ordered or (is_ordered and typed[2] != ("labels",)):
+        return list(map(str, values.levels))
+    is_text = values.has_labels and not (has_codes(values) or is_logical(values))
+    if not (is_text or dict(call.options).get("is_factor")):
+        return []
+    levels = {level_key(level): str(level) for level in as_labels(values).levels}
+    if not (numbers := sorted(key for key in levels if not isinstance(key, str))):
+        raise ValueError(
+            f"the order of {quote_some(levels.values())} is not known. Give it from the first, as "
+            'in ordered(t, levels=c("spring", "summer", "autumn"))'
+        )
+    if len(numbers) < len(levels) or (is_text and not (values.declared or is_ordered)):
+        return []  # The usual error for text among numbers follows.
+    if not (is_ordered or np.allclose(np.diff(numbers, 2), 0.0, atol=1e-6 * np.ptp(numbers))):
+        raise ValueError(
+            f"the levels of {quote(variable.label)} are unevenly spaced. For a series with gaps "
+            "give them as numbers. For one step between each two, as in glmmTMB, write ordered(t)"
+        )
+    # Whole numbers stay as they are, which allows forecasts.
+    return [levels[key] for key in numbers] if is_text or np.any(np.mod(numbers, 1)) else []
 
 
 def _are_dates(expression: Expression) -> bool:

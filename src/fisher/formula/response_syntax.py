@@ -122,6 +122,8 @@ def _split_left(tokens: list[Token], counts: bool, typed: str) -> Parts:
 
 
 def _of_response(tokens: list[Token], counts: bool, typed: str) -> Parts:
+    if _text(tokens[:3]) == "survival::":
+        tokens = tokens[3:]
     arguments = call_arguments(tokens)
     name = tokens[0].text if arguments else ""
     if name == "Surv":

@@ -9,23 +9,47 @@ from fisher.formula.syntax import (
     Variable,
     as_typed,
     call_arguments,
+    outermost,
     read_constant,
     read_variable,
     split_at,
 )
 from fisher.model.terms.registry import GROUPINGS, KINDS
-from fisher.tables.cells import quote
+from fisher.tables.cells import as_text, quote
 
+_MAPS = "icar(region, graph=W) or bym2(region, graph=W)"
 # Other programs' terms that are not the same model as any here.
 _NEAREST = {
     **dict.fromkeys(("t2", "ti"), "te(x, z)"),
     **dict.fromkeys(("ar", "ma", "arma", "ou"), "ar1(t | g), a series beside the residuals"),
-    **dict.fromkeys(("car", "sar", "besag"), "icar(region, graph=W) or bym2(region, graph=W)"),
-    **dict.fromkeys(("hsgp", "mat", "gau"), "gp(x)"),
-    **dict.fromkeys(("cosy", "us", "diag", "toep"), "(x | g) or (x || g)"),
+    **dict.fromkeys(("sar", "besag"), _MAPS),
+    **dict.fromkeys(("mat", "gau"), "gp(x)"),
+    **dict.fromkeys(("cosy", "us", "diag", "toep", "unstr", "rr"), "(x | g) or (x || g)"),
+    **dict.fromkeys(("frailty", "frailty.gaussian", "frailty.gamma", "cluster"), "(1 | g)"),
+    "strata": "a fit for each stratum, or the family 'weibull' with y ~ x + g; shape ~ g",
+    "tt": "Surv(start, stop, event), with a row for each stretch of time",
+    "pspline": "s(x)",
+    "fcor": "(1 | gr(g, cov=A))",
     "f": "ar1(t), rw1(t), rw2(t), bym2(region, graph=W) or (1 | g)",
 }
+# The same for bases of mgcv. They are refused before the columns are read as numbers.
+_NEAREST_TO_BASIS = {
+    "re": "(1 | g), or for a slope (0 + x | g)",
+    **dict.fromkeys(("fs", "sz"), "s(x, by=g) + (1 | g)"),
+    "mrf": "icar(region, graph=W)",
+    "gp": "gp(x)",
+}
+# Other programs' names for the same term, option or value.
+_SAME_TERMS = {"hsgp": "gp", "car": "icar"}
 _SYNONYMS = {"gp": {"cov": "kernel"}}
+_KERNELS = {"ExpQuad": "exp_quad", "Matern32": "matern32", "Matern52": "matern52"}
+# Their options that change nothing here: with these values, or with any.
+_IDLE: dict[str, dict[str, tuple[str, ...]]] = {
+    **{kind: {"k": ("-1", "NA"), "fx": ("FALSE", "F"), "m": ("2", "NA")} for kind in ("s", "te")},
+    "gp": {"k": ("NA",), "iso": ("TRUE", "T", "True")}
+    | dict.fromkeys(("c", "m", "L", "gr", "scale", "centered"), ()),
+    "mm": {"scale": ("TRUE", "T")},
+}
 
 
 @dataclass(frozen=True)
@@ -55,19 +79,43 @@ class Call:
 def is_call(tokens: list[Token], after_bar: bool = False) -> bool:
     if not call_arguments(tokens):
         return False
-    if (kind := tokens[0].text) in _NEAREST:
-        raise ValueError(f"{kind}() cannot be stated here. The nearest is {_NEAREST[kind]}.")
+    if (kind := _SAME_TERMS.get(tokens[0].text, tokens[0].text)) in _NEAREST:
+        raise _not_stated(f"{kind}()", _NEAREST[kind])
     if kind in KINDS and (kind in GROUPINGS) != after_bar:
         place = f"after a bar, as in (1 | {kind}(…))" if kind in GROUPINGS else "by itself"
         raise ValueError(f"{kind}() must stand {place}")
     return kind in KINDS
 
 
-def read_call(formula: str, tokens: list[Token], find: Callable[[str], str]) -> Call:
-    kind, label = tokens[0].text, as_typed(formula, tokens)
-    term, arguments = KINDS[kind], call_arguments(tokens)
+def _not_stated(typed: str, nearest: str) -> ValueError:
+    return ValueError(f"{typed} cannot be stated here. The nearest is {nearest}.")
+
+
+def _text(tokens: list[Token]) -> str:
+    return "".join(token.text for token in tokens).strip("\"'")
+
+
+def _in_own_words(tokens: list[Token]) -> tuple[str, list[list[Token]], dict[str, list[Token]]]:
+    """The kind of term, its plain arguments and its options."""
+    kind, arguments = _SAME_TERMS.get(tokens[0].text, tokens[0].text), call_arguments(tokens)
     plain = [value for name, value in arguments if not name]
     named = {_SYNONYMS.get(kind, {}).get(name, name): value for name, value in arguments if name}
+    for name, values in _IDLE.get(kind, {}).items():
+        if name in named and (not values or _text(named[name]) in values):
+            del named[name]
+    if (basis := _text(named.get("bs", []))) in _NEAREST_TO_BASIS:
+        raise _not_stated(f'bs="{basis}"', _NEAREST_TO_BASIS[basis])
+    if tokens[0].text == "car":  # brms' car(W, gr=region, type="bym2")
+        named |= zip([n for n in ("M", "gr", "type") if n not in named], plain, strict=False)
+        if (kind := _text(named.pop("type", []))) not in ("icar", "bym2") or "gr" not in named:
+            raise _not_stated('car() without gr= and type="icar" or "bym2"', _MAPS)
+        plain = [named.pop("gr"), *filter(None, [named.pop("M", None)])]
+    return kind, plain, named
+
+
+def read_call(formula: str, tokens: list[Token], find: Callable[[str], str]) -> Call:
+    (kind, plain, named), label = _in_own_words(tokens), as_typed(formula, tokens)
+    term = KINDS[kind]
     if term.matrix and len(plain) == 2 and term.matrix not in named:
         named[term.matrix] = plain.pop()
     if len(plain) == 1 and len(sides := split_at(plain[0], "|")) == 2:
@@ -80,7 +128,14 @@ def read_call(formula: str, tokens: list[Token], find: Callable[[str], str]) -> 
         counts = " to ".join(map(str, sorted({term.variables[0], term.variables[-1]})))
         raise ValueError(f"{quote(label)}: {kind}() takes {counts} column(s), and options by name")
 
+    by = named.pop("by", None) or named.pop("|", None)
+
     def read(part: list[Token], as_labels: bool = False) -> Variable:
+        if as_labels and len(factors := split_at(part, ":")) > 1 and all(factors):
+            both = ("interaction", *(read(each, True).expression for each in factors))
+            return Variable(as_typed(formula, part), both)
+        if part is by and outermost(part, {"/"}) and term.takes == "times":
+            raise ValueError(f"{quote(label)}: write a term for each grouping, with a:b for a/b")
         variable = read_variable(formula, part, find)
         if variable.transform and not (variable.transform == "C" and as_labels):
             raise ValueError(f"{quote(label)}: {quote(variable.label)} cannot stand there")
@@ -90,9 +145,12 @@ def read_call(formula: str, tokens: list[Token], find: Callable[[str], str]) -> 
     if len(set(variables)) < len(variables):
         raise ValueError(f"{quote(label)} has one column twice")
     name = ", ".join(each.label for each in variables)
+    is_factor = variables[0].transform == "C"
     if term.takes == "times":
-        variables = [Variable(each.label, ("as.numeric", each.expression)) for each in variables]
-    by = named.pop("by", None) or named.pop("|", None)
+        time = variables[0].expression
+        if levels := dict(variables[0].options).get("levels"):
+            time = "ordered", time, ("labels", *map(as_text, levels)), ("labels",)
+        variables = [Variable(variables[0].label, ("as.numeric", time))]
     own = named.pop("weights", [])
     weights = [read(part) for _, part in call_arguments(own)]
     if own and (own[0].text != "cbind" or len(weights) != len(variables)):
@@ -103,6 +161,10 @@ def read_call(formula: str, tokens: list[Token], find: Callable[[str], str]) -> 
         else read_constant(formula, part)
         for option, part in named.items()
     }
+    if options.get("kernel") in _KERNELS:
+        options["kernel"] = _KERNELS[options["kernel"]]
+    if is_factor and term.takes == "times":
+        options["is_factor"] = True
     return Call(
         *(label, name if kind == "gr" else f"{kind}({name})", kind, tuple(variables)),
         *(read(by, True) if by else None, tuple(weights), tuple(sorted(options.items()))),

@@ -10,7 +10,7 @@ import numpy as np
 from fisher.model.coefficients import Coefficients
 from fisher.model.distributions import DEFAULT_VARIANCE, Distribution, exponential
 from fisher.model.layout import Block, Scalar
-from fisher.model.likelihoods.likelihood import Likelihood
+from fisher.model.likelihoods.likelihood import LOG_SHAPE_SD, SHAPE, Likelihood
 from fisher.model.model import Model, Predictor
 from fisher.model.priors import Units, checked_mean, checked_variance
 from fisher.support.arrays import Array
@@ -62,14 +62,28 @@ def assemble(
         prior = exponential(1.0 / settings.scale) if is_scale(block) else block.prior
         return replace(block, prior=prior, unit=unit if block.in_response_units else block.unit)
 
+    def widened(predictor: Predictor) -> Predictor:
+        """The intercept of log shape or log phi keeps the wide prior that the constant has."""
+        own, name = predictor.coefficients, predictor.name
+        is_shape = any(b.name == name and _has_prior(b, SHAPE.prior) for b in likelihood.parameters)
+        if not (is_shape and own.terms[:1] == [f"{name}_Intercept"]):
+            return predictor
+        covariance = own.covariance.copy()
+        covariance[0, 0] = LOG_SHAPE_SD**2
+        return replace(predictor, coefficients=replace(own, covariance=covariance))
+
     predicted = {each.name for each in predictors}
     constants = [in_this_model(b) for b in likelihood.parameters if b.name not in predicted]
-    return Model(likelihood, predictors, constants, standard.origin)
+    return Model(likelihood, list(map(widened, predictors)), constants, standard.origin)
 
 
 def is_scale(parameter: Block) -> bool:
     """Whether ``prior_scale`` is for this parameter of a likelihood, as for sigma."""
-    return isinstance(parameter, Scalar) and parameter.prior == exponential(1.0)
+    return _has_prior(parameter, exponential(1.0))
+
+
+def _has_prior(parameter: Block, prior: Distribution | float) -> bool:
+    return isinstance(parameter, Scalar) and parameter.prior == prior
 
 
 def has_scale(likelihood: Likelihood, predicted: Any = ()) -> bool:

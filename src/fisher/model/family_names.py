@@ -33,7 +33,7 @@ SPELLINGS = {
     **dict.fromkeys(("negativebinomial", "negbinomial", "negbin", "nb"), "negative_binomial"),
     **dict.fromkeys(("nbinom", "nbinom2", "negbinomial2", "negbinom", "nb2"), "negative_binomial"),
     **dict.fromkeys(("normal", "linear"), "gaussian"),
-    **dict.fromkeys(("student", "t", "tfamily"), "student_t"),
+    **dict.fromkeys(("student", "t", "tfamily", "scat"), "student_t"),
     **dict.fromkeys(("wald", "invgauss", "invgaussian"), "inverse_gaussian"),
     **dict.fromkeys(("coxph", "coxreg"), "cox"),
     **dict.fromkeys(("betafamily", "betar"), "beta"),
@@ -46,8 +46,22 @@ SPELLINGS = {
 }
 # As R, statsmodels and bambi spell them, these have a default link that is not ours.
 OTHER_LINKS = {
-    "Gamma": "inverse",
+    **dict.fromkeys(("Gamma", "ziGamma"), "inverse"),
     **dict.fromkeys(("inverse.gaussian", "InverseGaussian", "wald"), "inverse square"),
+}
+# As mgcv spells them, these are other models than our families of nearly those names.
+FALSE_FRIENDS = {
+    "ziP": "Use 'hurdle_poisson', with a formula for hu; or 'zero_inflated_poisson'.",
+    "cox.ph": "Its weights mark the events. Use 'cox', with Surv(time, event) ~ x and no weights.",
+}
+# For a formula that names a parameter as brms, bambi or glmmTMB does: ours, and how they differ.
+OTHER_PARAMETERS = {
+    "shape": ("dispersion", "is 1 / shape, so its coefficients have the other sign"),
+    "alpha": ("dispersion", "is 1 / bambi's alpha, so its coefficients have the other sign"),
+    "phi": ("rho", "is 1 / (1 + phi), so its coefficients have the other sign"),
+    "psi": ("zi", "is 1 - psi, so its coefficients have the other sign"),
+    "kappa": ("phi", "is bambi's kappa"),
+    "zi": ("hu", "is what glmmTMB calls zi beside a truncated family"),
 }
 _MORE_SPREAD = "For more spread than it allows, use"
 # Families of other programs that have no twin here.
@@ -60,5 +74,11 @@ NEAREST = {
         for theirs, ours in zip(("poisson", "nbinom2", "nbinom1"), _COUNTS, strict=True)
     },
     **dict.fromkeys(("cratio", "acat"), "For ordered labels use 'cumulative' or 'sratio'."),
-    "tweedie": "For amounts with exact zeros use 'hurdle_gamma'.",
+    **dict.fromkeys(("tweedie", "tw"), "For amounts with exact zeros use 'hurdle_gamma'."),
+    **dict.fromkeys(("compois", "genpois"), "For overdispersed counts use 'negative_binomial'."),
+    "geometric": "Use 'negative_binomial', with the prior constant(1) on dispersion.",
+    "gaulss": "Use 'gaussian', with a formula for sigma: 'y ~ s(x); sigma ~ s(x)'.",
+    "ziplss": "Use 'hurdle_poisson', with a formula for hu: 'y ~ s(x); hu ~ s(x)'.",
+    "ocat": "For ordered labels use 'cumulative'.",
+    **dict.fromkeys(("zerooneinflatedbeta", "ordbeta"), "Without ones, use 'zero_inflated_beta'."),
 }

@@ -61,6 +61,8 @@ def response_units(likelihood: Likelihood, X: Array, rows: Rows, has_intercept: 
     """For a scaled X, whose first column is the intercept if it has one."""
     level, unit = likelihood.prior_units(rows)
     size = rows.total(rows.y) / rows.repeats.sum() if likelihood.link == "log" else 0.0
+    if likelihood.response.discrete:
+        size = max(size, 1.0)
     if (centre := centre_at(level, X, has_intercept)) is not None:
         return Units(centre, unit, size)
     # Otherwise the coefficients must carry a measurement's mean too, so it is scaled as a term is.

@@ -25,7 +25,8 @@ from fisher.support.arrays import Array
 _CONSTANT = 1e-13
 
 SIGMA = Scalar("sigma", LOG, exponential(1.0), in_response_units=True, first=-0.3)
-SHAPE = Scalar("shape", LOG, normal(0.0, 5.0), prior_on=LOG)
+LOG_SHAPE_SD = 5.0
+SHAPE = Scalar("shape", LOG, normal(0.0, LOG_SHAPE_SD), prior_on=LOG)
 
 # What a likelihood learns from the response, or from the left side of its formula, as plain data:
 # its "categories", a baseline's "knots", the kinds of "censoring", "truncated" and "se".

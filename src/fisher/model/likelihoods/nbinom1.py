@@ -1,5 +1,7 @@
 """Counts, with the mean μ = eᵃ and the variance μ (1 + α), where α is the dispersion."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from fisher.kernels.tracing.graph import Value
@@ -15,7 +17,9 @@ _QUADRATIC = NegativeBinomial()
 
 
 class NegativeBinomial1(Likelihood):
-    family, response, links, parameters = "nbinom1", COUNTS, (LOG,), (DISPERSION,)
+    family, response, links = "nbinom1", COUNTS, (LOG,)
+    # It grows with the counts: a given coefficient of variation needs an α in proportion to μ.
+    parameters = (replace(DISPERSION, in_response_units=True),)
 
     def log_density(self, row: Row, a: Value, log_dispersion: Value) -> Value:
         return _QUADRATIC.log_density(row, a, log_dispersion - a)

@@ -6,11 +6,19 @@ from functools import cache, lru_cache
 from importlib import import_module
 from typing import Any
 
-from fisher.model.family_names import FAMILIES, NEAREST, OTHER_LINKS, SPELLINGS, WITH_ZEROS
+from fisher.model.family_names import (
+    FALSE_FRIENDS,
+    FAMILIES,
+    NEAREST,
+    OTHER_LINKS,
+    SPELLINGS,
+    WITH_ZEROS,
+)
 from fisher.model.likelihoods.likelihood import Form, Likelihood
 
 # As in R: binomial(link = "probit").
-_CALL = re.compile(r"""\s*([^()]+?)\s*\(\s*(?:link\s*=\s*)?["']?(\w*)["']?\s*\)\s*""")
+_CALL = re.compile(r"\s*(?:\w+::)?([^()]+?)\s*(?:\((.*)\))?\s*")
+_LINK = re.compile(r"""\s*(?:link\s*=\s*)?["']?([a-zA-Z]\w*|)["']?\s*""")
 
 
 def find_likelihood(family: Any = "binomial", link: Any = None) -> Likelihood:
@@ -40,13 +48,15 @@ def _plain(name: str) -> str:
 
 @cache
 def _find(given: str | None, own_link: str | None, link: str | None) -> Likelihood:
-    name = str(given)
-    if call := _CALL.fullmatch(name):
-        name, own_link = call[1], call[2] or None
+    name, inside = call.groups("") if (call := _CALL.fullmatch(str(given))) else (str(given), "")
+    if name in FALSE_FRIENDS:
+        raise ValueError(f"mgcv's family {name} is not supported. {FALSE_FRIENDS[name]}")
+    if only_link := _LINK.fullmatch(inside):
+        own_link = only_link[1] or own_link
     if name in OTHER_LINKS and not (own_link or link):
         raise ValueError(
             f"the family {name} has the {OTHER_LINKS[name]} link in R and statsmodels, and that "
-            f"link is not supported. For the log link, write {_own_name(name)[1]!r} or "
+            f"link is not supported. For the log link, write {''.join(_own_name(name))!r} or "
             f"'{name}(link=\"log\")'."
         )
     if _plain(name) in ("logit", "probit", "cloglog"):
@@ -57,6 +67,11 @@ def _find(given: str | None, own_link: str | None, link: str | None) -> Likeliho
         raise ValueError(
             f"unknown family {given!r}. Choose from: {', '.join(FAMILIES)}; or put zero_inflated_ "
             f"or hurdle_ before one. {hint}"
+        )
+    if not only_link:
+        raise ValueError(
+            f"the family {given!r} can be given nothing but a link. To fix a parameter, give it a "
+            "prior such as {'dispersion': 'constant(0.5)'}, where dispersion is 1 / theta."
         )
     if start and name not in WITH_ZEROS[start]:
         raise ValueError(f"{start} goes before {', '.join(WITH_ZEROS[start])}, and not {name}")

@@ -55,7 +55,7 @@ class Autoregression(FormulaTerm):
 
     @classmethod
     def learn(cls, given: Given, options: Mapping[str, Any]) -> State:
-        grid = learn_grid(given.values[:, 0], options["dates"])
+        grid = learn_grid(given.values[:, 0], options)
         steps = steps_on(grid, given.values[:, 0])
         order = np.lexsort((steps, given.groups))
         groups, steps = given.groups[order], steps[order]

@@ -71,8 +71,7 @@ class Smooth(FormulaTerm):
     def _learn(cls, x: Array, options: Mapping[str, Any]) -> State:
         kind, dimension = options["bs"], x.shape[1]
         if kind not in ("tp", "cr", "cc") or (dimension > 1 and kind != "tp"):
-            cure = " For group effects, write (1 | g)." * (kind == "re")
-            raise ValueError(f'bs must be "tp", or for one column "cr" or the cyclic "cc".{cure}')
+            raise ValueError('bs must be "tp", or for one column "cr" or the cyclic "cc"')
         distinct = np.unique(x, axis=0) if dimension > 1 else np.unique(x)[:, None]
         k = _size(options["k"], 10 if dimension == 1 else 30, dimension + 2, len(distinct))
         if kind != "tp":

@@ -1,6 +1,7 @@
 """The grid that a series' times lie on, and the paths that lead from fitted times to new ones."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -8,29 +9,50 @@ from fisher.model.terms.term import State
 from fisher.support.arrays import Array, Indices
 
 MOST_STEPS_AWAY = 10_000
-_LARGEST_TIME = 1e15
+_LARGEST_TIME, _SECONDS = 1e15, 86_400
 
 
-def learn_grid(times: Array, are_dates: bool) -> State:
-    """Whole numbers or days, in the longest step that they all share.
+def learn_grid(times: Array, options: Mapping[str, Any]) -> State:
+    """Whole numbers, days or seconds, in the longest step that they all share.
 
-    Dates go by months if all are on one day of their months, or all at their ends.
+    Dates go by months if all are on one day of their months, or all at their ends. If the options
+    have "steps", the times are positions among those labels.
     """
+    are_dates = options["dates"]
+    has_clock = bool(are_dates and (times % 1).any())
+    state: State = {"dates": are_dates, "day": None, "clock": has_clock}
+    if "steps" in options:
+        state["labels"] = options["steps"]
+    times = _in_ticks(times, state)
     if (wrong := (times % 1 != 0) | (np.abs(times) > _LARGEST_TIME)).any():
-        example = "drop the clock, as in as.Date(t)" if are_dates else "as in I(round(12 * t))"
         raise ValueError(
             f"the time {times[wrong.argmax()]:.10g} is not on a grid: times must be whole numbers "
-            f"or dates. Number the steps; {example}"
+            "or dates. Number the steps, as in I(round(12 * t))"
         )
-    state: State = {"dates": are_dates, "day": None}
-    if are_dates:
+    if are_dates and not has_clock:
         for day in (int(_months(times[:1], 0)[1][0]), -1):
             if state["day"] is None and not _months(times, day)[1].any():
                 state["day"] = day
     counts = np.unique(_counted(times, state))
     if len(counts) < 3:
         raise ValueError(f"a series needs at least 3 different times, and there are {len(counts)}")
-    return state | {"first": int(counts[0]), "step": int(np.gcd.reduce(np.diff(counts)))}
+    step = 1 if "labels" in state else int(np.gcd.reduce(np.diff(counts)))
+    if has_clock and step < (least := np.diff(counts).min()):
+        raise ValueError(
+            f"its times are not on a grid: the nearest two are {least:,} seconds apart, and others "
+            "no multiple of that. Drop the clock, as in as.Date(t), or number the steps, as in "
+            "I(round(24 * as.numeric(t)))"
+        )
+    return state | {"first": int(counts[0]), "step": step}
+
+
+def _in_ticks(times: Array, grid: State) -> Array:
+    """Days become seconds, if the fitted ones have a clock."""
+    return np.rint(times * _SECONDS) if grid.get("clock") else times
+
+
+def _as_dates(ticks: Any, grid: State) -> Any:
+    return np.asarray(ticks, np.int64).astype(f"datetime64[{'s' if grid.get('clock') else 'D'}]")
 
 
 def _months(days: Array, day: int) -> tuple[Indices, Indices]:
@@ -46,12 +68,13 @@ def _counted(times: Array, grid: State) -> Indices:
 
 def steps_on(grid: State, times: Array) -> Indices:
     """From the first fitted time."""
+    times = _in_ticks(times, grid)
     steps, left = np.divmod(_counted(times.clip(-1e17, 1e17), grid) - grid["first"], grid["step"])
     if grid["day"] is not None:
         left = left + _months(times, grid["day"])[1]
     if (wrong := (times % 1 != 0) | (left != 0)).any():
         time = times[wrong.argmax()]
-        typed = np.datetime64(int(time), "D") if grid["dates"] else f"{time:.10g}"
+        typed = _as_dates(time, grid) if grid["dates"] else f"{time:.10g}"
         raise ValueError(
             f"the time {typed} is not on the grid of the fitted times, which goes "
             f"{', '.join(time_labels(grid, np.arange(3)))}, …"
@@ -61,9 +84,11 @@ def steps_on(grid: State, times: Array) -> Indices:
 
 def time_labels(grid: State, steps: Indices) -> list[str]:
     counts = grid["first"] + grid["step"] * steps
+    if "labels" in grid:
+        return [grid["labels"][at] for at in counts.tolist()]
     if grid["day"] is not None:
         counts = counts.astype("datetime64[M]").astype("datetime64[D]").astype(int) + grid["day"]
-    return (counts.astype("datetime64[D]") if grid["dates"] else counts).astype(str).tolist()
+    return (_as_dates(counts, grid) if grid["dates"] else counts).astype(str).tolist()
 
 
 def innovations(

@@ -41,7 +41,7 @@ class FirstOrderWalk(FormulaTerm):
 
     @classmethod
     def learn(cls, given: Given, options: Mapping[str, Any]) -> State:
-        grid = learn_grid(given.values[:, 0], options["dates"])
+        grid = learn_grid(given.values[:, 0], options)
         if (count := int(steps_on(grid, given.values[:, 0]).max()) + 1) > cls.most_steps:
             raise ValueError(
                 f"there are {count:,} steps from its first time to its last; the limit is "
