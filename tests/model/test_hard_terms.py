@@ -94,6 +94,27 @@ def test_the_arm_where_a_series_vanishes_and_its_correlation_is_free(cor, noise,
     assert worst < 0.6
 
 
+def test_visits_that_are_months_apart_and_dated_by_the_day():
+    rng, g = np.random.default_rng(0), np.arange(15).repeat(5)
+    t = rng.integers(150, 160, (15, 5)).cumsum(axis=1).ravel()
+    lags, same = np.abs(t - t[:, None]), g == g[:, None]
+    y = np.linalg.cholesky(0.997**lags * same + 0.09 * np.eye(75)) @ rng.normal(size=75)
+    priors = {"sigma": "constant(0.3)", "Intercept": "constant(0)"}
+    table = {"y": y, "t": t, "g": g}
+    post = fisher.fit_formula(
+        "y ~ ar1(t | g)", table, family="gaussian", priors=priors, standardize=False
+    )
+    # Uniform in the correlation across the median gap.
+    cors = midpoints(0, 1, 200) ** (1 / np.median(np.diff(t.reshape(15, 5))))
+    sd, logs = midpoints(0.4, 2.4, 50), []
+    for each in cors:
+        sizes, axes = np.linalg.eigh(each**lags * same)
+        variances = 0.09 + sd[:, None] ** 2 * sizes
+        logs.append(-0.5 * (np.log(variances) + (y @ axes) ** 2 / variances).sum(axis=1) - sd)
+    assert post.diagnose().reliable
+    assert errors(post, np.array(logs), {"cor(ar1(t))": cors[:, None], "sd(ar1(t))": sd}) < 1
+
+
 @pytest.mark.parametrize("seed", range(3))
 def test_counts_in_the_millions_far_above_the_prior(seed):
     """They fix the latent values, whose density is then normal."""

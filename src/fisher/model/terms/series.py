@@ -5,6 +5,7 @@ Across a gap of d steps, u′ = cor^d u + sd √(1 − cor^2d) z, where z is sta
 
 import math
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import cache
 from typing import Any, ClassVar, NamedTuple
 
@@ -12,7 +13,7 @@ import numpy as np
 
 from fisher.kernels.tracing.functions import HALF_LOG_TWO_PI, exp, expit, log, softplus, sqrt
 from fisher.kernels.tracing.graph import Value
-from fisher.model.distributions import uniform
+from fisher.model.distributions import Distribution, uniform
 from fisher.model.layout import Scalar
 from fisher.model.links import ATANH
 from fisher.model.terms.term import (
@@ -28,7 +29,7 @@ from fisher.model.terms.times import innovations, learn_grid, steps_on, time_lab
 from fisher.support.arrays import Array, Indices
 
 MOST_GAPS = 500
-_FEW_SERIES = 3
+_FEW_SERIES, _LONG_GAP = 3, 4
 
 
 class Times(NamedTuple):
@@ -51,6 +52,12 @@ class Autoregression(FormulaTerm):
         self.name, self._state, self.shape = name, state, (len(state["steps"]), 1)
         self._groups, self._steps = state["groups"], state["steps"]
         correlation = Scalar(f"cor({name})", ATANH, uniform(-1.0, 1.0), first=1.0)
+        gaps = np.diff(self._steps)[np.diff(self._groups) == 0]
+        if len(gaps) and (gap := float(np.median(gaps))) >= _LONG_GAP:
+            # It is cor^gap that is uniform. Or visits that are dated by the day would be all but
+            # independent a priori, and less so if dated by the month.
+            prior = Distribution("beta", (gap, 1.0))
+            correlation = replace(correlation, prior=prior, first=math.log(gap))
         self.blocks = sd_block(name, scales.unit), correlation
 
     @classmethod
