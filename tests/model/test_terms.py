@@ -318,6 +318,10 @@ def test_a_graph_is_the_same_from_pairs_and_from_files(rows, tmp_path):
         assert {level for _, level, _ in found.group_effects().index} == set(AREAS)
 
 
+def pairs_of(text, columns=("from", "to")):
+    return pd.DataFrame(map(list, text.split()), columns=columns)
+
+
 def changed(frame, row, column, value):
     frame = frame.copy()
     frame.loc[row, column] = value
@@ -331,6 +335,9 @@ def changed(frame, row, column, value):
         ("icar(area, graph=M)", GRAPH.iloc[1:, 1:], "lacks 1 level.*'a'"),
         ("icar(area, graph=M)", GRAPH.to_numpy(), "no labels"),
         ("icar(area, graph=M)", 0 * GRAPH, "must have neighbours"),
+        ("icar(area, graph=M)", pairs_of("ab bc cd df fg gh hi ij Ac"), "both 'A' and 'a'"),
+        ("icar(area, graph=M)", pairs_of("ab bc cd df fg gh hi ik"), "lacks 1 .*'j'.*has 'k'"),
+        ("icar(area, graph=M)", pairs_of("bc cd df fg gh hi ij", ["a", "b"]), "which are areas"),
         ("icar(area, graph=V)", GRAPH, "no matrix is called 'V'"),
         ("(1 | gr(area, cov=M))", changed(KINSHIP, "c", "c", 0.1), "not positive definite"),
         ("(1 | gr(area, cov=M))", changed(KINSHIP, "c", "d", np.nan), "no number at 'c' and 'd'"),

@@ -136,6 +136,11 @@ def build_formula_model(
         standards=standards,
         form=form,
     )
+    if not record.terms:
+        raise ValueError(
+            "the model has only a baseline hazard, so its summary would be empty. Add a term, or "
+            "use the family 'weibull'."
+        )
     if repeated := [term for term, count in Counter(record.terms).items() if count > 1]:
         raise ValueError(f"two terms would be called {quote(repeated[0])}. Rename the column.")
     return FormulaModel(design, record)

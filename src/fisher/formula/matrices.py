@@ -1,6 +1,7 @@
 """A user's graph or covariance matrix, whose rows and columns go by their labels."""
 
 import os
+import unicodedata
 import warnings
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -47,7 +48,7 @@ def read_matrix(name: str, matrices: Mapping[str, Any], rows: Column, is_graph: 
         if not is_square:
             pairs = ", or two columns of neighbours" * is_graph
             raise ValueError(f"it has the shape {frame.shape}, but must be square{pairs}")
-        found = _of_square(frame)
+        found = _of_square(frame, is_graph)
         if lacking := _lacking(rows, found.levels):
             raise ValueError(
                 f"it lacks {len(lacking):,} level(s) of {quote(rows.name)}: {quote_some(lacking)}. "
@@ -89,7 +90,7 @@ def _lacking(rows: Column, levels: list[str]) -> list[str]:
     return [labels.levels[at] for at in np.unique(labels.values[match_levels(rows, levels) < 0])]
 
 
-def _of_square(frame: pd.DataFrame) -> Matrix:
+def _of_square(frame: pd.DataFrame, is_graph: bool) -> Matrix:
     """The rows' labels are in the first column or the index. Without any, they are the columns'."""
     count = len(frame)
     names = [as_text(name) for name in frame.columns[-count:]]
@@ -105,6 +106,8 @@ def _of_square(frame: pd.DataFrame) -> Matrix:
             raise ValueError(
                 "its rows and its columns must have the same labels, once each. The row "
                 f"{quote(own.cell(at))} has no column of its own among {quote_some(names)}"
+                + ". The rows' labels are taken from its first column"
+                * (frame.shape[1] > count)
             )
     cells, entries = frame.iloc[:, -count:].set_axis(names, axis=1), np.empty((count, count))
     if not all(isinstance(kind, np.dtype) and kind.kind in "biuf" for kind in cells.dtypes):
@@ -116,7 +119,7 @@ def _of_square(frame: pd.DataFrame) -> Matrix:
         (np.abs(entries - entries.T) > _ROUNDING * np.abs(entries).max(), "it is not symmetric"),
     ):
         for i, j in np.argwhere(wrong)[:1].tolist():
-            cure = ". For a graph, use ones and zeros, and not shares of a row" * (fault[3] == "i")
+            cure = ". Use ones and zeros, and not shares of a row" * (is_graph and "sym" in fault)
             raise ValueError(f"{fault} at {quote(names[i])} and {quote(names[j])}{cure}")
     return Matrix(names, 0.5 * (entries + entries.T))
 
@@ -126,15 +129,25 @@ def _of_pairs(frame: pd.DataFrame, rows: Column, name: str) -> Matrix:
     from scipy import sparse
 
     one, other = (_labels(frame.iloc[:, at : at + 1]) for at in (0, 1))
+    if set(frame.columns) <= set(as_labels(rows).levels):
+        raise ValueError(
+            f"its columns are called {quote_some(frame.columns)}, which are areas. Above that "
+            "first pair, add a row of names such as from,to"
+        )
     levels = [
         *one.levels,
         *_lacking(other.where(~other.absent, other.index[~other.absent]), one.levels),
     ]
+    matched = set(match_levels(rows, levels).tolist())
+    spare = [level for at, level in enumerate(levels) if at not in matched]
+    _refuse_misspelt(spare, [level for at, level in enumerate(levels) if at in matched])
     if lacking := _lacking(rows, levels):
-        if 2 * len(lacking) > len(as_labels(rows).levels):
+        # Beside areas that no row has, these are rather misspelt, or numbered from another start.
+        if spare or 2 * len(lacking) > len(as_labels(rows).levels):
             raise ValueError(
-                f"it lacks most levels of {quote(rows.name)}: {quote_some(lacking)}. Its labels "
-                f"are {quote_some(levels)}"
+                f"it lacks {len(lacking):,} level(s) of {quote(rows.name)}: {quote_some(lacking)}. "
+                + f"It has {quote_some(spare)}, which no row has. " * bool(spare)
+                + "List an island as its own neighbour"
             )
         warnings.warn(
             f"{len(lacking):,} level(s) of {quote(rows.name)} are in no pair of {quote(name)}, and "
@@ -145,3 +158,15 @@ def _of_pairs(frame: pd.DataFrame, rows: Column, name: str) -> Matrix:
     ends, levels = ends[:, (ends >= 0).all(axis=0)], levels + lacking
     links = sparse.csr_array((np.ones(ends.shape[1]), tuple(ends)), (len(levels), len(levels)))
     return Matrix(levels, 1.0 * (links + links.T > 0))
+
+
+def _refuse_misspelt(spare: list[str], used: list[str]) -> None:
+    """An area without data would take the place of its twin in some pairs."""
+
+    def folded(label: str) -> str:
+        return unicodedata.normalize("NFKC", label).casefold().strip(" .,;*")
+
+    twins = {folded(label): label for label in used}
+    for label in spare:
+        if twin := twins.get(folded(label)):
+            raise ValueError(f"it has both {quote(label)} and {quote(twin)}. Spell them alike")

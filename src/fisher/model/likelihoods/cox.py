@@ -87,8 +87,14 @@ class Cox(Likelihood):
 
     def _baseline(self, t: Value, logs: Sequence[Value]) -> tuple[Value, Value]:
         """The hazard and its integral. Each is a sum of coefficients times functions of t."""
+        heights, areas = self._splines(t)
+        hazard = sum(maximum(0.0, each) * exp(own) for each, own in zip(heights, logs, strict=True))
+        return hazard, sum(each * exp(own) for each, own in zip(areas, logs, strict=True))
+
+    def _splines(self, t: Value) -> tuple[list[Value], list[Value]]:
+        """Those functions: each spline's height at t, and its area up to there."""
         heights: list[Value] = self._pieces[0, :, -1].tolist()
-        areas: list[Value] = [0.0] * len(logs)
+        areas: list[Value] = [0.0] * len(heights)
         for at, (start, end) in enumerate(pairwise(self._knots.tolist())):
             u = minimum(1.0, maximum(0.0, (t - start) / (end - start)))
             for k in range(at, at + 3):
@@ -97,8 +103,7 @@ class Cox(Likelihood):
                 area = polynomial(u, [square / 3.0, slope / 2.0, level, 0.0])
                 areas[k] = areas[k] + (end - start) * area
         areas[-1] = areas[-1] + heights[-1] * maximum(0.0, t - float(self._knots[-1]))
-        hazard = sum(maximum(0.0, each) * exp(own) for each, own in zip(heights, logs, strict=True))
-        return hazard, sum(each * exp(own) for each, own in zip(areas, logs, strict=True))
+        return heights, areas
 
     def log_density(self, row: Row, a: Value, *logs: Value) -> Value:
         a, logs = _levelled(a, logs)
@@ -117,9 +122,10 @@ class Cox(Likelihood):
         roots, weights = np.polynomial.legendre.leggauss(4)
         times = edges[:-1, None] + 0.5 * np.diff(edges)[:, None] * (1.0 + roots)
         widths, risks = (0.5 * np.diff(edges)[:, None] * weights).ravel(), exp(a)
-        shape = (-1, *[1] * np.ndim(logs[0]))
-        hazards, integrals = self._baseline(np.append(times, edges[-1]).reshape(shape), logs)
-        total = exp(-risks * integrals[-1] - a) / hazards[-1]
+        heights, areas = self._splines(np.append(times, edges[-1]))
+        coefficients = np.exp(np.broadcast_arrays(*logs))
+        integrals = np.tensordot(np.transpose(areas), coefficients, 1)
+        total = exp(-risks * integrals[-1] - a) / (heights[-1][-1] * coefficients[-1])
         for width, integral in zip(widths, integrals, strict=False):
             total += width * np.exp(-risks * integral)
         return total
