@@ -17,7 +17,7 @@ from fisher.study.jobs.scenario_data import Generator, simulate_block
 from fisher.study.jobs.scenario_fits import fit_block
 from fisher.study.planning.plan import Plan
 from fisher.study.planning.preflight import try_scenarios
-from fisher.study.summaries import scenario_results
+from fisher.study.summaries import scenario_results, scenario_words
 
 CODE = """
 import os
@@ -39,6 +39,9 @@ def t_test(table, seed, crash=0):
         os.abort()
     a, b = (table.y[table.arm == k] for k in (1, 0))
     return {"arm": (a.mean() - b.mean(), *stats.ttest_ind(a, b).confidence_interval())}
+
+def misspelt(table):
+    return {"Arm": (1, 0, 2)}
 """
 TRIAL = {
     "name": "trial",
@@ -101,6 +104,36 @@ def test_a_crash_costs_one_data_set_and_is_counted(planned):
     replicates, table = run(planned(TRIAL | {"replicates": 12, "methods": [method]}))
     assert 0 < table["failed"].item() == replicates.message.str.contains("signal 6").sum() < 12
     assert table["replicates"].item() == 12
+
+
+def words_about(plan):
+    (scenario,), (replicates, table) = plan.study.scenarios, run(plan)
+    results = scenario_results.ScenarioResults(scenario, table.reset_index())
+    warned = scenario_words.warnings_about(results, replicates)
+    return " ".join(scenario_words.findings(results, None)), " ".join(warned), table
+
+
+def test_no_size_is_chosen_by_a_contrast_that_cannot_be_zero(planned):
+    entry = TRIAL | {"grid": {"n": [8, 400]}, "replicates": 10}
+    found, warned, _ = words_about(planned(entry | {"contrasts": {"ratio": "exp(arm / 4)"}}))
+    assert "For ratio" not in found
+    assert "ratio is never 0" in found
+    assert re.search(r"For arm .* is 400, which has 100.0% \(of 10 data sets\)", found)
+    assert not warned
+    found, *_ = words_about(planned(entry | {"contrasts": {"gain": "exp(arm) - 1"}}))
+    assert "For gain" in found
+
+
+def test_a_faulty_contrast_or_name_is_reported_and_costs_no_fit(planned):
+    methods = ["auto", {"label": "mine", "function": "mine.py:misspelt"}]
+    entry = TRIAL | {"grid": {"n": [8]}, "replicates": 10, "methods": methods}
+    contrasts = {"logged": "log(arm)", "inverse": "1 / arm"}
+    _, warned, table = words_about(planned(entry | {"contrasts": contrasts}))
+    failed = table.loc[8, "auto"]["failed"]
+    assert failed["arm"] == 0 < failed["logged"]
+    assert f"In {failed['logged']} of the 10 fits by auto, logged is not a number" in warned
+    assert "inverse has so heavy a tail" in warned
+    assert "mine returns Arm, which has no true value" in warned
 
 
 def test_a_function_may_make_the_response_under_another_model(planned):

@@ -144,14 +144,17 @@ class _BuiltIn:
         draws, weights, _ = answer.draws or (answer.sample(_DRAWS, rng), None, 0)
         weights = np.full(len(draws), 1.0 / len(draws)) if weights is None else weights
         for name, text in self._contrasts.items():
-            own = read_expression(name, text, terms)(draws[:, : len(terms)])
+            try:
+                own = read_expression(name, text, terms)(draws[:, : len(terms)])
+            except ValueError:  # Such as the logarithm of a negative draw. The terms still count.
+                own = np.full(len(draws), np.nan)
             ends = np.quantile(own, [0.025, 0.975], weights=weights, method="inverted_cdf")
             sd = np.sqrt(weights @ (own - weights @ own) ** 2)
             figures = np.vstack([figures, [weights @ own, sd, *ends, np.nan]])
             draws = np.column_stack([draws, own])
         true = np.array([truth.get(term, np.nan) for term in (*terms, *self._contrasts)])
         figures[:, -1] = np.where(
-            np.isnan(true) | (figures[:, 1] == 0), np.nan, weights @ (draws < true)
+            np.isnan(true) | ~(figures[:, 1] > 0), np.nan, weights @ (draws < true)
         )
         return figures
 

@@ -1,6 +1,8 @@
 """A scenario's fits against the truth, with Monte Carlo errors (Morris et al., 2019)."""
 
+import re
 from collections.abc import Iterator
+from contextlib import suppress
 from functools import cached_property
 from typing import Any
 
@@ -16,9 +18,10 @@ MEASURES = "bias", "rmse", "coverage", "power", "width"
 ENOUGH_POWER = 0.8
 # Of a false alarm, over all of a method's terms and cells in one scenario.
 FALSE_ALARM = 0.001
-_NO_SLOPE = (
-    r"(.*_)?Intercept|(sd|cor|length|share)\(.*|cut\[.*|sigma|nu|shape|phi|rho|zi|hu|dispersion"
-)
+_POSITIVE = r"(sd|length|share)\(.*|sigma|nu|shape|phi|zi|hu|dispersion"
+_NO_SLOPE = rf"(.*_)?Intercept|cor\(.*|cut\[.*|rho|{_POSITIVE}"
+# So many values of the terms show whether a contrast can have either sign.
+_PROBES = 512
 _BY_TERM = "truth", "estimate", "posterior_sd", "lower", "upper", "rank"
 _BY_FIT = "reliable", "failed", "seconds", "message"
 
@@ -133,10 +136,29 @@ class ScenarioResults:
     @cached_property
     def effects(self) -> list[str]:
         """The terms that a study is sized for: those on the grid and contrasts, or else slopes."""
-        terms = list(self.performance["term"].unique())
+        every = list(self.performance["term"].unique())
+        terms = [term for term in every if term not in self.one_signed] or every
         named = [term for term in terms if term in {*self.scenario.grid, *self.scenario.contrasts}]
         slopes = list(pd.Series(terms)[~pd.Series(terms).str.fullmatch(_NO_SLOPE)])
         return [term for term in named if term in slopes] or slopes or terms
+
+    @cached_property
+    def one_signed(self) -> list[str]:
+        """Contrasts such as an odds ratio, whose intervals exclude 0 whatever the data."""
+        if not (contrasts := self.scenario.contrasts):
+            return []
+        from fisher.results.quantities.deriving import read_expression
+
+        terms = [term for term in self.performance["term"].unique() if term not in contrasts]
+        rng, shape = np.random.default_rng(0), (_PROBES, len(terms))
+        values = rng.standard_normal(shape) * 10 ** rng.uniform(-2, 0.7, shape)
+        positive = [bool(re.fullmatch(_POSITIVE, term)) for term in terms]
+        values, found = np.where(positive, np.abs(values), values), []
+        for name, text in contrasts.items():
+            with suppress(ValueError):
+                own = read_expression(name, text, terms)(values)
+                found += [name] * bool((own > 0).all() or (own < 0).all())
+        return found
 
     def curves(self, term: str) -> Iterator[tuple[str, str, pd.DataFrame]]:
         """For each method and each choice of the grid's other values, in words: rows by size."""

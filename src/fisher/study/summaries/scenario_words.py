@@ -63,6 +63,11 @@ def findings(results: ScenarioResults, calibration: pd.DataFrame | None) -> list
     ]
     if len(found) > _MOST_FINDINGS:
         found[_MOST_FINDINGS:] = ["The table has the power of the other terms and settings."]
+    found += [
+        f"The contrast {name} is never 0, so its power means nothing. To test a ratio against 1, "
+        "name the ratio less 1."
+        for name in results.one_signed
+    ]
     table = results.performance.dropna(subset="coverage")
     for method, rows in table[table["term"].isin(results.effects)].groupby("method", sort=False):
         fits = rows["replicates"] - rows["failed"]
@@ -83,7 +88,12 @@ def _of_power(results: ScenarioResults, rows: pd.DataFrame) -> str:
     key, rows = results.size_key, rows.dropna(subset="power")
 
     def power(row: pd.Series) -> str:
-        return f"{row['power']:.1%} (standard error {row['power_se']:.1%})"
+        # At 0 or 100% the standard error is 0, however few the data sets.
+        error, lost = f"standard error {row['power_se']:.1%}", int(row["failed"])
+        if not row["power_se"]:
+            error = f"of {counted(int(row['replicates']) - lost, 'data set')}"
+        failed = f", leaving out {counted(lost, 'failed fit')}" * bool(lost)
+        return f"{row['power']:.1%} ({error}{failed})"
 
     if (rows["truth"] == 0).all():
         ends = " to ".join(dict.fromkeys(f"{x:.1%}" for x in rows["power"].agg(["min", "max"])))
@@ -128,6 +138,31 @@ def warnings_about(results: ScenarioResults, replicates: pd.DataFrame) -> list[s
                     f"{marks.sum():,} of the {len(rows):,} fits by {method} {words}. "
                     f"For example: {cause}"
                 )
+    return found + _about_terms(results.scenario, replicates[~replicates["failed"]])
+
+
+def _about_terms(scenario: Scenario, fitted: pd.DataFrame) -> list[str]:
+    """What the verdict on a fit does not cover: its contrasts, and a user's names for its terms."""
+    found, users = [], {method.label for method in scenario.methods if not method.built_in}
+    for (method, term), rows in fitted.groupby(["method", "term"], sort=False):
+        if method in users and rows["truth"].isna().all():
+            found.append(
+                f"{method} returns {term}, which has no true value, so it has no bias or coverage. "
+                "Is it spelt as the model's term is?"
+            )
+        if term not in scenario.contrasts:
+            continue
+        undefined, width = rows["estimate"].isna(), rows["upper"] - rows["lower"]
+        kinds = {
+            "is not a number in some draws, and is left out of the measures": undefined,
+            "has so heavy a tail that its mean may not exist. Read its coverage, and not its bias "
+            "or RMSE": (rows["posterior_sd"] > width) & (width > 0),
+        }
+        found += [
+            f"In {marks.sum():,} of the {len(rows):,} fits by {method}, {term} {words}."
+            for words, marks in kinds.items()
+            if marks.any()
+        ]
     return found
 
 
