@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Mapping
+from contextlib import suppress
 from numbers import Integral
 from typing import Any, Self
 
@@ -249,7 +250,8 @@ class BayesianRegressor(RegressorMixin, _Estimator):
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
-        tags.target_tags.positive_only = self._is_for_counts
+        with suppress(ValueError):  # A wrong family is for ``fit`` to refuse.
+            tags.target_tags.positive_only = find_likelihood(self.family).response.bounds[0] == 0
         return tags
 
     @property

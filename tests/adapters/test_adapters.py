@@ -245,6 +245,51 @@ def test_an_indicator_is_judged_by_the_rule_that_the_advice_states(mean):
     assert post.info["evaluations"] < 20_000
 
 
+@pytest.mark.parametrize(
+    ("formula", "function"),
+    [
+        ("fmax(0, -a)", lambda a: np.maximum(0, -a)),
+        ("a + 100 * (a < 0)", lambda a: a + 100 * (a < 0)),
+    ],
+)
+def test_a_quantity_that_moves_only_beyond_the_draws_is_right_or_named(formula, function):
+    exact = function(stats.norm.ppf(np.linspace(0, 1, 2**20 + 1)[1:-1], 3.5)).std()
+    model = fisher.Model.from_stan(stan(f"real b = {formula};", 3.5))
+    for seed in range(4):
+        with warnings.catch_warnings(action="ignore", category=fisher.ConvergenceWarning):
+            post = fisher.fit_model(model, seed=seed, max_evaluations=200_000)
+        assert "b" in post.diagnose().unreliable or post.sd[1] == pytest.approx(exact, rel=0.05)
+
+
+def test_an_indicator_fares_alike_in_any_unit():
+    one, other = (fisher.fit_model(stan(f"real b = {x} * (a < 0);", 3.5)) for x in (1, 1000))
+    assert other.diagnose().reliable
+    assert other.sd[1] == pytest.approx(1000 * one.sd[1])
+
+
+def test_stan_says_which_generated_quantity_threw():
+    with pytest.warns(fisher.ConvergenceWarning, match="value of b.*Stan says: .*normal_rng"):
+        fisher.fit_model(stan("real b = a, y = normal_rng(0, a);"))
+
+
+def test_scikit_learn_is_told_which_families_need_a_positive_response():
+    regressor = pytest.importorskip("fisher.sklearn").BayesianRegressor
+    families = "gaussian", "student_t", "poisson", "gamma", "lognormal"
+    tags = [regressor(family=each).__sklearn_tags__().target_tags for each in families]
+    assert [each.positive_only for each in tags] == [False, False, True, True, True]
+
+
+def test_a_random_deterministic_site_is_left_out():
+    numpyro, jax = pytest.importorskip("numpyro"), pytest.importorskip("jax")
+
+    def model():
+        a = numpyro.sample("a", numpyro.distributions.Normal())
+        numpyro.deterministic("twice", 2 * a)
+        numpyro.deterministic("new", a + jax.random.normal(numpyro.prng_key()))
+
+    assert fisher.Model.from_numpyro(model).names == ["a", "twice"]
+
+
 def test_hundreds_of_decoded_states_do_not_stall_it():
     states = "array[300] int s; for (t in 1:300) s[t] = 1 + (a > t / 30.0 - 2) + (a > t / 20.0);"
     post, t = fisher.fit_model(stan(states)), np.arange(1, 301)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import cache
-from typing import Any
+from typing import Any, Self
 
 import jax
 import numpy as np
@@ -11,6 +11,7 @@ from numpyro import handlers
 from numpyro.distributions import biject_to
 from numpyro.infer import init_to_feasible, init_to_median
 from numpyro.infer.util import compute_log_probs, constrain_fn, potential_energy
+from numpyro.primitives import Messenger
 
 from fisher.adapters import definition
 from fisher.adapters.jax import (
@@ -24,6 +25,8 @@ from fisher.adapters.jax import (
 from fisher.support.arrays import Array
 
 _FARTHEST = 30.0
+# So many runs show whether a deterministic site is random, even if it is only 0 or 1.
+_SEEDS = 16
 
 
 def define(
@@ -46,7 +49,10 @@ def define(
 
     def first_trace() -> tuple[dict[str, Any], dict[str, Any]]:
         placed = handlers.substitute(seeded, substitute_fn=first_value)
-        sites = handlers.trace(placed).get_trace(*args, **kwargs)
+        with _KeyWatcher() as watcher:
+            sites = handlers.trace(placed).get_trace(*args, **kwargs)
+        if watcher.has_seen_one:
+            sites = _without_random(sites, function, args, kwargs)
         return sites, {
             name: np.asarray(biject_to(site["fn"].support).inv(site["value"]), float)
             for name, site in sites.items()
@@ -114,6 +120,42 @@ def define(
         log_likelihood=log_likelihood if observed else None,
         explain=explain,
     )
+
+
+class _KeyWatcher(Messenger):
+    """Notices a call of ``numpyro.prng_key``, which leaves no site in a trace."""
+
+    has_seen_one = False
+
+    def __enter__(self) -> Self:
+        super().__enter__()
+        return self
+
+    def postprocess_message(self, msg: dict[str, Any]) -> None:
+        self.has_seen_one |= msg["type"] == "prng_key"
+
+
+def _without_random(
+    sites: dict[str, Any], function: Callable[..., Any], args: Any, kwargs: Any
+) -> dict[str, Any]:
+    """Under a fixed seed, a prediction's noise would pass for a constant."""
+    values = {name: site["value"] for name, site in sites.items() if _is_latent(site)}
+    traces = [
+        handlers.trace(handlers.substitute(handlers.seed(function, seed), values)).get_trace(
+            *args, **kwargs
+        )
+        for seed in range(_SEEDS)
+    ]
+
+    def varies(name: str) -> bool:
+        first, *others = (trace[name]["value"] for trace in traces)
+        return not all(np.array_equal(first, other, equal_nan=True) for other in others)
+
+    return {
+        name: site
+        for name, site in sites.items()
+        if site["type"] != "deterministic" or not varies(name)
+    }
 
 
 def _is_latent(site: dict[str, Any]) -> bool:

@@ -72,7 +72,8 @@ def fit_model(
     left_out = modes.left_out(target, estimate, found) if found else None
     shares = modes.shares(found) if found else np.ones(1)
     info = estimate.info | {"evaluations": target.evaluations, "modes": shares}
-    post = ModelPosterior(target, replace(estimate, info=info), method, left_out)
+    estimate = _with_the_librarys_account(target, replace(estimate, info=info))
+    post = ModelPosterior(target, estimate, method, left_out)
     if left_out and left_out.matters:
         warnings.warn(modes.about_modes(left_out, post.terms), ConvergenceWarning, stacklevel=2)
     if not estimate.failure and estimate.diagnosis and not estimate.diagnosis.reliable:
@@ -106,6 +107,18 @@ def _unfinished(target: OwnModel, found: list[Candidate], budget: int) -> Estima
     failure, nan = out_of_budget(target, budget), math.nan
     verdict = Diagnosis(*(nan,) * 7, False, f"Not reliable: {failure}.", nan, tuple(target.names))
     return Estimate(mean, root, 0, failure, method="fisher", diagnosis=verdict)
+
+
+def _with_the_librarys_account(target: OwnModel, estimate: Estimate) -> Estimate:
+    """One generated quantity that throws takes the others with it, and only Stan knows which."""
+    verdict, definition = estimate.diagnosis, target.definition
+    if not (verdict and not verdict.reliable and estimate.draws and definition.generated):
+        return estimate
+    points = estimate.draws().points
+    points = points[np.isnan(target.reported(points)).any(axis=1)]
+    if said := len(points) and definition.explain(points[0]):
+        return replace(estimate, diagnosis=replace(verdict, advice=f"{verdict.advice} {said}"))
+    return estimate
 
 
 def _without_large_variables(definition: Definition) -> Definition:

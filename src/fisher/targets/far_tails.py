@@ -5,6 +5,7 @@ or with a little mass that is widely spread, looks normal to them all.
 """
 
 import math
+from statistics import NormalDist
 
 import numpy as np
 
@@ -16,6 +17,9 @@ _RATIO = 1.5
 _DISTANCES = 3.5 * _RATIO ** np.arange(14)
 # A walk ends where the share of the variance falls below this.
 _NEGLIGIBLE = 1e-4
+# In sds: where a derived value is watched for a change so many times as large as any before it.
+_STRIDE, _ABRUPT = 0.5, 8.0
+_WATCHED = np.arange(2.0, 6.1, _STRIDE)
 
 
 class FarTails:
@@ -61,6 +65,23 @@ class FarTails:
                     variances = np.nan_to_num(excess[heavy, None] * changes**2)
                 self._stretches.append((walks[heavy], far, variances))
             walks = walks[masses * far**2 > _NEGLIGIBLE]
+        if len(target.names) > d:
+            with np.errstate(all="ignore"):
+                self._add_jumps(target, mean + feet[0] @ root.T, lines @ root.T)
+
+    def _add_jumps(self, target: Target, starts: Array, directions: Array) -> None:
+        """A derived value may jump, or first move, where no draw has been, as max(0, a) does."""
+        before = target.reported(starts + _WATCHED[0] * directions)
+        largest = np.abs(before - target.reported(starts)) * _STRIDE / _WATCHED[0]
+        departure = np.zeros_like(before)
+        for far in _WATCHED[1:].tolist():
+            values = target.reported(starts + far * directions)
+            change = np.nan_to_num(values - before, posinf=0.0, neginf=0.0)
+            departure += change * ((departure != 0) | (np.abs(change) > _ABRUPT * largest))
+            before, largest = values, np.fmax(largest, np.abs(change))
+            if len(walks := np.flatnonzero(departure.any(axis=1))):
+                mass = NormalDist().cdf(_STRIDE - far) - NormalDist().cdf(-far)
+                self._stretches.append((walks, far, mass * departure[walks] ** 2))
 
     def variance_beyond(self, points: Array, proposed: bool) -> Array | float:
         """Each reported value's variance on its worst walk, beyond these draws' reach."""

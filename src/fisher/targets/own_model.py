@@ -14,6 +14,8 @@ from fisher.targets.target import Target, Whitened
 _NEGLIGIBLE = 12.0
 # So many points, from a normal so many times as wide as the fit, show which values can vary.
 _PROBES, _PROBE_WIDTH = 64, 4.0
+# A move that no discrete value feels, and the share of a value's size that is only rounding.
+_NUDGE, _ROUNDING = 1e-7, 1e-9
 # In more dimensions, changing all chains' coordinates at once saves more than Python costs.
 _MOST_WITHOUT_BLAS = 48
 # A chain that has found another mode stays there for more paths than this.
@@ -43,7 +45,7 @@ class OwnModel(Target):
         self.limit = math.inf
         self.highest = -math.inf, definition.origin
         self.outlier: Array | None = None
-        self._varies: np.ndarray | None = None
+        self._probes: Array | None = None
         self._tails: FarTails | None = None
         self._centre = definition.origin
         self._root: Array = np.eye(self.d)
@@ -68,7 +70,7 @@ class OwnModel(Target):
         self._centre, self._root, self._inverse = mean, root, np.linalg.pinv(root)
         self._floor = self.log_density(mean[None])[0] - 0.5 * self.d - _NEGLIGIBLE
         self.outlier, self._surprise, self._tails = None, -math.inf, None
-        self._varies = None
+        self._probes = None
 
     def start(self) -> tuple[Array, Array]:
         return self._centre, self._root
@@ -139,23 +141,19 @@ class OwnModel(Target):
         tied = (np.diff(first, axis=0) != 0).sum(axis=0) < 2
         if len(suspects := np.flatnonzero(tied | (first == first.round()).all(axis=0))):
             some = values[:, suspects]
-            low, high = some.min(axis=0), some.max(axis=0)
-            gaps = np.where(((some == low) | (some == high)).all(axis=0), high - low, 0.0)
-            whole = (some == some.round()).all(axis=0)
-            steps[suspects] = np.where(whole, 1.0, gaps) * (
-                (high > low) | self._can_vary()[suspects]
-            )
+            steps[suspects] = _steps(some, *(each[:, suspects] for each in self._probed()))
         for name, columns in self.definition.variables:
             if name in self.definition.unjudged:
                 steps[columns] = np.inf
         return steps if steps.any() else None
 
-    def _can_vary(self) -> np.ndarray:
-        if self._varies is None:
+    def _probed(self) -> Array:
+        """What is reported at points far and wide, and right beside each: (2, probes, terms)."""
+        if self._probes is None:
             normals = _PROBE_WIDTH * np.random.default_rng(0).standard_normal((_PROBES, self.d))
-            values = self.reported(self._centre + normals @ self._root.T)
-            self._varies = np.fmax.reduce(values) > np.fmin.reduce(values)
-        return self._varies
+            pairs = np.array([normals, (1.0 + _NUDGE) * normals])
+            self._probes = self.reported(self._centre + pairs @ self._root.T)
+        return self._probes
 
     def _require_budget(self, count: int) -> None:
         if self.evaluations + count > self.limit:
@@ -173,6 +171,21 @@ class OwnModel(Target):
             if surprises.max() > self._surprise:
                 self._surprise, self.outlier = surprises.max(), points[high][surprises.argmax()]
         return densities
+
+
+def _steps(draws: Array, probes: Array, nudged: Array) -> Array:
+    """For columns of draws that are tied or whole. Only the probes show what they can become."""
+    low, high = draws.min(axis=0), draws.max(axis=0)
+    known = np.isfinite(probes) & np.isfinite(nudged)
+    probes, nudged = np.where(known, probes, low), np.where(known, nudged, low)
+    nearest = np.where(probes == low, np.inf, np.abs(probes - low)).min(axis=0)
+    gaps = np.where(high > low, high - low, np.where(nearest < np.inf, nearest, 0.0))
+    has_two = ((draws == low) | (draws == high)).all(axis=0)
+    never_more = has_two & ((probes == low) | (np.abs(probes - low) == gaps)).all(axis=0)
+    counts = (draws == draws.round()).all(axis=0) & (probes == probes.round()).all(axis=0)
+    steps = np.where(counts & ~never_more, 1.0, gaps * has_two)
+    # One that is flat only here, as max(0, a) may be, is held to the usual limits.
+    return np.where((probes != nudged).any(axis=0), _ROUNDING * np.abs(high).clip(1e-9), steps)
 
 
 class _ChainFrame(Whitened):
