@@ -92,8 +92,14 @@ def _search(
         survey.scatter(starts)
         found = survey.modes()
         _, mean, root = found[0]
-        model_checks.check_score(target, mean, root, rng)
         highest = max(survey.ascents, key=lambda ascent: ascent.height)
+        try:
+            model_checks.check_score(target, mean, root, rng)
+        except ValueError:
+            # Far along a flat ridge rounding swamps the density, and a right score seems wrong.
+            model_checks.check_score(target, first, 0.1 * np.eye(target.d), rng)
+            model_checks.check_proper(target, first, highest, found[0], rng)
+            raise
         model_checks.check_proper(target, first, highest, found[0], rng)
         if target.definition.generated:
             target.leave_out_random(mean + rng.standard_normal((_PROBES, target.d)) @ root.T)
