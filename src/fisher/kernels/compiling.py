@@ -6,6 +6,7 @@ kernel source, numba and CPU gets a folder of its own, and each kernel has a sin
 whatever processes race in a folder, they write the same thing.
 """
 
+import gc
 import hashlib
 import os
 import tempfile
@@ -18,8 +19,11 @@ from typing import Any
 
 import numba
 from llvmlite import binding
+from numba.core import ir
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler
+from numba.core.compiler_machinery import FunctionPass, register_pass
+from numba.core.typed_passes import IRLegalization
 
 from fisher.support import progress
 
@@ -32,6 +36,8 @@ _OPTIONS: dict[str, Any] = {
 }
 # The release whose private cache interface is used below. Any other takes the usual way.
 _TESTED_NUMBA = (0, 68)
+# Numba's passes for what kernels lack: closures, contexts and expressions of whole arrays.
+_IDLE_PASSES = {"inline_closure_likes", "with_lifting", "nopython_rewrites", "inline_overloads"}
 
 
 def cpu_features() -> str:
@@ -123,6 +129,11 @@ class _KernelLibrary(JITCodeLibrary):
 
     def _optimize_functions(self, module: Any) -> None:
         module.data_layout = self._codegen._data_layout
+        # The wrapper only unpacks Python's arguments, yet it may be as long as the kernel.
+        for function in module.functions:
+            if function.name.startswith("_ZN7cpython"):
+                function.add_function_attribute("noinline")
+                function.add_function_attribute("optnone")
 
     def _optimize_final_module(self) -> None:
         manager, builder = self._codegen._module_pass_manager()
@@ -143,6 +154,21 @@ class _InlinedLibrary(_KernelLibrary):
         self._finalized = True
 
 
+@register_pass(mutates_CFG=False, analysis_only=False)
+class _KeepVariables(FunctionPass):
+    """With no reference counts to lower, deleting a variable only makes more code to optimise."""
+
+    _name = "fisher_keep_variables"
+
+    def __init__(self) -> None:
+        super().__init__()
+
+    def run_pass(self, state: Any) -> bool:
+        for block in state.func_ir.blocks.values():
+            block.body = [each for each in block.body if not isinstance(each, ir.Del)]
+        return True
+
+
 @cache
 def _pipeline(library: type) -> dict[str, Any]:
     """The option that makes numba compile into this kind of library."""
@@ -152,7 +178,21 @@ def _pipeline(library: type) -> dict[str, Any]:
             progress.announce_compiling()
             self.state.library = library(self.state.targetctx.codegen(), function.__qualname__)
             self.state.library.enable_object_caching()
-            return super().compile_extra(function)
+            # Compiling makes millions of objects, which the collector would scan again and again.
+            was_collecting = gc.isenabled()
+            gc.disable()
+            try:
+                return super().compile_extra(function)
+            finally:
+                if was_collecting:
+                    gc.enable()
+
+        def define_pipelines(self) -> list[Any]:
+            (manager,) = super().define_pipelines()
+            manager.passes = [each for each in manager.passes if each[0].name() not in _IDLE_PASSES]
+            manager.add_pass_after(_KeepVariables, IRLegalization)
+            manager.finalize()
+            return [manager]
 
     return {"pipeline_class": Pipeline} if numba.version_info.short == _TESTED_NUMBA else {}
 

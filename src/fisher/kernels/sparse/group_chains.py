@@ -6,19 +6,16 @@ from fisher.kernels import simd
 from fisher.kernels.compiling import inlined
 from fisher.kernels.rows.batches import AT_ONCE, BLOCK_ROWS, add_products
 from fisher.kernels.rows.templates import OFFSET
-from fisher.kernels.simd import LANES, Vector, entry
+from fisher.kernels.simd import LANES, Vector, add, at, entry, put
 from fisher.kernels.sparse.group_effects import (
     Levels,
     Parameters,
     Placed,
     Work,
-    add,
-    at,
     place_levels,
     place_parameters,
     pull_levels,
     pull_parameters,
-    put,
 )
 from fisher.kernels.tracing.native import apply_to_rows
 from fisher.support.arrays import Array, Indices

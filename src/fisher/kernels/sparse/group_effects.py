@@ -22,7 +22,7 @@ from typing import NamedTuple
 
 from fisher.kernels import simd
 from fisher.kernels.compiling import inlined
-from fisher.kernels.simd import LANES, Vector, entry
+from fisher.kernels.simd import Vector, add, at, entry, put
 from fisher.kernels.simd.elementary import exp, log
 from fisher.support.arrays import Array, Indices
 
@@ -95,21 +95,6 @@ class Work(NamedTuple):
     kept: Array
     pivots: Array
     small: Array
-
-
-@inlined
-def at(array: Array, row: int) -> Vector:
-    return simd.load(array, row * LANES)
-
-
-@inlined
-def put(array: Array, row: int, value: Vector) -> None:
-    simd.store(array, row * LANES, value)
-
-
-@inlined
-def add(array: Array, row: int, value: Vector) -> None:
-    put(array, row, at(array, row) + value)
 
 
 @inlined

@@ -9,7 +9,7 @@ from typing import NamedTuple
 from fisher.kernels import simd
 from fisher.kernels.compiling import inlined, kernel
 from fisher.kernels.rows.batches import BLOCK_ROWS
-from fisher.kernels.simd import LANES, Vector, entry
+from fisher.kernels.simd import LANES, Vector, add, at, entry, put
 from fisher.kernels.simd.elementary import exp, log
 from fisher.kernels.sparse.group_chains import Data, predict_block
 from fisher.kernels.sparse.group_effects import (
@@ -17,11 +17,8 @@ from fisher.kernels.sparse.group_effects import (
     Parameters,
     Placed,
     Work,
-    add,
-    at,
     place_levels,
     place_parameters,
-    put,
     solve_transposed,
 )
 from fisher.kernels.tracing.native import apply_to_rows
