@@ -1,12 +1,12 @@
 """Rows to predict and rows that were fitted, in the data's units."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from fisher.support.arrays import Array
+from fisher.support.arrays import Array, equal_rows
 
 Chosen = slice | np.ndarray
 
@@ -53,6 +53,14 @@ class Cases:
             {name: column[chosen] for name, column in self.columns.items()},
         )
 
+    def inputs(self) -> Iterator[np.ndarray]:
+        """Every array that has an entry for each row."""
+        yield from (self.X, *self.columns.values(), *([] if self.offset is None else [self.offset]))
+        for inputs in (*self.groups, *self.latent):
+            yield from inputs or ()
+        for cases in self.others.values():
+            yield from cases.inputs()
+
     def fixed_part(self, coefficients: Array) -> Array:
         """The linear predictor without group effects, for a vector or for one in each column."""
         values = self.X @ coefficients
@@ -95,6 +103,14 @@ class Observed:
     def repeats(self) -> Array:
         """How many single observations each row stands for."""
         return self.weights if self.trials is None else self.weights * self.trials
+
+    def merged(self) -> "Observed":
+        """With each set of equal rows as one weighted row, if that leaves far fewer."""
+        inputs = [self.y, *self.cases.inputs(), *([] if self.trials is None else [self.trials])]
+        order, firsts = equal_rows(inputs)
+        if len(firsts) > 0.8 * len(self):
+            return self
+        return replace(self[order[firsts]], weights=np.add.reduceat(self.weights[order], firsts))
 
 
 def representatives(sizes: Array, count: int) -> tuple[np.ndarray, Array]:

@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -92,3 +93,31 @@ def check_aligned(**named: Any) -> None:
             f"If that is meant, pass {name}.to_numpy().",
             stacklevel=3,
         )
+
+
+def equal_rows(arrays: Sequence[np.ndarray]) -> tuple[Indices, Indices]:
+    """An order in which rows that are equal in all these arrays meet, and where each set begins.
+
+    It sorts the rows by the first array, which is a vector.
+    """
+    tables, rng = [each.reshape(len(each), -1) for each in arrays], np.random.default_rng(0)
+    # Sorting by any one mixture of the columns does that.
+    mixture = sum(np.einsum("ij,j->i", each, rng.random(each.shape[1])) for each in tables)
+    order = np.lexsort([mixture, arrays[0]])
+    tied = np.flatnonzero(np.diff(np.take(mixture, order)) == 0)
+    for table in tables:
+        tied = tied[(table[order[tied]] == table[order[tied + 1]]).all(axis=1)]
+    return order, np.delete(np.arange(len(order)), tied + 1)
+
+
+def normals(rng: np.random.Generator, shape: tuple[int, ...], dtype: Any = float) -> Array:
+    """Standard normals. For many, Box and Muller's way in singles is faster than NumPy's own."""
+    if (size := math.prod(shape)) < 1024:
+        return rng.standard_normal(shape, dtype)
+    radii, angles = pairs = rng.random((2, (size + 1) // 2), np.float32)
+    lengths = np.sqrt(-2.0 * np.log(1.0 - radii))
+    angles *= 2.0 * math.pi
+    np.cos(angles, out=radii)
+    np.sin(angles, out=angles)
+    pairs *= lengths
+    return pairs.ravel()[:size].reshape(shape).astype(dtype, copy=False)

@@ -18,6 +18,8 @@ class Effort(NamedTuple):
     # Importance draws may grow to these multiples of their first number: before the proposal is
     # adapted, and after.
     draw_growth: tuple[float, float] = (math.inf, math.inf)
+    # What an importance draw costs, beside the usual. Costly ones give way to chains sooner.
+    draw_cost: float = 1.0
     # Up to this share of the most draws, they are too few to foretell how many it will take.
     pilot_share: float = 0.0
     # The most draws in a round of adapting the proposal. A small target takes fewer.

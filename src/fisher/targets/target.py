@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
+from functools import lru_cache
 from statistics import NormalDist
 from typing import Annotated, Any, NamedTuple, Protocol
 
@@ -174,9 +175,9 @@ class Target(ABC):
         """The free coordinates, (k, count), each on a scale with no long thin tail to its left."""
         return free
 
-    def from_compact(self, values: Array) -> Array:
-        """The inverse. NaN where a value is out of range."""
-        return values
+    def from_compact(self, values: Array) -> tuple[Array, Array]:
+        """The inverse, and its log Jacobian (count,), which is not finite out of range."""
+        return values, np.zeros(values.shape[1])
 
     def modes(self) -> list[Candidate]:
         """If its own search has found several."""
@@ -209,16 +210,21 @@ class Target(ABC):
         """The quantiles of what is reported under this normal, a row for each of the ``tails``."""
         if self.linear:
             return normal_ends(*self.reported_moments(mean, root), tails)
-        values, weights = self.transformed_points(mean, root)
-        return np.quantile(values, tails, 0, weights=weights, method="inverted_cdf")
+        return weighted_quantiles(*self.transformed_points(mean, root), tails)
 
     def transformed_points(self, mean: Array, root: Array) -> tuple[Array, Array]:
         """Reported values and their weights, which stand for this normal."""
-        nodes, weights = sobol.normal_rule(np.random.default_rng(0), self.d, self.normal_pairs)
-        nodes = nodes / np.sqrt(weights @ nodes**2)
+        nodes, weights = _normal_rule(self.d, self.normal_pairs)
         values = self.reported(mean + nodes @ root.T)
-        valid = np.isfinite(values).all(axis=1)
+        if (valid := np.isfinite(values).all(axis=1)).all():
+            return values, weights.copy()
         return values[valid], weights[valid] / weights[valid].sum()
+
+
+@lru_cache(maxsize=4)
+def _normal_rule(d: int, pairs: int) -> tuple[Array, Array]:
+    nodes, weights = sobol.normal_rule(np.random.default_rng(0), d, pairs)
+    return nodes / np.sqrt(weights @ nodes**2), weights
 
 
 # For the annotation by which a method says what it needs.
@@ -247,7 +253,7 @@ class Whitened:
         return self.centre + z[: self.target.d].T @ self.root.T
 
     def own_coordinates(self, z: Array) -> Array:
-        """What chains keep of a state: the rows from which ``points`` finds the target's."""
+        """What chains keep of z, where the latest paths ended. ``points`` finds the target's."""
         return z[: self.target.d]
 
     def weights(self, points: Array) -> Array | None:
@@ -257,6 +263,10 @@ class Whitened:
     def log_density(self, z: Array) -> Array:
         """The target's, without the Jacobian."""
         return self.target.log_density(self.points(z))
+
+    def density_and_points(self, z: Array) -> tuple[Array, Array]:
+        """The log densities and the target's points, which may be cheaper together."""
+        return self.log_density(z), self.points(z)
 
     def __call__(self, z: Array, density: bool = True) -> tuple[Array, Array]:
         """The log densities, which mean nothing unless asked for, and the gradients in z."""
@@ -294,6 +304,15 @@ def weighted_moments(values: Array, weights: Array) -> tuple[Array, Array]:
     units = np.where(sds > 0, sds, 1.0)
     variances, axes = np.linalg.eigh(cov / np.outer(units, units))
     return mean, sds[:, None] * axes * np.sqrt(variances.clip(0))
+
+
+def weighted_quantiles(values: Array, weights: Array, tails: Sequence[float]) -> Array:
+    """(tails, columns), by the inverted distribution function. NumPy's own is slower."""
+    found = []
+    for column in np.ascontiguousarray(values.T):
+        below = np.cumsum(weights[order := np.argsort(column)])
+        found.append(column[order[np.searchsorted(below / below[-1], tails)]])
+    return np.array(found).T
 
 
 def in_proportion(weights: Array, size: int) -> Indices:

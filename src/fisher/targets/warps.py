@@ -6,7 +6,7 @@ This is the sinh–arcsinh map with a power for each tail (Jones and Pewsey, 200
 a, b, λ₊ and λ₋. However poorly it suits the posterior, the change of variables is exact.
 """
 
-from functools import cache
+from functools import cache, lru_cache
 from statistics import NormalDist
 
 import numpy as np
@@ -19,6 +19,7 @@ from fisher.support.arrays import Array
 IDENTITY = 0.0, 0.5 * KNEE, 1.0, 1.0
 _POWERS = np.array([0.05, 0.2, 0.35, 0.5, 0.65, 0.8, 0.9, 1.0, 1.1, 1.2, 1.4, 1.6, 1.9, 2.2, 2.6])
 _SCORES = np.linspace(-3.3, 3.3, 15)
+_GRID = np.sinh(np.linspace(-12.0, 12.0, 2401))
 
 
 def apply(t: Array, table: Array) -> Array:
@@ -27,13 +28,24 @@ def apply(t: Array, table: Array) -> Array:
     return a + b * shape(t, upper, lower)
 
 
-def undo(s: Array, table: Array) -> Array:
-    """The t that ``apply`` takes to s, by interpolation."""
-    grid = np.sinh(np.linspace(-12.0, 12.0, 2401))
-    images = apply(np.tile(grid, (len(table), 1)), table)
-    return np.array([np.interp(*each, grid) for each in zip(s, images, strict=True)]).reshape(
-        s.shape
-    )
+def undo(s: Array, table: Array) -> tuple[Array, Array]:
+    """The t that ``apply`` takes to s, by interpolation, and the interpolant's slope there.
+
+    That is 0 where s is out of range, or not a number.
+    """
+    t, slopes = np.empty((2, *s.shape))
+    for j, warp in enumerate(table.tolist()):
+        images, rates = _tabulated(*warp)
+        below = np.searchsorted(images, s[j]).clip(1, len(_GRID) - 1) - 1
+        t[j] = (_GRID[below] + rates[below] * (s[j] - images[below])).clip(_GRID[0], _GRID[-1])
+        slopes[j] = rates[below] * (np.abs(t[j]) < _GRID[-1])
+    return t, slopes
+
+
+@lru_cache(maxsize=64)
+def _tabulated(a: float, b: float, upper: float, lower: float) -> tuple[Array, Array]:
+    images = a + b * shape(_GRID, np.array(upper), np.array(lower))
+    return images, np.diff(_GRID) / np.diff(images)
 
 
 def shape(t: Array, upper: Array, lower: Array) -> Array:

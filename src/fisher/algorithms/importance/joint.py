@@ -21,11 +21,11 @@ from fisher.algorithms.importance import mixture
 from fisher.algorithms.importance.mixture import Mixture
 from fisher.algorithms.pareto import effective_size, pareto_k
 from fisher.support import progress
-from fisher.support.arrays import Array
+from fisher.support.arrays import Array, normals
 from fisher.targets.target import Target, Whitened, in_proportion, weighted_moments
 
 # Draws: of a pilot, of the first run that may answer, of all runs, and for fitting a mixture.
-_PILOT, _FIRST, _MOST, _FITTED = 512, 3072, 2**17, 3000
+_PILOT, _FIRST, _MOST, _FITTED = 512, 3072, 2**17, 1536
 _MOST_RUNS, _COMPONENTS = 9, 8
 # Of the target's widest component: in the first pilot, and later.
 _WIDE_SHARES = 0.5, 0.15
@@ -56,7 +56,6 @@ class _Scale:
         sds = np.linalg.norm(root, axis=1, keepdims=True)
         low, self._middle, high = (target.compact(self._centre + x * sds) for x in (-1, 0, 1))
         self._root, self._inverse = 0.5 * (high - low) / sds * root, np.linalg.inv(root)
-        self._step = 1e-6 * (high - low)
 
     def widened(self, last: Mixture, share: float) -> Mixture:
         """With this share of the target's widest component, if it has one."""
@@ -69,9 +68,7 @@ class _Scale:
 
     def to_frame(self, points: Array) -> tuple[Array, Array]:
         """With the log Jacobian, but for a constant. That is −∞ for a point out of range."""
-        values = self._middle + self._root @ points
-        free, nudged = (self._target.from_compact(each) for each in (values, values + self._step))
-        logs = np.log((nudged - free) / self._step).sum(axis=0)
+        free, logs = self._target.from_compact(self._middle + self._root @ points)
         is_valid = np.isfinite(logs)
         z = self._inverse @ np.where(is_valid, free - self._centre, 0.0)
         return z, np.where(is_valid, logs, -np.inf)
@@ -89,22 +86,22 @@ class _Proposal(NamedTuple):
 
     def draw(
         self, rng: np.random.Generator, count: int, last: Array | None = None
-    ) -> tuple[Array, Array, Array]:
-        """States (variables, count), the mixture's points, and log weights but for a constant."""
-        p, z = len(self.line), rng.standard_normal((self.frame.d, count))
+    ) -> tuple[Array, Array, Array, Array]:
+        """States (variables, count), the mixture's points, log weights but for a constant, and the
+        target's points (count, d).
+        """
+        p, z = len(self.line), normals(rng, (self.frame.d, count))
         last = self.last.draw(rng, count) if last is None else last
         z[p : p + len(last)] = 0.0
         logs = 0.5 * np.einsum("ij,ij->j", z, z) - self.last.log_density(last)
         z[:p] = self.line @ np.vstack([np.ones(count), last.clip(-_STRAIGHT, _STRAIGHT), z[:p]])
         z[p : p + len(last)], log_slopes = self.scale.to_frame(last)
-        return z, last, logs + log_slopes + self.frame.log_density(z)
+        densities, points = self.frame.density_and_points(z)
+        return z, last, logs + log_slopes + densities, points
 
     def pieces(self, count: int) -> list[int]:
         step = max(16, _PIECE_CELLS // self.frame.d // 16 * 16)
         return [min(step, count - first) for first in range(0, count, step)]
-
-    def points(self, z: Array) -> Array:
-        return self.frame.points(self.frame.own_coordinates(z))
 
     def probed(self, rng: np.random.Generator, places: Array) -> Array:
         """Some log weights, in order, at each of these last coordinates, which are (k, places)."""
@@ -142,11 +139,11 @@ class _Run:
         z, points, logs, count = [self.z], [self.points], [self.logs], len(self)
         for size in self.proposal.pieces(goal - count):
             progress.report("importance draws", count, goal)
-            states, last, own = self.proposal.draw(rng, size)
+            states, last, own, placed = self.proposal.draw(rng, size)
             if count < self._most_states:
                 self._states.append(states.astype(np.float32))
             z.append(np.vstack([states[: self.target.d - len(last)], last]))
-            points.append(self.proposal.points(states))
+            points.append(placed)
             logs.append(own)
             count += size
         self.z, self.points, self.logs = np.hstack(z), np.vstack(points), np.hstack(logs)
@@ -155,7 +152,8 @@ class _Run:
         """Go on until the figures are within the limits, unless a new proposal would be better."""
         while True:
             count, ess, k = len(self), effective_size(self.logs), pareto_k(self.logs)
-            weights = np.exp(self.logs - np.logaddexp.reduce(self.logs))
+            weights = np.exp(self.logs - self.logs.max())
+            weights /= weights.sum()
             # Where no weight stands out, the shape of their tail is that of the proposal's tilt.
             if not (ess > _EFFICIENT * count and (k < _LARGEST_K or weights.max() < _SLIGHT)):
                 return None

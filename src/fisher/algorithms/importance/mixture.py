@@ -30,24 +30,29 @@ class Mixture(NamedTuple):
 
     @property
     def _freedoms(self) -> Array:
-        return np.r_[4.0, np.full(len(self.shares) - 1, 8.0 + self.means.shape[1])]
+        return np.array([4.0] + [8.0 + self.means.shape[1]] * (len(self.shares) - 1))
 
     def draw(self, rng: np.random.Generator, count: int) -> Array:
-        which = rng.choice(len(self.shares), count, p=self.shares)
-        z, freedoms = rng.standard_normal((count, self.means.shape[1])), self._freedoms[which]
-        z *= np.sqrt(freedoms / rng.chisquare(freedoms))[:, None]
-        return (self.means[which] + np.einsum("nij,nj->ni", self.roots[which], z)).T
+        d, parts = self.means.shape[1], []
+        for size, mean, root, freedom in zip(
+            rng.multinomial(count, self.shares), self.means, self.roots, self._freedoms, strict=True
+        ):
+            z = rng.standard_normal((d, size)) * np.sqrt(freedom / rng.chisquare(freedom, size))
+            parts.append(mean[:, None] + root @ z)
+        return np.hstack(parts)[:, rng.permutation(count)]
 
     def log_parts(self, points: Array) -> Array:
         """(components, count): each one's share times its density, but for a constant."""
         d, freedoms = len(points), self._freedoms
-        white = np.linalg.inv(self.roots) @ (points - self.means[:, :, None])
+        inverses = np.linalg.inv(self.roots)
+        white = (inverses.reshape(-1, d) @ points).reshape(len(inverses), d, -1)
+        white -= inverses @ self.means[:, :, None]
         peaks = [
             math.lgamma((n + d) / 2) - math.lgamma(n / 2) - d / 2 * math.log(n) for n in freedoms
         ]
         levels = np.log(self.shares) + peaks - np.linalg.slogdet(self.roots)[1]
         squares = np.einsum("cin,cin->cn", white, white) / freedoms[:, None]
-        return levels[:, None] - 0.5 * (freedoms[:, None] + d) * np.log1p(squares)
+        return levels[:, None] - 0.5 * (freedoms[:, None] + d) * np.log(1.0 + squares)
 
     def log_density(self, points: Array) -> Array:
         parts = self.log_parts(points)
@@ -79,7 +84,7 @@ def fitted(points: Array, weights: Array, count: int, rng: np.random.Generator) 
             :, None, None
         ]
         found = Mixture(
-            np.r_[_DEFENCE, (1.0 - _DEFENCE) * totals / totals.sum()],
+            np.append(_DEFENCE, (1.0 - _DEFENCE) * totals / totals.sum()),
             np.vstack([mean, means]),
             np.concatenate([_WIDTH * root[None], np.linalg.cholesky(covs)]),
         )

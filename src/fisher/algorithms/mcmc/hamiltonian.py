@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from fisher.support import progress
-from fisher.support.arrays import Array
+from fisher.support.arrays import Array, normals
 from fisher.targets.target import Target
 
 # A quarter of a standard normal's period: the end of such a path is independent of its start.
@@ -20,11 +20,16 @@ _JITTER = 0.5, 1.35
 _DIVERGENT = 1000.0
 # A Fisher frame changes so many times at most, along axes whose sd is off by this logarithm.
 _MOST_MATCHES, _FAR = 2, 0.2
+# So many squares can be summed in single precision, with an error below 0.001.
+_SHORT_SUM = 512
 _FIRST_WINDOW, _WINDOWS = 12, (20, 30, 40, 60, 80, 120, 160, 200)
 
 
 class Chains:
-    """Their states ``z`` are (frame.d, count). ``evaluations`` counts their gradients."""
+    """Their states ``z`` are (frame.d, count), with the ``own`` coordinates (target.d, count).
+
+    ``evaluations`` counts their gradients.
+    """
 
     def __init__(
         self,
@@ -73,6 +78,7 @@ class Chains:
         momentum, self._gradient, sizes = np.zeros((3, *z.shape), self.frame.dtype)
         with np.errstate(all="ignore"):
             densities = self.frame.leapfrog(self.z, momentum, self._gradient, sizes, 1)
+            self.own = self.frame.own_coordinates(self.z)
         self._densities = np.where(np.isnan(densities), -np.inf, densities)
         self.evaluations += self.count
 
@@ -83,19 +89,24 @@ class Chains:
         """
         rng, dtype, count = self._rng, self.frame.dtype, self.steps
         z, gradient = self.z.copy(), self._gradient.copy()
-        momentum = rng.standard_normal(z.shape, dtype)
+        momentum = normals(rng, z.shape, dtype)
         jitter, chance = rng.random((2, self.count))
         sizes = np.empty_like(z)
         sizes[:] = self.step * (_JITTER[0] + (_JITTER[1] - _JITTER[0]) * jitter)
         before = 0.5 * _squares(momentum) - self._densities
         with np.errstate(all="ignore"):
-            densities = self.frame.leapfrog(z, momentum, gradient, sizes, count)
+            densities = np.array(self.frame.leapfrog(z, momentum, gradient, sizes, count), float)
             rise = np.fmin(0.5 * _squares(momentum) - densities - before, np.inf)
             chances = np.exp(-np.maximum(rise, 0.0))
-        accepted = chance < chances
-        np.copyto(self.z, z, where=accepted)
-        np.copyto(self._gradient, gradient, where=accepted)
-        np.copyto(self._densities, densities, where=accepted)
+            own = self.frame.own_coordinates(z)
+        stay = ~(chance < chances)
+        ends, starts = (
+            (z, gradient, own, densities),
+            (self.z, self._gradient, self.own, self._densities),
+        )
+        for end, start in zip(ends, starts, strict=True):
+            np.copyto(end, start, where=stay)
+        self.z, self._gradient, self.own, self._densities = ends
         self.evaluations += count * self.count
         return chances, int(np.count_nonzero(rise > _DIVERGENT))
 
@@ -183,6 +194,8 @@ def _nearest_in_fisher(deviations: Array, scores: Array) -> tuple[Array, Array]:
 
 
 def _squares(columns: Array) -> Array:
+    if columns.dtype == float or len(columns) < _SHORT_SUM:
+        return np.einsum("ij,ij->j", columns, columns).astype(float)
     return np.add.reduce(columns * columns, axis=0, dtype=float)
 
 

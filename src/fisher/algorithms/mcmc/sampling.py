@@ -146,7 +146,7 @@ class _Run:
             chances, divergences = chains.advance()
             self.accepted += chances.sum()
             self.divergences += divergences
-            self.points.offer(self.frame.own_coordinates(chains.z))
+            self.points.offer(chains.own)
             if self.states:
                 self.states.offer(chains.z)
 

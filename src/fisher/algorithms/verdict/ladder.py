@@ -24,7 +24,13 @@ from fisher.algorithms.verdict import modes
 from fisher.algorithms.verdict.advice import advice, concerning_only, exceptions, not_numbers
 from fisher.kernels.draws.tally import LOWER, MEAN, TAIL
 from fisher.support.arrays import Array, Indices
-from fisher.targets.target import Target, Whitened, normal_ends
+from fisher.targets.target import (
+    Target,
+    Whitened,
+    normal_ends,
+    weighted_moments,
+    weighted_quantiles,
+)
 
 # A fit passes only if, allowing for the check's own noise, it is surely within so many limits.
 MARGIN = 1.2
@@ -38,6 +44,7 @@ _THOROUGH, _QUICK = (4096, 2**32), (512, 2**25)
 _MOST_DRAWS = 2**16
 # While the uncorrected fit may yet pass, it gets so many draws to show it.
 _PATIENCE = 2**13
+_TAILS = TAIL, 1.0 - TAIL
 
 
 class _Errors(NamedTuple):
@@ -107,15 +114,19 @@ def improve(target: Target, fit: Estimate, seed: Any, budget: int, threads: int 
 
 def claims(target: Target, fit: Estimate) -> Array:
     """The figures that users are shown of a fit, shape (4, terms), as in ``Figures``."""
+    if not (target.linear or fit.moments or fit.draws):
+        points = target.transformed_points(fit.mean, fit.root)
+        (mean, root), ends = weighted_moments(*points), weighted_quantiles(*points, _TAILS)
+        return np.vstack([mean, np.linalg.norm(root, axis=1), ends])
     mean, root = fit.moments or target.reported_moments(fit.mean, fit.root)
-    draws, tails = fit.draws() if fit.draws else None, (TAIL, 1.0 - TAIL)
+    draws = fit.draws() if fit.draws else None
     if draws is not None and len(draws.points) >= FEWEST_DRAWS:
         own = accuracy.summarise(target.reported(draws.points), draws.weights).values
         ends = own[LOWER:] + (mean - own[MEAN] if target.linear else 0.0)
     elif target.linear:
-        ends = normal_ends(mean, root, tails)
+        ends = normal_ends(mean, root, _TAILS)
     else:
-        ends = target.reported_ends(fit.mean, fit.root, tails)
+        ends = target.reported_ends(fit.mean, fit.root, _TAILS)
     return np.vstack([mean, np.linalg.norm(root, axis=1), ends])
 
 
@@ -297,7 +308,8 @@ class _Correcting:
 
     def __init__(self, ladder: _Ladder) -> None:
         self._ladder, self._effort = ladder, ladder.target.effort
-        before, after = (min(_MOST_DRAWS, ladder.first_draws * x) for x in self._effort.draw_growth)
+        self._worthwhile = most = _MOST_DRAWS / self._effort.draw_cost
+        before, after = (min(most, ladder.first_draws * x) for x in self._effort.draw_growth)
         self.most_draws = int(before), int(after)
         self._latest: tuple[ImportanceSample | None, str | None] = None, None
 
@@ -319,7 +331,8 @@ class _Correcting:
         return not needed <= 2 * self._ladder.most_draws
 
     def needs_better_proposal(self, sample: ImportanceSample) -> bool:
-        return self.method(sample) is None and not self._hopeless
+        adapting = self.adapting_rounds * adaptation.round_size(self._ladder.target)
+        return self.method(sample) is None and not self._hopeless and adapting < self._worthwhile
 
     def _choose(self, sample: ImportanceSample) -> str | None:
         ladder = self._ladder

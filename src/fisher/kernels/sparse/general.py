@@ -63,6 +63,8 @@ class Tape(NamedTuple):
     """The tape, and what reads its registers. The first registers are t."""
 
     steps: Indices
+    # So many give the values, and the rest their derivatives.
+    value_steps: int
     # Of the likelihood's constants; and of the coefficients that are no unknowns, but follow them.
     shared: Indices
     given: Indices
@@ -101,6 +103,17 @@ class Scratch(NamedTuple):
     shared: Array
     # The log likelihood, and its gradient in the shared values.
     totals: Array
+    # Of the tile at hand: positions, momenta, gradients, kicks and drifts.
+    state: Array
+
+
+class State(NamedTuple):
+    """Each is (coordinates, whole tiles of points). An evaluation needs no momenta or steps."""
+
+    positions: Array
+    momenta: Array
+    gradients: Array
+    steps: Array
 
 
 @inlined
@@ -211,20 +224,20 @@ def _pull_back(p: Precision, s: Scratch) -> None:
 
 
 @inlined
-def _log_prior(c: Tape, registers: Array, by_registers: Array, x: Array, by_x: Array) -> Vector:
-    """−½ |R x|², whose gradients it adds up too."""
+def _log_prior(c: Tape, s: Scratch, x: Array, by_x: Array, slopes: bool) -> Vector:
+    """−½ |R x|², whose gradients it adds up too if ``slopes``."""
     total = simd.splat(0.0)
     for row in range(len(c.root_starts) - 1):
         first, end, r = entry(c.root_starts, row), entry(c.root_starts, row + 1), simd.splat(0.0)
         for e in range(first, end):
-            factor = entry(c.root_values, e) * at(registers, entry(c.root_places, 2 * e + 1))
+            factor = entry(c.root_values, e) * at(s.registers, entry(c.root_places, 2 * e + 1))
             r -= factor * at(x, entry(c.root_places, 2 * e))
         total -= 0.5 * r * r
-        for e in range(first, end):
+        for e in range(first, end if slopes else first):
             unknown, register = entry(c.root_places, 2 * e), entry(c.root_places, 2 * e + 1)
             pull = r * entry(c.root_values, e)
-            add(by_x, unknown, pull * at(registers, register))
-            add(by_registers, register, pull * at(x, unknown))
+            add(by_x, unknown, pull * at(s.registers, register))
+            add(s.by_registers, register, pull * at(x, unknown))
     return total
 
 
@@ -277,38 +290,46 @@ def leapfrog(
     depth: int,
     centre: Array,
     root: Array,
-    state: Array,
+    state: State,
+    first_tile: int,
+    end_tile: int,
     count: int,
     densities: Array,
     unknowns: Array,
 ) -> None:
-    """Take ``count`` steps. With one step of size zero, that evaluates the ``state``.
+    """Take ``count`` steps from these tiles of the ``state``, or with none evaluate them.
 
-    ``state`` is (tiles, 4, coordinates, lanes): positions, momenta, gradients and step sizes. The
-    first positions are those that centre + root · position makes into the z of the last unknowns,
-    and t. The z of the other unknowns follow. Unless ``whitened``, x is z itself.
+    The first positions are those that centre + root · position makes into the z of the last
+    unknowns, and t. The z of the other unknowns follow. Unless ``whitened``, x is z itself.
 
     ``loops`` are the addresses of the rows' loops for the last step and for the others. The
-    last x is written to ``unknowns`` (tiles, as many of the last as it has room for, lanes).
+    last x is written to ``unknowns`` (as many of the last as it has room for, points).
 
     A drift of sin h between kicks of tan(h / 2) is exact for a standard normal, so thousands of
     nearly normal effects do not shorten the step.
     """
-    size, d, dimension = len(p.starts) - 1, len(centre), state.shape[2]
-    latent = dimension - d
+    size, d, (dimension, points) = len(p.starts) - 1, len(centre), state.positions.shape
+    latent, slopes = dimension - d, depth == GRADIENT
     width, x, by_x = size - latent, s.vectors[X], s.vectors[BY_X]
     z, by_z = s.vectors[_Z if whitened else X], s.vectors[_BY_Z if whitened else BY_X]
-    for tile in range(len(state)):
-        position, momentum = state[tile, 0], state[tile, 1]
-        gradient, kicks = state[tile, 2], state[tile, 3]
+    position, momentum, gradient = s.state[0], s.state[1], s.state[2]
+    kicks, drifts, moved = s.state[3], s.state[4], dimension if count else 0
+    for tile in range(first_tile, end_tile):
+        first = tile * LANES
         for i in range(dimension):
-            half = 0.5 * simd.minimum(_LONGEST_STEP, at(kicks, i))
-            put(kicks, i, half * simd.polynomial(half * half, (2 / 15, 1 / 3, 1.0)))
-        for left in range(count - 1, -1, -1):
-            for i in range(dimension):
-                kick = at(kicks, i)
-                add(momentum, i, (1.0 if left == count - 1 else 2.0) * kick * at(gradient, i))
-                add(position, i, 2.0 * kick / (1.0 + kick * kick) * at(momentum, i))
+            put(position, i, simd.load(state.positions, i * points + first))
+        for i in range(moved):
+            half = 0.5 * simd.minimum(_LONGEST_STEP, simd.load(state.steps, i * points + first))
+            kick = half * simd.polynomial(half * half, (2 / 15, 1 / 3, 1.0))
+            put(kicks, i, kick)
+            put(drifts, i, 2.0 * kick / (1.0 + kick * kick))
+            put(momentum, i, simd.load(state.momenta, i * points + first))
+            put(gradient, i, simd.load(state.gradients, i * points + first))
+        for left in range(count - 1 if count else 0, -1, -1):
+            halves = 1.0 if left == count - 1 else 2.0
+            for i in range(moved):
+                add(momentum, i, halves * at(kicks, i) * at(gradient, i))
+                add(position, i, at(drifts, i) * at(momentum, i))
             for i in range(latent):
                 put(z, i, at(position, d + i))
             for i in range(d):
@@ -319,7 +340,7 @@ def leapfrog(
                     put(z, latent + i, value)
                 else:
                     put(s.registers, i - width, value)
-            play(c.steps, s.registers)
+            play(c.steps, len(c.steps) if slopes else c.value_steps, s.registers)
             density = at(s.registers, c.log_prior)
             if whitened:
                 density += _place(p, s.registers, s.entries, s.vectors)
@@ -329,12 +350,13 @@ def leapfrog(
                 put(x, size + i, at(s.registers, entry(c.given, i)))
             for i in range(len(c.shared)):
                 put(s.shared, i, at(s.registers, entry(c.shared, i)))
-            _clear(by_x)
-            _clear(s.by_registers)
-            density += _log_prior(c, s.registers, s.by_registers, x, by_x)
-            _sum_rows(entry(loops, 1 if left else 0), rows, s, x, by_x, depth == GRADIENT)
+            if slopes:
+                _clear(by_x)
+                _clear(s.by_registers)
+            density += _log_prior(c, s, x, by_x, slopes)
+            _sum_rows(entry(loops, 1 if left else 0), rows, s, x, by_x, slopes)
             put(densities, tile, density + at(s.totals, 0))
-            if depth == DENSITY:
+            if not slopes:
                 break
             add(s.by_registers, c.log_prior, simd.splat(1.0))
             for i in range(len(c.given)):
@@ -355,7 +377,11 @@ def leapfrog(
                 put(gradient, j, value)
             for i in range(latent):
                 put(gradient, d + i, at(by_z, i))
-        for i in range(dimension):
-            add(momentum, i, at(kicks, i) * at(gradient, i))
-        for i in range(unknowns.shape[1]):
-            put(unknowns[tile], i, at(x, size - unknowns.shape[1] + i))
+        for i in range(moved):
+            simd.store(state.positions, i * points + first, at(position, i))
+            pushed = at(momentum, i) + at(kicks, i) * at(gradient, i)
+            simd.store(state.momenta, i * points + first, pushed)
+        for i in range(dimension if slopes else 0):
+            simd.store(state.gradients, i * points + first, at(gradient, i))
+        for i in range(len(unknowns)):
+            simd.store(unknowns, i * points + first, at(x, size - len(unknowns) + i))

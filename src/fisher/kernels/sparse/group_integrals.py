@@ -11,6 +11,7 @@ from fisher.kernels.compiling import inlined, kernel
 from fisher.kernels.rows.batches import BLOCK_ROWS
 from fisher.kernels.simd import LANES, Vector, add, at, entry, put
 from fisher.kernels.simd.elementary import exp, log
+from fisher.kernels.sparse import lane_cholesky
 from fisher.kernels.sparse.group_chains import Data, predict_block
 from fisher.kernels.sparse.group_effects import (
     Levels,
@@ -193,26 +194,12 @@ def integrate_exactly(
             put(x, e, precision * pull)
             if e >= size:
                 squares -= precision * at(s.unknowns, e) * (pull + entry(sums.pulls, e))
+        total -= lane_cholesky.factorise(sums.starts, sums.rows, entries)
+        lane_cholesky.solve(sums.starts, sums.rows, entries, x)
         for e in range(size):
-            first, end = entry(sums.starts, e), entry(sums.starts, e + 1)
-            total -= 0.5 * log(at(entries, first))
-            inverse = 1.0 / simd.square_root(at(entries, first))
-            solved = at(x, e) * inverse
-            squares -= solved * solved
-            put(x, e, solved)
-            put(entries, first, inverse)
-            for m in range(end - 1, first, -1):
-                column, scaled = entry(sums.rows, m), at(entries, m) * inverse
-                put(entries, m, scaled)
-                add(x, column, 0.0 - scaled * solved)
-                place = entry(sums.starts, column)
-                for other in range(m, end):
-                    while entry(sums.rows, place) != entry(sums.rows, other):
-                        place += 1
-                    put(entries, place, at(entries, place) - scaled * at(entries, other))
+            squares -= at(x, e) * at(x, e)
         simd.store(densities, tile * LANES, total - 0.5 * squares)
-        for e in range(size - 1 if len(effects) else -1, -1, -1):
-            value = at(x, e) + at(effects[tile], e)
-            for m in range(entry(sums.starts, e) + 1, entry(sums.starts, e + 1)):
-                value -= at(entries, m) * at(effects[tile], entry(sums.rows, m))
-            put(effects[tile], e, value * at(entries, entry(sums.starts, e)))
+        if len(effects):
+            for e in range(size):
+                add(effects[tile], e, at(x, e))
+            lane_cholesky.solve_transposed(sums.starts, sums.rows, entries, effects[tile])

@@ -10,21 +10,32 @@ from fisher.kernels.simd import Vector, add, at, entry, put
 from fisher.kernels.simd.elementary import log
 from fisher.support.arrays import Array, Indices
 
+# So many pivots share a logarithm. Their product overflows only where the density is zero.
+_PER_LOGARITHM = 4
+
 
 @inlined
 def factorise(starts: Indices, rows: Indices, entries: Array) -> Vector:
     """From the lower triangle of P to L, where L Lᵀ = P. Returns log |L|."""
-    total, size = simd.splat(0.0), len(starts) - 1
+    total, product, size = simd.splat(0.0), simd.splat(1.0), len(starts) - 1
     for j in range(size):
         first, end = entry(starts, j), entry(starts, j + 1)
         inverse = 1.0 / simd.square_root(at(entries, first))
-        # The vector logarithm gives no NaN of its own.
-        total += 0.0 * inverse - log(inverse)
+        product *= inverse
+        if (size - 1 - j) % _PER_LOGARITHM == 0:
+            # The vector logarithm gives no NaN of its own.
+            total += 0.0 * product - log(product)
+            product = simd.splat(1.0)
         put(entries, first, inverse)
         for m in range(end - 1, first, -1):
             scaled, column = at(entries, m) * inverse, entry(rows, m)
             put(entries, m, scaled)
             place = top = entry(starts, column)
+            if entry(starts, column + 1) - top == end - m:
+                # The two columns have the same rows from here on.
+                for i in range(end - m):
+                    put(entries, top + i, at(entries, top + i) - scaled * at(entries, m + i))
+                continue
             full = entry(starts, column + 1) - top == size - column
             for other in range(m, end):
                 row = entry(rows, other)

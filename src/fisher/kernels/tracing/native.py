@@ -104,17 +104,18 @@ def row_function(
     data: Sequence[str],
     stored: int,
     single: bool,
+    narrowed: bool = False,
 ) -> int:
     """The address of a loop for ``apply_to_rows``, whose arrays hold the symbols of these names.
 
     The program's first ``stored`` results replace each item's vectors. The others are summed over
-    the items, and added to the totals.
+    the items, and added to the totals. A ``narrowed`` loop works in singles on arrays of doubles.
     """
-    layout = Program([("symbol", repr((items, shared, data, stored, single)))], [])
-    name = f"rows_{program.digest}_{layout.digest}"
+    layout = items, shared, data, stored, single, narrowed
+    name = f"rows_{program.digest}_{Program([('symbol', repr(layout))], []).digest}"
     if name not in _addresses:
         with global_compiler_lock:
-            code = _cached(name, lambda: _loop(name, program, items, shared, data, stored, single))
+            code = _cached(name, lambda: _loop(name, program, *layout))
             engine = _engine()
             engine.add_object_file(binding.ObjectFileRef.from_data(code))
             engine.finalize_object()
@@ -130,6 +131,7 @@ def _loop(
     data: Sequence[str],
     stored: int,
     single: bool,
+    narrowed: bool,
 ) -> ir.Module:
     number = ir.FloatType() if single else ir.DoubleType()
     vector, doubles = ir.VectorType(number, LANES), ir.VectorType(ir.DoubleType(), LANES)
@@ -148,23 +150,26 @@ def _loop(
     def place(k: int, apart: Any, i: Any) -> Any:
         return builder.add(builder.mul(_INTEGER(k), apart), i)
 
-    zero = Register(builder, vector([0.0] * LANES))
-    symbols = {
-        each: Register(builder, load(common, vector, _INTEGER(k))) for k, each in enumerate(shared)
-    }
+    def working(value: Any) -> Register:
+        singles = ir.VectorType(ir.FloatType(), LANES)
+        return Register(builder, builder.fptrunc(value, singles) if narrowed else value)
+
+    zero = working(vector([0.0] * LANES))
+    symbols = {each: working(load(common, vector, _INTEGER(k))) for k, each in enumerate(shared)}
     sums = [
         cgutils.alloca_once_value(builder, load(totals, doubles, _INTEGER(k)))
         for k in range(len(program.results) - stored)
     ]
     with cgutils.for_range(builder, count) as loop:
         for k, each in enumerate(items):
-            symbols[each] = Register(builder, load(own, vector, place(k, stride, loop.index)))
+            symbols[each] = working(load(own, vector, place(k, stride, loop.index)))
         for k, each in enumerate(data):
             entry = load(columns, number, place(k, length, builder.mul(loop.index, step)))
-            symbols[each] = Register.broadcast(builder, entry)
+            symbols[each] = working(Register.broadcast(builder, entry).value)
         results = program.run(symbols, _IN_VECTORS, zero.like)
         for k, result in enumerate(results[:stored]):
-            builder.store(result.value, address(own, vector, place(k, stride, loop.index)), align=4)
+            value = (result.widened() if narrowed else result).value
+            builder.store(value, address(own, vector, place(k, stride, loop.index)), align=4)
         for total, result in zip(sums, results[stored:], strict=True):
             builder.store(builder.fadd(builder.load(total), result.widened().value), total)
     for k, total in enumerate(sums):

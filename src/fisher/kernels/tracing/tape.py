@@ -35,8 +35,9 @@ def record(program: Program) -> tuple[Indices, Array]:
 
 
 @inlined
-def play(tape: Indices, registers: Array) -> None:
-    for at in range(0, tape.size, 5):
+def play(tape: Indices, steps: int, registers: Array) -> None:
+    """Its first ``steps``."""
+    for at in range(0, 5 * steps, 5):
         code = entry(tape, at)
         a = simd.load(registers, entry(tape, at + 2) * LANES)
         b = simd.load(registers, entry(tape, at + 3) * LANES)

@@ -1,5 +1,6 @@
 """The posterior of any model, as a target for the methods."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
@@ -8,14 +9,14 @@ from typing import Any
 import numpy as np
 
 from fisher.kernels.simd import LANES
-from fisher.kernels.sparse.general import DENSITY, GRADIENT, UNKNOWNS
+from fisher.kernels.sparse.general import DENSITY, GRADIENT, UNKNOWNS, State
 from fisher.model.cases import Observed
 from fisher.model.layout import Block
 from fisher.model.model import Model
 from fisher.support.arrays import Array, Indices
 from fisher.targets import warps
 from fisher.targets.effort import Effort
-from fisher.targets.general.density import Coordinates, Density
+from fisher.targets.general.density import Coordinates, Density, Evaluation, in_tiles
 from fisher.targets.general.first_fit import FirstFit, find_first_fit
 from fisher.targets.target import Candidate, Fitted, OwnFit, Target, Whitened, in_proportion
 
@@ -26,6 +27,9 @@ _MOST_FREE = 20
 _TILT = 0.15
 # In more dimensions, draws from far and wide would all be wasted.
 _MOST_FOR_WIDEST = 6
+# The errors from single precision that weights may have, and the gradients within a path. They are
+# probed so many sds out. For fewer rows it is not worth compiling.
+_ROUNDING_IN_WEIGHTS, _ROUNDING_IN_PATHS, _PROBE_SDS, _FEWEST_ROWS = 2e-3, 0.05, 3.0, 64
 
 
 def build_general(model: Model, data: Observed) -> Target:
@@ -55,8 +59,8 @@ class GeneralTarget(Target):
 
     @cached_property
     def _fitted(self) -> tuple[Density, FirstFit]:
-        data = self._data
-        density = Density(self.model, data if data.repeats.all() else data[data.repeats > 0])
+        data = self._data if self._data.repeats.all() else self._data[self._data.repeats > 0]
+        density = Density(self.model, data.merged())
         return density, find_first_fit(density)
 
     @property
@@ -98,12 +102,12 @@ class GeneralTarget(Target):
         values[shapes] = warps.apply(free[shapes], self.density.warps[shapes])
         return values
 
-    def from_compact(self, values: Array) -> Array:
-        at, shapes, free = self._vanishing, self._shapes, values.copy()
-        table = self.density.warps[at]
-        free[at] = warps.undo(np.log(np.sinh(values[at])) + table[:, :1], table)
-        free[shapes] = warps.undo(values[shapes], self.density.warps[shapes])
-        return free
+    def from_compact(self, values: Array) -> tuple[Array, Array]:
+        at, table, free = self._vanishing, self.density.warps, values.copy()
+        free[at] = np.log(np.sinh(values[at])) + table[at, :1]
+        warped = np.append(at, self._shapes)
+        free[warped], slopes = warps.undo(free[warped], table[warped])
+        return free, np.log(slopes.prod(axis=0) / np.tanh(values[at]).prod(axis=0))
 
     def widest(self) -> tuple[Array, Array] | None:
         """Where a term's sd vanishes its other parameters are free, and other sds take its part."""
@@ -285,6 +289,8 @@ class Frame(Whitened):
         self._density = density = target.density
         self._inner = Coordinates(np.array(inner[0], order="C"), np.array(inner[1], order="C"))
         self._latent, self.d = bool(density.latent), density.d + density.latent
+        # The coefficients where the latest paths ended.
+        self._ends: Array = np.empty((density.p, 0))
 
     def tilted(self) -> "Frame":
         """Towards large sds, whose own sds would otherwise rest on a few draws."""
@@ -301,25 +307,58 @@ class Frame(Whitened):
         weights = 1.0 / (1.0 + self._inner.tilt * ratios)
         return weights / weights.sum()
 
+    @cached_property
+    def _roughness(self) -> float:
+        """The largest error of single precision in the log density, but for a common shift."""
+        density = self._density
+        if density.arrangement.n < _FEWEST_ROWS:
+            return math.inf
+        z = np.random.default_rng(0).standard_normal((self.d, 2 * LANES))
+        z[: density.d] *= np.linspace(1.0, _PROBE_SDS, 2 * LANES)
+        exact, rough = (
+            density.evaluate(z, DENSITY, self._latent, self._inner, single=single).densities
+            for single in (False, True)
+        )
+        with np.errstate(invalid="ignore"):
+            shift = (rough - exact)[exact.argmax()]
+            # An error counts for less where there is next to no mass.
+            errors = np.abs(rough - exact - shift) / (1.0 + 0.1 * (exact.max() - exact))
+        if (largest := float(errors.max())) < _ROUNDING_IN_WEIGHTS:
+            self.rounding = abs(shift) + largest
+        return largest
+
+    def _weighed(self, z: Array, unknowns: int) -> Evaluation:
+        single = self._roughness < _ROUNDING_IN_WEIGHTS
+        return self._density.evaluate(z, DENSITY, self._latent, self._inner, unknowns, single)
+
     def place(self, z: Array, count: int) -> tuple[Array, Array]:
         """The target's points, as rows, and the last ``count`` unknowns, as columns."""
+        x = self._density.evaluate(z, UNKNOWNS, True, self._inner, count).unknowns
+        return self._points(z, x), x
+
+    def _points(self, z: Array, x: Array) -> Array:
         density, (centre, root, _) = self._density, self._inner
-        x = density.evaluate(z, UNKNOWNS, True, self._inner, count).unknowns
         points = centre + z[: density.d].T @ root.T
-        points[:, : density.p] = x[count - density.p :].T
-        return points, x
+        points[:, : density.p] = x[len(x) - density.p :].T
+        return points
 
     def own_coordinates(self, z: Array) -> Array:
         if not self._latent:
             return z
-        return self._inverse @ (self.place(z, self._density.p)[0] - self.centre).T
+        return self._inverse @ (self._points(z, self._ends) - self.centre).T
 
     @cached_property
     def _inverse(self) -> Array:
         return np.linalg.inv(self.root)
 
     def log_density(self, z: Array) -> Array:
-        return self._density.evaluate(z, DENSITY, self._latent, self._inner).densities
+        return self._weighed(z, 0).densities
+
+    def density_and_points(self, z: Array) -> tuple[Array, Array]:
+        if not self._latent:
+            return super().density_and_points(z)
+        densities, _, x = self._weighed(z, self._density.p)
+        return densities, self._points(z, x)
 
     def __call__(self, z: Array, density: bool = True) -> tuple[Array, Array]:
         return self._density.evaluate(z, GRADIENT, self._latent, self._inner)[:2]
@@ -327,9 +366,11 @@ class Frame(Whitened):
     def leapfrog(
         self, z: Array, momentum: Array, gradient: Array, steps: Array, count: int
     ) -> Array:
-        chains = z.shape[1]
-        state = np.zeros((4, len(z), chains + -chains % LANES))
-        state[:, :, :chains] = z, momentum, gradient, steps
-        densities, _ = self._density.run(state, count, GRADIENT, self._latent, self._inner)
-        z[:], momentum[:], gradient[:] = state[:3, :, :chains]
+        chains, given = z.shape[1], (z, momentum, gradient, steps)
+        state, single = State(*map(in_tiles, given)), self._roughness < _ROUNDING_IN_PATHS
+        densities, _, x = self._density.leapfrog(state, count, self._latent, self._inner, single)
+        self._ends = x[:, :chains]
+        for array, moved in zip(given[:3], state, strict=False):
+            if moved is not array:
+                array[:] = moved[:, :chains]
         return densities[:chains]

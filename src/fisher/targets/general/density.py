@@ -1,7 +1,6 @@
 """A model and its data, ready for the kernel."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,7 +8,7 @@ from fisher.kernels.rows.batches import AT_ONCE, BLOCK_ROWS
 from fisher.kernels.simd import LANES
 from fisher.kernels.simd.tiles import lanes, padded
 from fisher.kernels.sparse import general
-from fisher.kernels.sparse.general import DENSITY, GRADIENT, UNKNOWNS, Precision, Scratch
+from fisher.kernels.sparse.general import GRADIENT, UNKNOWNS, Precision, Scratch, State
 from fisher.model.cases import Observed
 from fisher.model.model import Model
 from fisher.support import progress
@@ -23,6 +22,7 @@ from fisher.targets.general.row_functions import row_data, row_functions
 _CALL_WORK = 2**31
 # Added to the diagonal of Q, as a share of it, so that rounding cannot make P singular.
 _JITTER = 1e-14
+_NONE = np.empty((0, 0))
 
 
 class Evaluation(NamedTuple):
@@ -48,6 +48,7 @@ class Density:
 
     def __init__(self, model: Model, data: Observed) -> None:
         self.model, self.data = model, row_data(data)
+        self.total_weight = float(data.weights.sum())
         self.arrangement = arrangement = Arrangement(model, data)
         self.parameters = parameters = Parameters(model, arrangement)
         self.functions = row_functions(model, parameters.sizes, list(self.data))
@@ -59,7 +60,9 @@ class Density:
         vectors = general.VECTORS + len(self.precision.constraints), arrangement.width
         block, shared = len(model.predictors) * BLOCK_ROWS + AT_ONCE, sum(parameters.sizes)
         sizes = registers, registers, entries, entries, vectors, block, shared, shared + 1
-        self.scratch = Scratch(*(lanes(np.float64, size) for size in sizes))
+        state = 5, self.d + self.latent
+        self.scratch = Scratch(*(lanes(np.float64, size) for size in (*sizes, state)))
+        self._plain = Coordinates(np.zeros(self.d), np.eye(self.d))
         self.scratch.registers[:] = parameters.registers[:, None]
         self.set_warps(np.tile(warps.IDENTITY, (self.k, 1)))
         per_row = 4.0 * (len(arrangement.owners) + sum(m.shape[1] for *_, m in arrangement.panels))
@@ -124,43 +127,64 @@ class Density:
         whitened: bool,
         frame: Coordinates | None = None,
         unknowns: int = 0,
+        single: bool = False,
     ) -> Evaluation:
-        """At columns of ``points``, with as many of the last ``unknowns`` as are asked for."""
-        count = points.shape[1]
-        state = np.zeros((4, len(points), padded(count)))
-        state[0, :, :count], state[0, :, count:] = points, points[:, -1:]
-        frame = frame or Coordinates(np.zeros(self.d), np.eye(self.d))
-        densities, x = self.run(state, 1, depth, whitened, frame, unknowns)
-        return Evaluation(densities[:count], state[2, :, :count], x[:, :count])
+        """At columns of ``points``, with as many of the last ``unknowns`` as are asked for.
 
-    def run(
+        If ``single``, the rows' likelihood is worked out in single precision.
+        """
+        count, positions = points.shape[1], in_tiles(points)
+        gradients = np.zeros(positions.shape)
+        loop = self.functions.loop(True, depth == GRADIENT, single) if depth > UNKNOWNS else 0
+        state, x = State(positions, _NONE, gradients, _NONE), np.empty((unknowns, padded(count)))
+        densities = self._run(state, 0, (loop, loop), depth, whitened, frame or self._plain, x)
+        return Evaluation(densities[:count], gradients[:, :count], x[:, :count])
+
+    def leapfrog(
+        self, state: State, steps: int, whitened: bool, frame: Coordinates, single: bool
+    ) -> Evaluation:
+        """In place. The ``unknowns`` are the coefficients at the end.
+
+        If ``single``, the gradients between the ends are in single precision. That is as exact:
+        the path is still reversible, and its end is accepted by the true density.
+        """
+        last = self.functions.loop(True, True)
+        loops = last, self.functions.loop(False, True, True) if single and steps > 1 else last
+        x = np.empty((self.p, state.positions.shape[1]))
+        densities = self._run(state, steps, loops, GRADIENT, whitened, frame, x)
+        return Evaluation(densities, state.gradients, x)
+
+    def _run(
         self,
-        state: Array,
+        state: State,
         steps: int,
+        loops: tuple[int, int],
         depth: int,
         whitened: bool,
         frame: Coordinates,
-        unknowns: int = 0,
-    ) -> tuple[Array, Array]:
-        """As the kernel does, in place. ``state`` is (4, coordinates, whole tiles of points)."""
+        x: Array,
+    ) -> Array:
         self.scratch.registers[self.parameters.tilt_register] = frame.tilt
-        functions, loops = self.functions, np.zeros(2, np.int64)
-        if depth >= DENSITY:
-            loops[0] = functions.gradient_loop if depth == GRADIENT else functions.density_loop
-            loops[1] = functions.inner_loop if steps > 1 else 0
-        by_tile: Any = state.reshape(4, state.shape[1], -1, LANES).transpose(2, 0, 1, 3)
-        densities, x = np.zeros((len(by_tile), LANES)), np.empty((len(by_tile), unknowns, LANES))
-        kernel: Callable[..., None] = general.leapfrog
-        fixed = self._rows, self.parameters.program, self.precision, self.scratch, loops
-        per_call = max(1, int(_CALL_WORK / (LANES * self.cost)))
-        width, stride = max(1, per_call // steps), min(steps, per_call)
-        for first in range(0, len(by_tile), width):
-            part = slice(first, first + width)
-            for done in range(0, steps, stride):
-                if first + done:
-                    progress.report("densities", first * LANES, state.shape[2])
-                own, count = by_tile[part].copy(), min(stride, steps - done)
-                kernel(*fixed, whitened, depth, *frame[:2], own, count, densities[part], x[part])
-                by_tile[part, :3] = own[:, :3]
+        densities = np.zeros(state.positions.shape[1])
+        fixed = self._rows, self.parameters.program, self.precision, self.scratch
+        tiles, per_call = len(densities) // LANES, max(1, int(_CALL_WORK / (LANES * self.cost)))
+        width = max(1, per_call // max(steps, 1))
+        for first in range(0, tiles, width):
+            for left in range(steps, 0 if steps else -1, -per_call):
+                if first or left < steps:
+                    progress.report("densities", first * LANES, len(densities))
+                addresses = np.array(loops if left <= per_call else loops[1:] * 2)
+                own = state, first, min(first + width, tiles), min(left, per_call), densities, x
+                general.leapfrog(*fixed, addresses, whitened, depth, *frame[:2], *own)
         densities[~np.isfinite(densities)] = -np.inf
-        return densities.ravel(), x.transpose(1, 0, 2).reshape(unknowns, densities.size)
+        return densities
+
+
+def in_tiles(columns: Array) -> Array:
+    """Filled up with copies of the last. Most often they are as the kernel needs them already."""
+    count = columns.shape[1]
+    if not count % LANES and columns.flags.writeable:
+        return np.ascontiguousarray(columns, float)
+    filled = np.empty((len(columns), padded(count)))
+    filled[:, :count], filled[:, count:] = columns, columns[:, -1:]
+    return filled

@@ -130,11 +130,13 @@ def _find_peaks(density: Density, sites: Sites | None) -> list[_Peak]:
     """The separate ones, by their mass."""
     p, size, objective = density.p, density.arrangement.size, _of_own(density)
     start, rows = density.parameters.start, density.arrangement.of_coefficients()
+    n = max(density.total_weight, len(rows))
     if sites is None:
         first = _at_the_mode(density, np.append(np.zeros(p), start))
         if density.model.has_one_mode:
             return [first]
-        found = _reached(partial(_at_the_mode, density), zip(leads(objective, *first[:2], rows)))
+        points = leads(objective, *first[:2], rows, n)
+        found = _reached(partial(_at_the_mode, density), zip(points))
     else:
         first = _with_latent_effects(density, sites, start, np.zeros((size, 1)))
         if density.model.has_one_mode:
@@ -145,7 +147,7 @@ def _find_peaks(density: Density, sites: Sites | None) -> list[_Peak]:
             return density.evaluate(density.of_own(points), UNKNOWNS, True, None, size).unknowns
 
         moved = unknowns(centre[:, None] + np.eye(density.d, p + 1, 1))[size - p :]
-        points = leads(objective, centre, root, rows @ (moved[:, 1:] - moved[:, :1]))
+        points = leads(objective, centre, root, rows @ (moved[:, 1:] - moved[:, :1]), n)
         starts = [(point[p:], unknowns(point[:, None])) for point in points]
         found = _reached(partial(_with_latent_effects, density, sites), starts)
     peaks = [first]
@@ -175,7 +177,7 @@ def _are_one(one: _Peak, other: _Peak, p: int) -> bool:
 def _in_warps(density: Density, peak: _Peak) -> Candidate:
     mean, root = (each.copy() for each in peak.normal(density.p))
     sds = np.linalg.norm(root[density.p :], axis=1)
-    ends = warps.undo(mean[density.p :, None] + np.outer(sds, [-0.5, 0.0, 0.5]), density.warps)
+    ends, _ = warps.undo(mean[density.p :, None] + np.outer(sds, [-0.5, 0.0, 0.5]), density.warps)
     mean[density.p :] = ends[:, 1]
     root[density.p :] *= ((ends[:, 2] - ends[:, 0]) / sds)[:, None]
     return Candidate(peak.log_mass, mean, root)

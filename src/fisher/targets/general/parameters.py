@@ -87,6 +87,7 @@ class Parameters:
         self.followed, order = registers["followed"], np.argsort(rows, kind="stable")
         self.program = Tape(
             self._tape,
+            int(self._value_steps),
             self.followed[: len(shared)],
             self.followed[len(shared) :],
             int(registers["prior"][0]),
@@ -138,6 +139,7 @@ class Parameters:
         program = Program.of([*values, *(slope for *_, slope in slopes)], first)
         self._tape, self.registers = tape.record(program)
         found = np.array(program.results, np.int64)
+        self._value_steps = np.count_nonzero(self._tape[:, 1] <= found[: len(values)].max())
         triples = {(found[at], j, found[len(values) + e]) for e, (at, j, _) in enumerate(slopes)}
         self._jacobian = np.array(sorted(triples), np.int64).reshape(-1, 3)
         ends = np.cumsum([len(own) for own in outputs.values()])

@@ -29,33 +29,26 @@ class RowFunctions:
         slopes = [derivative(density, symbol(name)) for name in self.predictors + self.shared]
         self._slopes: list[Value] = slopes[: len(self.predictors)]
         everything = Program.of([*self._slopes, density, *slopes[len(self.predictors) :]])
-        self._data = data
+        self._loops: dict[tuple[bool, bool, bool], int] = {}
         self._of_data, self._of_points = everything.split(data)
 
     def columns(self, data: Mapping[str, Array]) -> Array:
         """What the loops read: all that depends on the data alone, as (columns, rows)."""
         return np.array(self._of_data(data), float).reshape(-1, len(data["y"]))
 
-    def _loop(self, results: list[int], stored: int) -> int:
-        columns = [str(at) for at in range(len(self._of_data.results))]
-        program = Program([*self._of_points.steps, ("number", 0.0)], results)
-        return row_function(program, self.predictors, self.shared, columns, stored, single=False)
-
-    @cached_property
-    def density_loop(self) -> int:
-        return self._loop([self._of_points.results[len(self.predictors)]], 0)
-
-    @cached_property
-    def gradient_loop(self) -> int:
-        """It stores the slopes in the predictors, and sums the density and the other slopes."""
-        return self._loop(self._of_points.results, len(self.predictors))
-
-    @cached_property
-    def inner_loop(self) -> int:
-        """The same with zero for the density, which spares its logarithms."""
-        results = list(self._of_points.results)
-        results[len(self.predictors)] = len(self._of_points.steps)
-        return self._loop(results, len(self.predictors))
+    def loop(self, density: bool, slopes: bool, single: bool = False) -> int:
+        """The address of one that stores any slopes in the predictors, and sums the density and
+        any other slopes. Zero in the density's place spares its logarithms.
+        """
+        if (key := (density, slopes, single)) not in self._loops:
+            steps, count = [*self._of_points.steps, ("number", 0.0)], len(self.predictors)
+            results = list(self._of_points.results)
+            results[count] = results[count] if density else len(steps) - 1
+            program = Program(steps, results if slopes else [results[count]])
+            columns = [str(at) for at in range(len(self._of_data.results))]
+            arrays = self.predictors, self.shared, columns, count * slopes
+            self._loops[key] = row_function(program, *arrays, single=False, narrowed=single)
+        return self._loops[key]
 
     @cached_property
     def curvatures(self) -> Program:

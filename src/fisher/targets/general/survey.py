@@ -19,26 +19,28 @@ _HOPELESS = 20.0
 _SHALLOW = 1.0
 
 
-def leads(objective: Objective, peak: Array, root: Array, rows: Array) -> list[Array]:
+def leads(objective: Objective, peak: Array, root: Array, rows: Array, n: float) -> list[Array]:
     """Points that are high, yet lie beyond a valley from the ``peak``. The highest comes first.
 
     ``root`` (d, d) is that of the peak's covariance. The first p coordinates are coefficients, and
-    ``rows`` (n, p) are the main predictor's slopes in them.
+    ``rows`` (rows, p) are the main predictor's slopes in them. Their weights sum to ``n``.
     """
     (d, p), inverse = (len(peak), rows.shape[1]), np.linalg.inv(root)
 
     def standardised(z: Array, depth: int) -> tuple[Array, Array]:
         values, gradients = objective(peak[:, None] + root @ z, depth)
-        return values, np.nan_to_num(root.T @ gradients, posinf=0.0, neginf=0.0)
+        slopes = root.T @ gradients
+        return values, np.where(np.isfinite(slopes), slopes, 0.0)
 
-    z = inverse @ _offsets(root, rows)
+    z = inverse @ _offsets(root, rows, n)
     values, slopes = standardised(z, GRADIENT)
     lengths = 1.0 / np.linalg.norm(slopes, axis=0).clip(1.0)
     for _ in range(_STEPS):
         away = (z * z).sum(axis=0) > 9.0 + d
-        z, values, slopes, lengths = (each[..., away] for each in (z, values, slopes, lengths))
         if not away.any():
             return []
+        if not away.all():
+            z, values, slopes, lengths = (each[..., away] for each in (z, values, slopes, lengths))
         longest = np.abs(root[p:] @ slopes).max(axis=0, initial=1e-300)
         lengths = np.minimum(lengths, _LONGEST_STEP / longest)
         trials = z + lengths * slopes
@@ -47,7 +49,8 @@ def leads(objective: Objective, peak: Array, root: Array, rows: Array) -> list[A
         squares, fall = (slopes * slopes).sum(axis=0), (slopes * (slopes - there)).sum(axis=0)
         rose = reached > values
         lengths *= np.where(rose, squares / np.maximum(fall, 0.05 * squares + 1e-300), 0.2)
-        z[:, rose], values[rose], slopes[:, rose] = trials[:, rose], reached[rose], there[:, rose]
+        z, slopes = np.where(rose, trials, z), np.where(rose, there, slopes)
+        values = np.where(rose, reached, values)
 
     known, floor = [np.zeros(d)], standardised(np.zeros((d, 1)), DENSITY)[0][0] - _HOPELESS - d
 
@@ -61,13 +64,13 @@ def leads(objective: Objective, peak: Array, root: Array, rows: Array) -> list[A
     return [peak + root @ each for each in known[1:]]
 
 
-def _offsets(root: Array, rows: Array) -> Array:
+def _offsets(root: Array, rows: Array, n: float) -> Array:
     """Of the starts from the peak, as (d, starts).
 
     Half move the predictor by about a residual sd in every row, in random directions. The others
     swing it past the rows of most leverage, which is where a fit that ignores those rows lies.
     """
-    (n, p), rng = rows.shape, np.random.default_rng(0)
+    p, rng = rows.shape[1], np.random.default_rng(0)
     offsets = _REACH * rng.uniform(-1.0, 1.0, (len(root), 2 * LANES))
     if p:
         axes = np.linalg.cholesky(root[:p] @ root[:p].T)

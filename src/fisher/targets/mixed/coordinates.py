@@ -11,8 +11,7 @@ from typing import Any
 import numpy as np
 
 from fisher.kernels.rows.batches import AT_ONCE, BLOCK_ROWS
-from fisher.kernels.simd import LANES
-from fisher.kernels.simd.tiles import aligned_empty
+from fisher.kernels.simd.tiles import lanes
 from fisher.kernels.sparse.group_chains import Data
 from fisher.kernels.sparse.group_effects import Levels, Parameters, Placed, Work
 from fisher.support.arrays import Array, Indices
@@ -260,14 +259,6 @@ def _noise_growth(
         share = own.sum(axis=0) / (rates[-1].sum() + 1e-100)
         shares += np.repeat(share.clip(max=1.0), conditioner.design.spans[f].q).tolist()
     return np.array(rates), np.array(shares, float)
-
-
-def lanes(dtype: Any, shape: int | tuple[int, ...]) -> Array:
-    """Zeros, with a last axis of lanes that lies on a cache line's boundary."""
-    shape = (shape,) if isinstance(shape, int) else shape
-    space = aligned_empty(*shape, LANES * np.dtype(dtype).itemsize // 8).view(dtype)
-    space.fill(0.0)
-    return space
 
 
 def _copies(dtype: Any, *arrays: Array) -> list[Array]:

@@ -14,12 +14,11 @@ import numpy as np
 from fisher.kernels.compiling import kernel_for
 from fisher.kernels.rows.templates import OFFSET, RESPONSE, WEIGHT
 from fisher.kernels.simd import LANES
-from fisher.kernels.simd.tiles import padded
+from fisher.kernels.simd.tiles import lanes, padded
 from fisher.kernels.sparse import group_integrals
 from fisher.kernels.sparse.group_integrals import Rule, Squares
 from fisher.support import progress
-from fisher.support.arrays import Array, Indices
-from fisher.targets.mixed.coordinates import lanes
+from fisher.support.arrays import Array, Indices, equal_rows
 from fisher.targets.mixed.ridges import follow_ridges
 
 if TYPE_CHECKING:
@@ -285,11 +284,7 @@ def _merge_rows(model: "MixedModel") -> tuple[Indices, Array]:
     """
     design, columns = model.design, model.conditioner.columns[:, : model.design.n]
     alike = [OFFSET] if model.likelihood.has_trials else [OFFSET, RESPONSE]
-    keys = np.column_stack([design.values, columns[alike].T, design.index[:, 0]])
-    # Sorting by any one mixture of the columns brings equal rows together.
-    mixture = np.einsum("ij,j->i", keys, np.sin(np.arange(1.0, keys.shape[1] + 1)))
-    order = np.lexsort([mixture, keys[:, -1]])
-    firsts = np.flatnonzero(np.append(True, np.diff(keys[order], axis=0).any(axis=1)))
+    order, firsts = equal_rows([design.index[:, 0], design.values, columns[alike].T])
     merged = np.zeros((len(columns), padded(len(firsts))))
     own, weights = merged[:, : len(firsts)], columns[WEIGHT, order]
     own[:] = columns[:, order[firsts]]

@@ -8,10 +8,9 @@ import numpy as np
 
 from fisher.kernels.compiling import kernel_for
 from fisher.kernels.simd import LANES
-from fisher.kernels.simd.tiles import padded
+from fisher.kernels.simd.tiles import lanes, padded
 from fisher.kernels.sparse import group_chains
 from fisher.support.arrays import Array
-from fisher.targets.mixed.coordinates import lanes
 from fisher.targets.target import Whitened
 
 if TYPE_CHECKING:

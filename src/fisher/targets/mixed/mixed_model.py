@@ -22,6 +22,8 @@ from fisher.targets.target import Fitted, OwnFit, Target, Whitened, in_proportio
 _FEWEST_DRAWS, _AMPLE_DRAWS = 512, 4096
 # Draws that take this much work are quicker made than judged.
 _CHEAP_WORK = 2**28
+# What a chain's gradient costs beside its kernel, in operations.
+_CHAINS_OVERHEAD = 2e4
 _MOST_CANCELLED = 1e3
 # With at most so many trials a group, and so many groups, the ELBO misplaces their sd.
 _SMALL_GROUPS, _MANY_GROUPS = 10, 20
@@ -54,7 +56,7 @@ class MixedModel(Target):
     rebuild: Callable[..., "MixedModel"]
 
     linear = has_score = False
-    effort, normal_pairs = Effort(uncorrected_share=0.5), 1024
+    normal_pairs = 1024
 
     def __post_init__(self) -> None:
         self.regression, self.design = self.conditioner.regression, self.conditioner.design
@@ -65,6 +67,12 @@ class MixedModel(Target):
     @property
     def cost(self) -> float:
         return self.integral.cost if self.integral else self.design.gradient_cost
+
+    @cached_property
+    def effort(self) -> Effort:  # type: ignore[override]
+        """Where the integral costs many gradients, chains soon become the cheaper way."""
+        gradients = self.cost / (self.design.gradient_cost + _CHAINS_OVERHEAD)
+        return Effort(uncorrected_share=0.5, draw_cost=max(1.0, 2.0 * gradients))
 
     @property
     def fewest_draws(self) -> int:  # type: ignore[override]
