@@ -1,5 +1,7 @@
 """Each kind of term against dense Gaussian algebra, at the fitted rows and at new ones."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -214,6 +216,22 @@ def test_too_few_waves_are_not_reliable():
         assert (
             not fisher.fit_formula("y ~ gp(x, k=40)", frame, family="gaussian").diagnose().reliable
         )
+
+
+def test_a_pattern_too_fast_for_any_wave_is_not_taken_for_noise():
+    """Under the exact kernel the length is short, and sigma a third of the response's sd."""
+    x = np.linspace(0, 1, 200)
+    y = np.sin(130 * x) + 0.25 * np.random.default_rng(0).normal(size=200)
+    covs = [
+        0.5 * np.exp(-0.5 * (np.subtract.outer(x, x) / length) ** 2) + sigma**2 * np.eye(200)
+        for length, sigma in ((0.012, 0.25), (0.25, y.std()))
+    ]
+    short, long = (-0.5 * (np.linalg.slogdet(c)[1] + y @ np.linalg.solve(c, y)) for c in covs)
+    assert short > long + 50
+    with warnings.catch_warnings(action="ignore"):
+        verdict = fisher.fit_formula("y ~ gp(x)", {"x": x, "y": y}, family="gaussian").diagnose()
+    assert not verdict.reliable
+    assert "a pattern in the residuals" in verdict.advice
 
 
 @pytest.mark.parametrize(

@@ -3,13 +3,14 @@
 A kernel is the integral of cos(ω · distance) over its spectral density (Bochner). A quadrature of
 that integral gives each frequency ω a sine and a cosine, and only their variances depend on the
 sd and the length. The frequencies lie on rings that crowd towards 0, so that long lengths are right
-too. Short ones need enough rings, which ``flaw`` checks after the fit.
+too. Short ones need enough rings, which ``flaw`` checks after the fit, and ``overlooked`` where
+the waves are so few that the fit took a fast pattern for noise.
 
 Distances are in diameters of the fitted rows.
 """
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -24,12 +25,13 @@ from fisher.model.terms.term import (
     Given,
     Loadings,
     PrecisionRoot,
+    Residuals,
     Scales,
     State,
     sd_block,
     whole_option,
 )
-from fisher.support.arrays import Array
+from fisher.support.arrays import Array, Indices
 
 # Each one's smoothness, ν.
 _KERNELS = {"exp_quad": math.inf, "matern52": 2.5, "matern32": 1.5}
@@ -43,15 +45,22 @@ _LOG_LENGTH_SD, _LOWEST_FREQUENCY, _CROWDING = 0.7, 0.25, 2.0
 _MISSED, _RARE = 0.02, 0.05
 # A wave's sd stops falling at e to minus this, times the process's.
 _FAINTEST = 12.0
+# The log odds that residuals must give a short length, beyond what its prior takes away.
+_DECISIVE = 5.0
+# For the comparison with the exact kernel: the lengths; the ratios of sd² to the noise's variance;
+# by dimension, the cells that rows are pooled in; the share of the length's posterior that may
+# move; and by how many sds the noise may grow.
+_LENGTHS, _RATIOS = np.geomspace(2.0, 1e-4, 45), np.geomspace(1e-4, 1e8, 70)
+_MOST_CELLS, _MOVED, _INFLATED = (160, 400, 400), 0.2, 0.3
 
 
 class Waves(NamedTuple):
-    """``beyond`` (rows, dimensions) leads to each row from the nearest point that the waves reach.
-
-    The ``columns`` are those of that point.
+    """``beyond`` (rows, dimensions) leads to each row's place, among the ``points``, from the
+    nearest that the waves reach. The ``columns`` are those of that nearest one.
     """
 
     columns: Array
+    points: Array
     beyond: Array
     Z: Array
 
@@ -71,7 +80,7 @@ class GaussianProcess(FormulaTerm):
         typical = _TYPICAL_LENGTH[self._dimension - 1]
         prior = Distribution("lognormal", (math.log(typical), _LOG_LENGTH_SD))
         length = Scalar(f"length({name})", LOG, prior, unit=state["diameter"], typical=typical)
-        self.blocks = sd_block(name, scales.unit / state["size"]), length
+        self.blocks: Sequence[Scalar] = sd_block(name, scales.unit / state["size"]), length
 
     @classmethod
     def learn(cls, given: Given, options: Mapping[str, Any]) -> State:
@@ -93,9 +102,11 @@ class GaussianProcess(FormulaTerm):
         points = (given.values - self._state["centre"]) / self._state["diameter"]
         radius = 0.5 * _REACH[self._dimension - 1]
         near = points * radius / np.linalg.norm(points, axis=1, keepdims=True).clip(radius)
-        phases = near @ self._frequencies.T
-        columns = np.stack([np.cos(phases), np.sin(phases)], axis=2).reshape(len(points), self.size)
-        return Waves(columns * given.Z, points - near, given.Z)
+        return Waves(self._waves(near) * given.Z, points, points - near, given.Z)
+
+    def _waves(self, points: Array) -> Array:
+        phases = points @ self._frequencies.T
+        return np.stack([np.cos(phases), np.sin(phases)], axis=2).reshape(len(points), self.size)
 
     def loadings(self, inputs: Waves) -> Loadings:
         return Loadings(inputs.columns)
@@ -148,17 +159,135 @@ class GaussianProcess(FormulaTerm):
             values[row] = kept * values[row] + np.sqrt(1.0 - kept**2) * fresh * inputs.Z[row]
         return values
 
+    def _missed(self, lengths: Any) -> Any:
+        """The share of the variance that is in faster waves than these."""
+        return 1.0 - np.exp(self._log_shares(np.log(lengths))).sum(axis=0)
+
     def flaw(self, reported: Sequence[Array]) -> str | None:
-        lengths = np.quantile(reported[1], [_RARE, 0.5, 1.0 - _RARE])
-        shares = np.exp(self._log_shares(np.log(lengths)))
-        if (missed := 1.0 - shares.sum(axis=0)[0]) <= _MISSED:
+        length = np.quantile(reported[1], [_RARE])
+        if (missed := self._missed(length)[0]) <= _MISSED:
             return None
-        wanted = min(MOST_COLUMNS, 2 * self.size + 2 * self.size * (self._dimension > 1))
-        cure = f"Add k={wanted} to the term" if wanted > 1.2 * self.size else "Use s() or ar1()"
         return (
-            f"{self.name} has too few basis functions for a length as short as {lengths[0]:.3g}, "
-            f"where they miss {missed:.0%} of its variance. {cure}"
+            f"{self.name} has too few basis functions for a length as short as {length[0]:.3g}, "
+            f"where they miss {missed:.0%} of its variance. "
+            + self._cure(2.0 * self.size * min(2, self._dimension))
         )
+
+    def overlooked(self, inputs: Waves, residuals: Callable[[], Residuals]) -> str | None:
+        """Without fast waves nothing pulls towards short lengths, so the posterior can lack its
+        main mode. Look for that in the residuals, and then with the exact kernel.
+        """
+        if not self.blocks[1].size:
+            return None
+        diameter, (effects, scores, weights) = self._state["diameter"], residuals()
+        Z, kept = inputs.Z[:, 0], inputs.Z[:, 0] != 0
+        weights = weights.clip(0.05 * weights[kept].clip(1e-100).mean())
+        rows = inputs.points[kept], (scores * Z)[kept], (weights * Z * Z)[kept]
+        priors = _log_prior(self.blocks[1], _LENGTHS * diameter)
+        shortest = _LENGTHS[self._missed(_LENGTHS * diameter) <= _MISSED].min(initial=1.0)
+        length = _length_of_likeness(*rows[:2], priors - priors.max(), shortest)
+        if not (length := length or self._exact_length(rows, effects, priors, shortest)):
+            return None
+        wanted = self.size * max(2.0, 1.5 * shortest / length) ** self._dimension
+        return (
+            f"{self.name} has too few basis functions for a pattern in the residuals, at a length "
+            f"of about {length * diameter:.2g}. {self._cure(wanted)}"
+        )
+
+    def _exact_length(
+        self, rows: tuple[Array, Array, Array], effects: Array, priors: Array, shortest: float
+    ) -> float:
+        """The likeliest under the exact kernel, if the waves give another posterior; or else 0.
+
+        Both posteriors take the rows' working responses for normal, so those errors cancel.
+        """
+        (points, scores, weights), diameter = rows, self._state["diameter"]
+        width, (firsts, cells) = 1e-4, _distinct_rows(points)
+        while len(firsts) > _MOST_CELLS[self._dimension - 1]:
+            firsts, cells = _distinct_rows(np.floor(points / (width := 1.4 * width)))
+        roots, waves = np.sqrt(np.bincount(cells, weights)), self._waves(points[firsts])
+        pooled = np.bincount(cells, scores) / roots
+        y, within = roots * (waves @ effects) + pooled, scores**2 @ (1 / weights) - pooled @ pooled
+        distances = np.linalg.norm(points[firsts, None] - points[firsts], axis=2)
+
+        def log_evidence(sizes: Array, axes: Array) -> tuple[float, float]:
+            """From a kernel's eigenvectors. With it, the mean log variance of the noise."""
+            both, ratios = np.array([y, roots]), _RATIOS / (roots**2).mean()
+            along, growth = both @ axes, ratios[:, None] * sizes.clip(0.0)
+            products = both @ both.T - np.einsum(
+                "ak,rk,bk->rab", along, 1 - 1 / (1 + growth), along
+            )
+            (yy, yc), (_, cc) = products.transpose(1, 2, 0)
+            cc, free = cc.clip(1e-300), len(points) - 1
+            noise = (yy - yc**2 / cc + within).clip(1e-300) / free
+            logs = -0.5 * (np.log1p(growth).sum(axis=1) + np.log(cc) + free * np.log(noise))
+            logs += _log_prior(self.blocks[0], np.sqrt(ratios * noise))
+            return np.logaddexp.reduce(logs), _shares(logs) @ np.log(noise)
+
+        tried = np.flatnonzero((0.5 * np.ptp(points) / len(firsts) < _LENGTHS) & (priors > -1e300))
+        if not len(tried):
+            return 0.0
+        found, waves = np.empty((len(tried), 2, 2)), roots[:, None] * waves
+        shares = np.exp(self._log_shares(np.log(_LENGTHS[tried] * diameter))).T / self._counts
+        for at, (length, own) in enumerate(zip(_LENGTHS[tried], shares, strict=True)):
+            axes, sizes, _ = np.linalg.svd(waves * own[self._ring_of].repeat(2) ** 0.5, False)
+            found[at] = log_evidence(sizes**2, axes)
+            if length < 3.0 * shortest or self._nu < math.inf:
+                kernel = self.correlation(distances / length) * np.outer(roots, roots)
+                found[at, 1] = log_evidence(*np.linalg.eigh(kernel))
+        logs, noises = found.T
+        ours, exact = map(_shares, logs + priors[tried])
+        # What the waves miss passes for noise. This is in posterior sds.
+        inflation = (ours @ noises[0] - exact @ noises[1]) * math.sqrt(0.5 * len(points))
+        differs = (exact - ours).clip(0.0).sum() > _MOVED or inflation > _INFLATED
+        return float(_LENGTHS[tried][exact.argmax()]) if differs else 0.0
+
+    def _cure(self, wanted: float) -> str:
+        wanted = min(MOST_COLUMNS, round(wanted))
+        more = f"Add k={wanted} to the term, or use" if wanted > 1.2 * self.size else "Use"
+        return f"{more} s(), or for a series ar1()"
+
+
+def _distinct_rows(points: Array) -> tuple[Indices, Indices]:
+    """The first row at each different point, and the number of each row's point."""
+    order = np.lexsort(points.T)
+    is_first, at = np.append(True, np.diff(points[order], axis=0).any(axis=1)), order.copy()
+    at[order] = np.cumsum(is_first) - 1
+    return order[is_first], at
+
+
+def _shares(logs: Array) -> Array:
+    return np.exp(logs - np.logaddexp.reduce(logs))
+
+
+def _log_prior(block: Scalar, values: Array) -> Array:
+    """As a density in their logarithms. A constant is taken to be flat."""
+    if not isinstance(block.prior, Distribution):
+        return 0.0 * values
+    values, (lower, upper) = values / block.unit, block.prior.support()
+    with np.errstate(all="ignore"):
+        logs = block.prior.log_density(values) + np.log(values)
+    return np.where((lower < values) & (values < upper), logs, -1e300)
+
+
+def _length_of_likeness(points: Array, scores: Array, priors: Array, shortest: float) -> float:
+    """One below the ``shortest`` over which scores are alike, by more than its prior can outweigh.
+
+    The test sums the products of two scores in one cell of a grid. It gives 0 if there is none.
+    """
+    # Rows at one place are pooled, since what they alone share is no curve.
+    firsts, at = _distinct_rows(points)
+    points, pooled, odds = points[firsts], np.bincount(at, scores), {0.0: _DECISIVE}
+    pooled /= np.abs(pooled).max() or 1.0
+    for length, prior in zip(_LENGTHS[::2].tolist(), priors[::2], strict=True):
+        if length < shortest:
+            cells = _distinct_rows(np.floor(points / (2.0 * length)))[1]
+            total, variance = (
+                (np.bincount(cells, each) ** 2).sum() - (each**2).sum()
+                for each in (pooled, pooled**2)
+            )
+            odds[length] = prior + max(total, 0.0) ** 2 / (4.0 * max(variance, 1e-9))
+    return max(odds, key=odds.__getitem__)
 
 
 def _rings(count: int, dimension: int) -> tuple[Array, Array, np.ndarray]:

@@ -3,7 +3,7 @@
 import math
 import zlib
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, ClassVar, Literal, NamedTuple
 
 import numpy as np
@@ -38,6 +38,16 @@ class PrecisionRoot(NamedTuple):
     which: Indices
     factors: list[Value]
     log_scale: Value
+
+
+class Residuals(NamedTuple):
+    """At a term's fitted ``effects``: the slope of each row's log likelihood in the term's
+    predictor, and minus its second derivative.
+    """
+
+    effects: Array
+    scores: Array
+    weights: Array
 
 
 class Term(ABC):
@@ -93,6 +103,10 @@ class Term(ABC):
 
     def flaw(self, reported: Sequence[Array]) -> str | None:
         """Why the term does not stand for what was asked, at these draws of its blocks' values."""
+        return None
+
+    def overlooked(self, inputs: Any, residuals: Callable[[], Residuals]) -> str | None:
+        """The same, from what the fit leaves of the fitted rows."""
         return None
 
     def draw(self, rng: np.random.Generator, linked: Sequence[float]) -> Array:

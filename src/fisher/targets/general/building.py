@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,7 @@ from fisher.kernels.sparse.general import DENSITY, GRADIENT, UNKNOWNS, State
 from fisher.model.cases import Observed
 from fisher.model.layout import Block
 from fisher.model.model import Model
+from fisher.model.terms.term import Residuals, Term
 from fisher.support.arrays import Array, Indices
 from fisher.targets import warps
 from fisher.targets.effort import Effort
@@ -124,8 +125,24 @@ class GeneralTarget(Target):
         if not (terms := [term for each in self.model.predictors for term in each.latent]):
             return None
         points = mean + np.random.default_rng(0).standard_normal((256, self.d)) @ root.T
-        flaws = (term.flaw(list(self._values(points, term.blocks).T)) for term in terms)
+        flaws = [term.flaw(list(self._values(points, term.blocks).T)) for term in terms]
+        rows = self.model.cases_by_predictor(self._data[self._data.repeats > 0].cases)
+        for k, (predictor, cases) in enumerate(zip(self.model.predictors, rows, strict=True)):
+            for term, inputs in zip(predictor.latent, cases.latent, strict=True):
+                flaws.append(term.overlooked(inputs, partial(self._residuals, mean, k, term)))
         return next(filter(None, flaws), None)
+
+    def _residuals(self, point: Array, k: int, term: Term) -> Residuals:
+        """In predictor k, where the unknowns have their means given the point's parameters."""
+        density, functions = self.density, self.density.functions
+        t, arrangement, count = point[density.p :], density.arrangement, len(functions.predictors)
+        x = density.evaluate(density.column(t), UNKNOWNS, True, None, arrangement.size).unknowns
+        shared, given = np.split(density.followed(t), [len(functions.shared)])
+        own = arrangement.predictors(np.append(x, given)[:, None])[..., 0] + arrangement.offsets
+        symbols = dict(zip(functions.shared + functions.predictors, [*shared, *own], strict=True))
+        found = np.nan_to_num(np.broadcast_arrays(*functions.curvatures(symbols | density.data)))
+        effects = x[arrangement.positions[self.model.terms.index(term)], 0]
+        return Residuals(effects, found[k], found[count + k * count + k])
 
     def density_and_score(self, points: Array) -> tuple[Array, Array]:
         densities, gradients, _ = self.density.evaluate(points.T, GRADIENT, whitened=False)
