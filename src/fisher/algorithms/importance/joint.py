@@ -25,7 +25,7 @@ from fisher.support.arrays import Array, normals
 from fisher.targets.target import Target, Whitened, in_proportion, weighted_moments
 
 # Draws: of a pilot, of the first run that may answer, of all runs, and for fitting a mixture.
-_PILOT, _FIRST, _MOST, _FITTED = 512, 3072, 2**17, 1536
+_PILOT, _FIRST, _MOST, _FITTED = 512, 3072, 2**17, 3000
 _MOST_RUNS, _COMPONENTS = 9, 8
 # Of the target's widest component: in the first pilot, and later.
 _WIDE_SHARES = 0.5, 0.15
@@ -34,8 +34,8 @@ _STRAIGHT = 4.0
 _PIECE_CELLS, _STATE_CELLS, _STATES = 2**18, 2**23, 8192
 # Shares of the draws that the weights keep: what ends the pilots, and what an answer needs.
 _AMPLE, _EFFICIENT = 0.55, 0.1
-# A run goes on if it needs fewer than so many times its draws.
-_HOPEFUL, _LARGEST_K, _SLIGHT = 5.0, 0.6, 0.002
+# A run goes on if it needs fewer than so many times its draws; and so many, once that has risen.
+_HOPEFUL, _NEARLY, _LARGEST_K, _SLIGHT = 5.0, 2.0, 0.6, 0.002
 # The sd that latent variables may give the log weights: in the middle; with this share of the
 # posterior beyond; and there, if a run has failed and another is to be tried.
 _NOISY, _NOISIEST, _QUIET, _FAR, _PROBES = 1.0, 2.2, 1.0, 0.003, 16
@@ -150,6 +150,7 @@ class _Run:
 
     def finish(self, rng: np.random.Generator, most: float, judged: bool) -> Estimate | None:
         """Go on until the figures are within the limits, unless a new proposal would be better."""
+        before = math.inf
         while True:
             count, ess, k = len(self), effective_size(self.logs), pareto_k(self.logs)
             weights = np.exp(self.logs - self.logs.max())
@@ -163,8 +164,10 @@ class _Run:
                 raise _MissedTail
             if (shortfall := (figures.bounds() / LIMITS).max() ** 2) <= 1 or not judged:
                 break
-            if not shortfall < _HOPEFUL or count + 32 > most:
+            # Errors that grow with the draws come from a region that this proposal seldom reaches.
+            if not shortfall < min(_HOPEFUL, max(before, _NEARLY)) or count + 32 > most:
                 return None
+            before = shortfall
             self.extend(int(min(most, count * min(max(1.1 * shortfall, 1.3), 2.0))) // 32 * 32, rng)
         errors = dict(zip(("mean_se", "sd_se"), figures.standard_errors, strict=False))
         estimate = Estimate(
@@ -251,7 +254,7 @@ def weigh(
     proposal = _Proposal(frame, scale, scale.widened(Mixture.standard(k), _WIDE_SHARES[0]), line)
     has_latent, budget = frame.d > target.d, min(budget, _MOST + 3 * draws)
     states = has_latent * min(max(_STATES, draws), _STATE_CELLS // frame.d)
-    spent, best, size = 0, 0.0, 0
+    spent, best, efficiency, size = 0, 0.0, 0.0, 0
     with np.errstate(all="ignore"):
         if has_latent and not proposal.noise(rng, np.zeros((k, 1))) < _NOISY:
             return None, _PROBES
@@ -268,7 +271,9 @@ def weigh(
             spent += len(run)
             if found or not np.isfinite(run.logs.max()):
                 return found, spent
-            if not (efficiency := pool.add(run)) > 0.03 * min(done, 3):
+            # One poor run may have found a far arm, which the next mixture will cover.
+            before, efficiency = efficiency, pool.add(run)
+            if not (efficiency > 0 and max(before, efficiency) > 0.03 * min(done, 3)):
                 break
             is_ample = efficiency > _AMPLE and not size
             proposal = pool.proposal(rng, 1 if is_ample and not done else _COMPONENTS)

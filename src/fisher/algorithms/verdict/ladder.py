@@ -44,6 +44,8 @@ _THOROUGH, _QUICK = (4096, 2**32), (512, 2**25)
 _MOST_DRAWS = 2**16
 # While the uncorrected fit may yet pass, it gets so many draws to show it.
 _PATIENCE = 2**13
+# Above so many operations a gradient, weighted draws too are spared a target that has a flaw.
+_COSTLY = 1e6
 _TAILS = TAIL, 1.0 - TAIL
 
 
@@ -95,9 +97,12 @@ def improve(target: Target, fit: Estimate, seed: Any, budget: int, threads: int 
             answer, errors = replace(sample.estimate(), method=method), _Errors(sample.own_errors)
         elif method:
             answer, errors = fit, _Errors(sample.figures.gaps(ladder.claimed))
-    if answer is None and is_local and (weighed := ladder.weigh_jointly()):
+    is_futile = target.cost > _COSTLY and ladder.first_flaw
+    if answer is None and is_local and not is_futile and (weighed := ladder.weigh_jointly()):
         assert weighed.errors is not None
         answer, errors = replace(weighed, method="fisher_refined"), _Errors(weighed.errors)
+    if answer is None and (flaw := ladder.first_flaw):
+        answer = replace(fit, failure=flaw)
     if answer is None and (sampled := ladder.run_chains(budget, threads=threads)):
         assert sampled.errors is not None
         answer, errors = replace(sampled, method="hmc"), _Errors(sampled.errors)
@@ -173,6 +178,11 @@ class _Ladder:
     @cached_property
     def claimed(self) -> Array:
         return claims(self.target, self.fit)
+
+    @cached_property
+    def first_flaw(self) -> str | None:
+        """No draws could mend it."""
+        return self.target.flaw(self.fit.mean, self.fit.root)
 
     def weigh(self, goal: _Goal) -> ImportanceSample:
         """Importance sampling around the fit, and if need be around an adapted normal."""

@@ -12,12 +12,47 @@ from fisher.support.arrays import Array, Indices
 
 # So many pivots share a logarithm. Their product overflows only where the density is zero.
 _PER_LOGARITHM = 4
+# Long columns with one pattern are taken in panels of four, which quarters the passes over memory.
+_PANEL, _LONG = 4, 24
+_ALIKE, _FULL, _SEARCHED = range(3)
+
+
+@inlined
+def _begins_panel(starts: Indices, rows: Indices, j: int) -> bool:
+    first, last = entry(starts, j), j + _PANEL - 1
+    length = entry(starts, j + 1) - first
+    if length < _LONG or entry(rows, first + _PANEL - 1) != last:
+        return False
+    return entry(starts, last + 1) - entry(starts, last) == length - _PANEL + 1
+
+
+@inlined
+def _later(starts: Indices, rows: Indices, m: int, end: int) -> tuple[int, int]:
+    """The top of the column that entry m's row names, and how to find other rows in it."""
+    column = entry(rows, m)
+    top, length = entry(starts, column), entry(starts, column + 1) - entry(starts, column)
+    if length == end - m:
+        return top, _ALIKE
+    return top, _FULL if length == len(starts) - 1 - column else _SEARCHED
+
+
+@inlined
+def _find(rows: Indices, kind: int, top: int, m: int, other: int, place: int) -> int:
+    """Where the product of a column's entries m and ``other`` belongs, at or after ``place``."""
+    if kind == _ALIKE:
+        return top + other - m
+    if kind == _FULL:
+        return top + entry(rows, other) - entry(rows, top)
+    while entry(rows, place) != entry(rows, other):
+        place += 1
+    return place
 
 
 @inlined
 def factorise(starts: Indices, rows: Indices, entries: Array) -> Vector:
     """From the lower triangle of P to L, where L Lᵀ = P. Returns log |L|."""
     total, product, size = simd.splat(0.0), simd.splat(1.0), len(starts) - 1
+    panel_end = 0
     for j in range(size):
         first, end = entry(starts, j), entry(starts, j + 1)
         inverse = 1.0 / simd.square_root(at(entries, first))
@@ -27,24 +62,28 @@ def factorise(starts: Indices, rows: Indices, entries: Array) -> Vector:
             total += 0.0 * product - log(product)
             product = simd.splat(1.0)
         put(entries, first, inverse)
-        for m in range(end - 1, first, -1):
-            scaled, column = at(entries, m) * inverse, entry(rows, m)
-            put(entries, m, scaled)
-            place = top = entry(starts, column)
-            if entry(starts, column + 1) - top == end - m:
-                # The two columns have the same rows from here on.
-                for i in range(end - m):
-                    put(entries, top + i, at(entries, top + i) - scaled * at(entries, m + i))
-                continue
-            full = entry(starts, column + 1) - top == size - column
+        for m in range(first + 1, end):
+            put(entries, m, at(entries, m) * inverse)
+        if j >= panel_end and _begins_panel(starts, rows, j):
+            panel_end = j + _PANEL
+        for m in range(first + 1, first + panel_end - j if j < panel_end else end):
+            top, kind = _later(starts, rows, m, end)
+            own, place = at(entries, m), top
             for other in range(m, end):
-                row = entry(rows, other)
-                if full:
-                    place = top + row - column
-                else:
-                    while entry(rows, place) != row:
-                        place += 1
-                put(entries, place, at(entries, place) - scaled * at(entries, other))
+                place = _find(rows, kind, top, m, other, place)
+                put(entries, place, at(entries, place) - own * at(entries, other))
+        if j == panel_end - 1:
+            # From an entry of this column to those of its row in the three before.
+            a, b, c = first - end, entry(starts, j - 1) - end, entry(starts, j - 2) - end
+            for m in range(first + 1, end):
+                top, kind = _later(starts, rows, m, end)
+                own, place = at(entries, m), top
+                of_a, of_b, of_c = at(entries, m + a), at(entries, m + b), at(entries, m + c)
+                for other in range(m, end):
+                    place = _find(rows, kind, top, m, other, place)
+                    left = at(entries, place) - own * at(entries, other)
+                    left = left - of_a * at(entries, other + a) - of_b * at(entries, other + b)
+                    put(entries, place, left - of_c * at(entries, other + c))
     return total
 
 
@@ -56,29 +95,40 @@ def undo_factorising(starts: Indices, rows: Indices, factor: Array, by_entries: 
     bar for the gradient in each:
         l̄ᵢ −= p̄ᵢₖ lₖ and l̄ₖ −= p̄ᵢₖ lᵢ,    p̄ᵢⱼ = l̄ᵢ / d,    p̄ⱼⱼ = (d̄ − 1 / d − Σ p̄ᵢⱼ lᵢ) / 2d.
     """
-    size = len(starts) - 1
-    for j in range(size - 1, -1, -1):
+    panel_first = panel_end = len(starts)
+    for j in range(len(starts) - 2, -1, -1):
         first, end = entry(starts, j), entry(starts, j + 1)
+        if _PANEL - 1 <= j < panel_first and _begins_panel(starts, rows, j - _PANEL + 1):
+            panel_first, panel_end = j - _PANEL + 1, j + 1
+            # Each later column serves all four while it is in the cache.
+            for m in range(first + 1, end):
+                for k in range(panel_first, panel_end):
+                    own = m + entry(starts, k + 1) - end
+                    _undo_update(starts, rows, factor, by_entries, own, k)
+        for m in range(first + 1, first + panel_end - j if j >= panel_first else end):
+            _undo_update(starts, rows, factor, by_entries, m, j)
         inverse = at(factor, first)
         by_diagonal = at(by_entries, first) - inverse
         for m in range(first + 1, end):
-            own, column, total = at(factor, m), entry(rows, m), simd.splat(0.0)
-            place = top = entry(starts, column)
-            full = entry(starts, column + 1) - top == size - column
-            for other in range(m, end):
-                row = entry(rows, other)
-                if full:
-                    place = top + row - column
-                else:
-                    while entry(rows, place) != row:
-                        place += 1
-                later = at(by_entries, place)
-                total += later * at(factor, other)
-                put(by_entries, other, at(by_entries, other) - later * own)
-            found = (at(by_entries, m) - total) * inverse
-            put(by_entries, m, found)
-            by_diagonal -= found * own
+            put(by_entries, m, at(by_entries, m) * inverse)
+            by_diagonal -= at(by_entries, m) * at(factor, m)
         put(by_entries, first, 0.5 * by_diagonal * inverse)
+
+
+@inlined
+def _undo_update(
+    starts: Indices, rows: Indices, factor: Array, by_entries: Array, m: int, j: int
+) -> None:
+    """Of the later column that entry m of column j stands for."""
+    own, total, end = at(factor, m), simd.splat(0.0), entry(starts, j + 1)
+    top, kind = _later(starts, rows, m, end)
+    place = top
+    for other in range(m, end):
+        place = _find(rows, kind, top, m, other, place)
+        later = at(by_entries, place)
+        total += later * at(factor, other)
+        put(by_entries, other, at(by_entries, other) - later * own)
+    put(by_entries, m, at(by_entries, m) - total)
 
 
 @inlined

@@ -61,7 +61,9 @@ class GeneralTarget(Target):
     @cached_property
     def _fitted(self) -> tuple[Density, FirstFit]:
         data = self._data if self._data.repeats.all() else self._data[self._data.repeats > 0]
-        density = Density(self.model, data.merged())
+        # A latent term may check its own basis against each row's residual.
+        is_plain = not any(predictor.latent for predictor in self.model.predictors)
+        density = Density(self.model, data.merged() if is_plain else data)
         return density, find_first_fit(density)
 
     @property
