@@ -126,6 +126,7 @@ class WiderDensity:
         elif self._family in ("gaussian", "student_t", "lognormal"):
             centre, unit = y.mean(), y.std()
         self._units = {"sigma": unit, "shape": y.mean() if "inverse" in self._family else 1.0}
+        self._units["dispersion"] = max(1.0, y.mean()) if "nbinom1" in self._family else 1.0
 
         def part(name: str, terms: str, centre: float, unit: float, offset: Any) -> Part:
             prefix, plain, latents = f"{name}_" * (name != "mu"), [], []

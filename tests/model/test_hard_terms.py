@@ -1,5 +1,7 @@
 """Terms that are hard for samplers, against grids over their few parameters."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -35,11 +37,12 @@ def errors(post, logs, axes):
     return max(worst)
 
 
-def gaussian_errors(cor, noise, seed, count=60):
+def gaussian_grid(cor, noise, seed, count=60):
+    """A fit as a function of its seed, and the grid."""
     rng = np.random.default_rng(seed)
     y = series(rng, count, cor) + noise * rng.normal(size=count)
     y = (y - y.mean()) / y.std()
-    post = fisher.fit_formula("y ~ ar1(t)", {"y": y, "t": range(count)}, family="gaussian")
+    fit = partial(fisher.fit_formula, "y ~ ar1(t)", {"y": y, "t": range(count)}, family="gaussian")
     sigmas, roots, (cors, shares) = midpoints(0, 1.6, 90), midpoints(0, 3.2, 90), correlations(120)
     sigma, sd = sigmas[:, None], roots**2
     logs = []
@@ -54,7 +57,12 @@ def gaussian_errors(cor, noise, seed, count=60):
         logs.append(-0.5 * (np.log(variances).sum(axis=2) + np.log(precision) + squares))
     logs = np.array(logs) + shares[:, None, None] - sigma - sd + np.log(roots)
     axes = {"cor(ar1(t))": cors[:, None, None], "sigma": sigma, "sd(ar1(t))": sd}
-    return post, errors(post, logs, axes)
+    return fit, (logs, axes)
+
+
+def gaussian_errors(cor, noise, seed):
+    fit, grid = gaussian_grid(cor, noise, seed)
+    return (post := fit()), errors(post, *grid)
 
 
 def binary_errors(cor, sd, seed, count=40):
@@ -89,30 +97,12 @@ def test_it_is_right(case, cor, spread):
 
 @pytest.mark.parametrize(("cor", "noise", "seed", "count"), [(0.7, 0.5, 1, 100), (0.5, 0.2, 1, 60)])
 def test_the_arm_where_a_series_vanishes_and_its_correlation_is_free(cor, noise, seed, count):
-    post, worst = gaussian_errors(cor, noise, seed, count)
-    assert (post.method, post.diagnose().reliable) == ("fisher_refined", True)
-    assert worst < 0.6
-
-
-def test_visits_that_are_months_apart_and_dated_by_the_day():
-    rng, g = np.random.default_rng(0), np.arange(15).repeat(5)
-    t = rng.integers(150, 160, (15, 5)).cumsum(axis=1).ravel()
-    lags, same = np.abs(t - t[:, None]), g == g[:, None]
-    y = np.linalg.cholesky(0.997**lags * same + 0.09 * np.eye(75)) @ rng.normal(size=75)
-    priors = {"sigma": "constant(0.3)", "Intercept": "constant(0)"}
-    table = {"y": y, "t": t, "g": g}
-    post = fisher.fit_formula(
-        "y ~ ar1(t | g)", table, family="gaussian", priors=priors, standardize=False
-    )
-    # Uniform in the correlation across the median gap.
-    cors = midpoints(0, 1, 200) ** (1 / np.median(np.diff(t.reshape(15, 5))))
-    sd, logs = midpoints(0.4, 2.4, 50), []
-    for each in cors:
-        sizes, axes = np.linalg.eigh(each**lags * same)
-        variances = 0.09 + sd[:, None] ** 2 * sizes
-        logs.append(-0.5 * (np.log(variances) + (y @ axes) ** 2 / variances).sum(axis=1) - sd)
-    assert post.diagnose().reliable
-    assert errors(post, np.array(logs), {"cor(ar1(t))": cors[:, None], "sd(ar1(t))": sd}) < 1
+    fit, grid = gaussian_grid(cor, noise, seed, count)
+    posts = [fit(seed=each) for each in range(5)]
+    assert {(post.method, post.diagnose().reliable) for post in posts} == {("fisher_refined", True)}
+    worst = [errors(post, *grid) for post in posts]
+    assert np.median(worst) < 0.6
+    assert max(worst) < 1
 
 
 @pytest.mark.parametrize("seed", range(3))

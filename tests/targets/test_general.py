@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 from scipy import linalg, special, stats
 
 import fisher
+from fisher.api.formula_model import build_formula_model
 from fisher.kernels.sparse.general import DENSITY, GRADIENT
 from fisher.methods import registry
 from fisher.model.cases import Cases, Membership
@@ -20,7 +21,7 @@ from fisher.model.likelihoods.student_t import StudentT
 from fisher.model.model import Model, Predictor
 from fisher.targets import warps
 from fisher.targets.general.building import build_general
-from fisher.targets.general.density import Coordinates
+from fisher.targets.general.density import Coordinates, Density
 
 UNSCALING = np.array([[1.0, -0.7], [0.0, 0.5]])
 
@@ -172,3 +173,25 @@ def test_a_small_gamma_regression_against_a_grid(method):
         evidence = special.logsumexp(logs) + sum(np.log(line[1] - line[0]) for line in lines)
         assert estimate.diagnosis.reliable
         assert estimate.diagnosis.log_evidence == pytest.approx(evidence, abs=0.02)
+
+
+@pytest.mark.parametrize(("level", "is_single"), [(0.0, True), (1e5, False)])
+def test_single_precision_serves_only_where_it_is_accurate(level, is_single):
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame({"y": level + rng.standard_t(5, 200), "x": rng.normal(size=200)})
+    target = build_formula_model("y ~ x", table, family="student_t").target
+    frame, z = target.whitened(*target.start()), rng.normal(size=(target.d, 64))
+    errors = np.abs(frame.log_density(z) - target.log_density(frame.points(z)))
+    assert (errors.max() > 1e-7) == is_single
+    assert errors.max() < 2e-3
+
+
+def test_merged_rows_keep_the_density():
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame({"y": 1.0 + rng.poisson(2, 300), "x": rng.integers(3, size=300)})
+    model = build_formula_model("y ~ x", table, family="gamma", standardize=False)
+    target, points = model.target, model.target.start()[0] + 0.02 * rng.normal(size=(5, 3))
+    assert target.density.arrangement.n == len(table.drop_duplicates())
+    whole = Density(target.model, model.design.observed(standardised=True))
+    whole.set_warps(target.density.warps)
+    assert_allclose(target.log_density(points), whole.evaluate(points.T, DENSITY, False)[0], 1e-11)
