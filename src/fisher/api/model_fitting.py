@@ -97,7 +97,7 @@ def _search(
             model_checks.check_score(target, mean, root, rng)
         except ValueError:
             # Far along a flat ridge rounding swamps the density, and a right score seems wrong.
-            model_checks.check_score(target, first, 0.1 * np.eye(target.d), rng)
+            model_checks.check_score(target, first, np.eye(target.d), rng)
             model_checks.check_proper(target, first, highest, found[0], rng)
             raise
         model_checks.check_proper(target, first, highest, found[0], rng)

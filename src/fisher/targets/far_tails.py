@@ -19,7 +19,7 @@ _DISTANCES = 3.5 * _RATIO ** np.arange(14)
 _NEGLIGIBLE = 1e-4
 # In sds: where a derived value is watched for a change so many times as large as any before it.
 _STRIDE, _ABRUPT = 0.5, 8.0
-_WATCHED = np.arange(2.0, 6.1, _STRIDE)
+_WATCHED = np.arange(2.0 + _STRIDE, 6.1, _STRIDE)
 
 
 class FarTails:
@@ -71,10 +71,11 @@ class FarTails:
 
     def _add_jumps(self, target: Target, starts: Array, directions: Array) -> None:
         """A derived value may jump, or first move, where no draw has been, as max(0, a) does."""
-        before = target.reported(starts + _WATCHED[0] * directions)
-        largest = np.abs(before - target.reported(starts)) * _STRIDE / _WATCHED[0]
+        # Two steps show the usual change, as one may span a turning point.
+        near = np.array([target.reported(starts + far * directions) for far in (0.0, 1.0, 2.0)])
+        before, largest = near[-1], _STRIDE * np.abs(np.diff(near, axis=0)).max(axis=0)
         departure = np.zeros_like(before)
-        for far in _WATCHED[1:].tolist():
+        for far in _WATCHED.tolist():
             values = target.reported(starts + far * directions)
             change = np.nan_to_num(values - before, posinf=0.0, neginf=0.0)
             departure += change * ((departure != 0) | (np.abs(change) > _ABRUPT * largest))
