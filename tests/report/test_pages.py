@@ -112,3 +112,10 @@ def test_the_report_sends_nobody_to_a_coefficient_of_an_interaction():
     text = " ".join(Page(report(post.parts, 0.95)).texts)
     assert "read the coefficients of t." in text
     assert "A column in an interaction (x, g)" in text
+
+
+def test_a_mean_time_beyond_follow_up_is_said_to_rest_on_the_family():
+    # Six events among ten, and the other four followed to the end.
+    data = {"t": [1, 2, 3, 4, 5, 6, 9, 9, 9, 9], "seen": [1] * 6 + [0] * 4, "x": [0, 1] * 5}
+    post = fisher.fit_formula("Surv(t, seen) ~ x", data, "fisher", family="exponential")
+    assert "which 40% of the rows outlast" in report(post.parts, 0.95)

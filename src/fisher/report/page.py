@@ -21,7 +21,7 @@ from fisher.results import describing
 from fisher.results.fit import Fit
 from fisher.results.layout import as_cell
 from fisher.results.quantities import variance
-from fisher.results.quantities.checking import REPLICATES, single_rows
+from fisher.results.quantities.checking import REPLICATES, outlasting, single_rows
 from fisher.results.quantities.effects import average_effects
 from fisher.support.escaping import printable
 from fisher.support.storage import write_atomically
@@ -103,6 +103,7 @@ def report(post: Fit, level: float, warned: Sequence[str] = ()) -> str:
         notes=[printable(text[:1].upper() + text[1:]) for text in dict.fromkeys(notes)],
         r_squared=None if explained[0] is None else explained[0].rename(columns=names),
         shares=None if explained[1] is None else explained[1].rename(columns=names),
+        outlasting=f"{share:.0%}" if (share := outlasting(data)) >= 0.01 else "",
         has_groups=bool(record.coding.all_groups),
         checked_rows=len(data),
         plain=plain_columns(record.coding),

@@ -165,6 +165,15 @@ def _survival_curves(data: Observed, responses: Array, events: np.ndarray) -> tu
     return times, np.transpose(curves)
 
 
+def outlasting(data: Observed) -> float:
+    """The share that survives the last row, by Kaplan–Meier. 0 unless censoring is on the right."""
+    codes = data.cases.columns.get("censoring", np.zeros(1))
+    if not (codes.any() and np.isin(codes, (0, CODES["right"])).all()):
+        return 0.0
+    entries = data.cases.columns.get("entry")
+    return float(kaplan_meier(data.y, codes == 0, data.weights, entries)[1][-1])
+
+
 def single_rows(data: Observed, rng: np.random.Generator) -> Observed:
     """A row of weight w is w rows, each with noise of its own. Of very many, a sample serves."""
     total = data.weights.sum()
