@@ -271,3 +271,4 @@ def test_a_response_and_the_cells_of_a_table_keep_their_labels(file_of, labels):
     assert [design.form["categories"][int(k)] for k in design.y] == labels.split() * 2
     cells = cells_of(frame, "id")
     assert list(cells.index[cells.codes]) == labels.split() * 2
+    assert list(map(str, cells_of(file_of("2007 123456"), "id").index)) == ["2007", "123456"]

@@ -149,6 +149,44 @@ def test_compare(post, frame):
         fisher.compare({"a": post, "b": fisher.fit_formula("y ~ 1", frame[1:], family="gaussian")})
 
 
+@pytest.mark.parametrize("family", ["binomial", "poisson"])
+def test_columns_share_their_work_and_agree_with_every_row_in_every_draw(family, monkeypatch):
+    from fisher.results.quantities.averaging import Tangent
+
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame({"x": rng.normal(size=400), "z": rng.normal(size=400)})
+    frame = frame.assign(b=rng.integers(2, size=400), half=frame.x > 0)
+    inverse = special.expit if family == "binomial" else np.exp
+    mean = inverse(-0.5 + frame.x + 0.3 * frame.b - 0.4 * frame.z)
+    frame["y"] = rng.binomial(1, mean) if family == "binomial" else rng.poisson(mean)
+    post, used, values = (
+        fisher.fit_formula("y ~ x + z + b", frame, family=family),
+        [],
+        Tangent.values,
+    )
+    monkeypatch.setattr(Tangent, "values", lambda *a: used.append(len(a[1])) or values(*a))
+    found, draws = post.effects(by="half"), post.draws(size=12_000).to_numpy()
+    assert max(used) > 1000
+    for (name, half), row in found.iterrows():
+        rows = frame[frame.half == half]
+        ends = (0, 1) if name == "b" else (rows[name] - 1e-4, rows[name] + 1e-4)
+        low, high = (
+            inverse(draws @ rows.assign(one=1, **{name: end})[["one", *"xzb"]].to_numpy().T)
+            for end in ends
+        )
+        exact = (high - low).mean(axis=1) / (1 if name == "b" else 2e-4)
+        assert row["sd"] == pytest.approx(exact.std(), rel=0.05)
+        figures = [exact.mean(), *np.quantile(exact, [0.025, 0.975])]
+        assert (
+            np.abs(row[["mean", "lower", "upper"]] - figures) / exact.std() < [0.1, 0.2, 0.2]
+        ).all()
+
+
+def test_a_value_that_at_cannot_give_is_named(post):
+    with pytest.raises(ValueError, match=r"at sets 'arm' to 'z' in every row.*not seen"):
+        post.effects(at={"arm": "z"})
+
+
 def test_many_small_groups_need_no_refits():
     rng, g = np.random.default_rng(0), np.arange(1500) // 3
     frame = {"g": g, "y": rng.poisson(np.exp(1 + rng.normal(size=500))[g])}

@@ -24,7 +24,7 @@ from fisher.results.quantities.group_effects import group_effects
 
 MOST_CURVES, MOST_INTERACTIONS, MOST_PRIORS = 18, 9, 16
 WIDTH, HEIGHT, _ROW_INCHES, _LETTER_INCHES = 3.5, 2.6, 0.17, 0.075
-_CURVE_DRAWS = 2048
+_CURVE_DRAWS = 1024
 
 
 class Panel(NamedTuple):

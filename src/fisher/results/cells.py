@@ -9,7 +9,7 @@ import pandas as pd
 from fisher.formula.columns import Header, as_labels, as_numbers, is_number, select
 from fisher.formula.tidy import Column
 from fisher.support.arrays import Array, Indices
-from fisher.tables.cells import as_text, quote
+from fisher.tables.cells import MAX_EXACT, as_text, quote
 
 
 class Cells(NamedTuple):
@@ -63,6 +63,8 @@ def _labels(given: pd.Series, column: Column, rows: Indices) -> pd.Index:
     # Beside an ID that is too long for a float, numbers are kept as objects.
     are_numbers = given.dtype.kind in "iufO" and all(map(is_number, own))
     says_more = column.has_labels and are_numbers and texts != list(map(as_text, own))
+    if given.dtype.kind == "f" and all(x.is_integer() and abs(x) < MAX_EXACT for x in own):
+        own = list(map(int, own))  # A file's numbers are read as floats.
     return pd.Index(texts if says_more else own, name=given.name)
 
 

@@ -54,6 +54,16 @@ class Ensemble:
     def thinned(self, size: int, rng: np.random.Generator) -> "Ensemble":
         return self.taken(*thinned(self.draws, size, rng))
 
+    def pilot(self, size: int) -> "Ensemble":
+        """A few draws. They are the same object each time, so that work on them can be shared."""
+        if size not in self._pilots:
+            self._pilots[size] = self.taken(np.random.default_rng(0).permutation(len(self))[:size])
+        return self._pilots[size]
+
+    @cached_property
+    def _pilots(self) -> dict[int, "Ensemble"]:
+        return {}
+
     def centre(self) -> "Ensemble":
         """One draw, at the posterior mean."""
         effects = [each.mean(axis=0, keepdims=True) for each in self.effects]
@@ -100,8 +110,17 @@ class Ensemble:
                 yield self.expected(rows if version is None else version)
                 continue
             main, *others = shared = shared or self._predictors(rows)
-            coefficients = self._coefficients[self.model.predictors[0].name][version.places]
-            yield self._expected(rows, [main + version.change @ coefficients, *others])
+            moved = self.shift(version)
+            moved += main
+            yield self._expected(rows, [moved, *others])
+
+    def shift(self, shift: Shift) -> Array:
+        """Its change to the main predictor, as rows × draws."""
+        coefficients = self._coefficients[self.model.predictors[0].name][shift.places]
+        # For one column a matrix product is several times slower.
+        if len(coefficients) == 1:
+            return shift.change * coefficients
+        return shift.change @ coefficients
 
     def _predictors(self, rows: Cases) -> list[Array]:
         pairs = zip(self.model.predictors, self.model.cases_by_predictor(rows), strict=True)

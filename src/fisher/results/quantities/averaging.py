@@ -5,13 +5,13 @@ small a sample of the rows gives the same answers. All the draws are then applie
 """
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
-from itertools import pairwise
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from fisher.model.cases import Cases, Shift, representatives
+from fisher.model.cases import Cases, Chosen, Shift, representatives
 from fisher.results.ensemble import Ensemble
 from fisher.results.quantities.settling import Values
 from fisher.support.arrays import Array, Indices
@@ -21,6 +21,9 @@ from fisher.support.arrays import Array, Indices
 _PILOTS, _MANY_ROWS = ((64, 0.05), (16, 0.025)), 2**15
 # A sample begins with so many rows of each cell, and grows by this factor.
 _FEWEST_ROWS, _GROWTH = 16, 4
+# Tangents are tried for so many cells, with these rows of each. Their error may be curvature,
+# which shows most at an interval's ends, so it gets this share of the usual tolerance.
+_FEW_CELLS, _TANGENT_ROWS, _TANGENT_SHARE = 64, (16, 64, 256, 1024), 0.4
 
 Version = Cases | Shift | None
 
@@ -70,6 +73,10 @@ class Sample(NamedTuple):
         order = np.argsort(averages.cells, kind="stable")
         return cls(averages, order, averages.multipliers[order])
 
+    @property
+    def work(self) -> int:
+        return len(self.chosen) * self.averages.versions
+
     def coded(self) -> "Sample":
         versions = [self.averages.version(k, self.chosen) for k in range(self.averages.versions)]
         return self._replace(versions=versions)
@@ -98,9 +105,7 @@ class Sample(NamedTuple):
         if averages.pairs is not None:
             other = sums[version_at[:, 1], cell_at]
             values = values / other if averages.ratio else values - other
-        if self.slopes is not None and self.intercepts is not None:
-            values = self.intercepts[quantities, None] + self.slopes[quantities, None] * values
-        return values
+        return _on_line(self, values, quantities)
 
     def _version(self, k: int, places: Indices) -> Version:
         if self.versions is None:
@@ -118,27 +123,143 @@ class Sample(NamedTuple):
             yield wanted[part], firsts, np.searchsorted(cells, present)
 
 
-def sampled(averages: Averages, ensemble: Ensemble, leeway: float = 1.0) -> Sample:
-    """The fewest rows that stand for all, within ``leeway`` times the usual error."""
+class Rates:
+    """How fast each cell's average rises with the main predictor. All columns share this work.
+
+    A sample of the rows gives it. What that misses is added to first order in the coefficients,
+    from all the rows at the posterior mean.
+    """
+
+    def __init__(self, rows: Cases, repeats: Array, cells: Indices, ensemble: Ensemble) -> None:
+        self._rows, self._cells, self._centre = rows, cells, ensemble.centre()
+        self._shares = repeats / np.bincount(cells, repeats)[cells]
+        self._step = 1e-3 * (ensemble.pilot(16).predictors(rows[:256]).std() or 1.0)
+        self._samples: dict[int, tuple[Sample, Shift, Array]] = {}
+        self._latest: dict[int, tuple[Ensemble, Array]] = {}
+
+    def of(self, ensemble: Ensemble, limit: int) -> Array:
+        """Cells × draws, from at most so many rows of each cell."""
+        if limit not in self._samples:
+            self._samples[limit] = self._sample(limit)
+        if limit not in self._latest or self._latest[limit][0] is not ensemble:
+            sample, tilt, level = self._samples[limit]
+            values = sample.values(ensemble, np.arange(len(level))) / self._step
+            self._latest[limit] = ensemble, values + ensemble.shift(tilt) + level
+        return self._latest[limit][1]
+
+    def _moved(self, steps: float, chosen: Chosen) -> Cases:
+        rows = self._rows[chosen]
+        offset = np.zeros(len(rows)) if rows.offset is None else rows.offset
+        return replace(rows, offset=offset + steps * self._step)
+
+    @cached_property
+    def _derivatives(self) -> tuple[Array, Array]:
+        """The first and the second of each row, at the posterior mean."""
+        low, own, high = (self._centre.expected(self._moved(k, np.s_[:]))[:, 0] for k in (-1, 0, 1))
+        return (high - low) / (2 * self._step), (high - 2 * own + low) / self._step**2
+
+    def _sample(self, limit: int) -> tuple[Sample, Shift, Array]:
+        (rates, bends), cells, pair = self._derivatives, self._cells, np.array([[1, 0]])
+        averages = Averages(
+            self._rows, self._shares, cells, 2, lambda k, rows: self._moved(k - 0.5, rows), pair
+        )
+        sample, gaps = (
+            _sample_of(averages, self._shares * np.abs(rates), limit),
+            self._shares.copy(),
+        )
+        gaps[sample.chosen] -= sample.multipliers
+        by_cell = [(gaps * bends * (cells == k)) @ self._rows.X for k in range(averages.count)]
+        tilt = Shift(np.array(by_cell), slice(None))
+        return sample, tilt, np.bincount(cells, gaps * rates)[:, None] - self._centre.shift(tilt)
+
+
+class Tangent(NamedTuple):
+    """Differences that are nearly the cell's rate times its average change in the main predictor.
+
+    That change is ``changes`` (cells × versions × places) times the coefficients at ``places``.
+    The line is as in a ``Sample``.
+    """
+
+    averages: Averages
+    rates: Rates
+    limit: int
+    changes: Array
+    places: Indices
+    intercepts: Array | None = None
+    slopes: Array | None = None
+
+    @property
+    def work(self) -> int:
+        return self.averages.count
+
+    def values(self, ensemble: Ensemble, quantities: Indices) -> Array:
+        assert self.averages.pairs is not None
+        cells, within = np.divmod(quantities, self.averages.per_cell)
+        first, second = self.averages.pairs[within].T
+        changes = self.changes[cells, first] - self.changes[cells, second]
+        values = ensemble.shift(Shift(changes, self.places))
+        return _on_line(self, values * self.rates.of(ensemble, self.limit)[cells], quantities)
+
+
+def _on_line(owner: Sample | Tangent, values: Array, quantities: Indices) -> Array:
+    if owner.slopes is None or owner.intercepts is None:
+        return values
+    return owner.intercepts[quantities, None] + owner.slopes[quantities, None] * values
+
+
+def _tangents(averages: Averages, rates: Rates | None) -> Iterator[Tangent]:
+    """Ever finer ones, if the versions differ in a few columns of X alone."""
+    cells, every = averages.cells, np.arange(len(averages.cells))
+    if rates is None or averages.ratio or cells.max() >= _FEW_CELLS:
+        return
+    changes = []
+    for k in range(averages.versions):
+        version = averages.version(k, every)
+        if not isinstance(version, Shift) or isinstance(version.places, slice):
+            return
+        places = version.places
+        changes.append([np.bincount(cells, averages.multipliers * x) for x in version.change.T])
+    for limit in _TANGENT_ROWS:
+        yield Tangent(averages, rates, limit, np.transpose(changes, (2, 0, 1)), places)
+        if limit >= np.bincount(cells).max():
+            return
+
+
+def sampled(
+    averages: Averages, ensemble: Ensemble, leeway: float = 1.0, rates: Rates | None = None
+) -> Sample | Tangent:
+    """The fewest rows that stand for all, within ``leeway`` times the usual error.
+
+    Differences may do without rows of their own, given the ``rates`` of their cells.
+    """
     whole, n = Sample.whole(averages), len(averages.cells)
-    edges = np.searchsorted(averages.cells[whole.chosen], np.arange(averages.cells.max() + 2))
     size, tolerance = _PILOTS[n > _MANY_ROWS]
-    limit, counts = _FEWEST_ROWS, np.diff(edges)
+    limit, counts = _FEWEST_ROWS, np.bincount(averages.cells)
     if 2 * np.minimum(counts, limit).sum() > n:
         return whole.coded()
-    pilot = ensemble.taken(np.random.default_rng(0).permutation(len(ensemble))[:size])
+    pilot = ensemble.pilot(size)
     quantities, parts = np.arange(averages.count), np.zeros(n)
     with np.errstate(all="ignore"):
         exact = whole.values(pilot, quantities, parts)
+        for tangent in _tangents(averages, rates):
+            rough = tangent.values(pilot, quantities)
+            if line := _line(rough, exact, _TANGENT_SHARE * tolerance, averages):
+                return tangent._replace(intercepts=line[0], slopes=line[1])
         while 2 * np.minimum(counts, limit).sum() <= n and np.isfinite(parts).all():
-            picks = [_pick(whole.chosen[a:b], averages, parts, limit) for a, b in pairwise(edges)]
-            chosen, multipliers = map(np.concatenate, zip(*picks, strict=True))
-            sample = Sample(averages, chosen, multipliers).coded()
+            sample = _sample_of(averages, parts, limit)
             line = _line(sample.values(pilot, quantities), exact, leeway * tolerance, averages)
             if line is not None:
                 return sample._replace(intercepts=line[0], slopes=line[1])
             limit *= _GROWTH
     return whole.coded()
+
+
+def _sample_of(averages: Averages, parts: Array, limit: int) -> Sample:
+    order = Sample.whole(averages).chosen
+    by_cell = np.split(order, np.cumsum(np.bincount(averages.cells))[:-1])
+    picks = [_pick(rows, averages, parts, limit) for rows in by_cell]
+    chosen, multipliers = map(np.concatenate, zip(*picks, strict=True))
+    return Sample(averages, chosen, multipliers).coded()
 
 
 def _pick(rows: Indices, averages: Averages, parts: Array, limit: int) -> tuple[Indices, Array]:
@@ -170,12 +291,11 @@ def _line(
 class Joined:
     """The quantities of several samples, one after another, as ``settle`` takes them."""
 
-    def __init__(self, samples: Sequence[Sample]) -> None:
+    def __init__(self, samples: Sequence[Sample | Tangent]) -> None:
         self._samples = samples
         self._edges = np.cumsum([0, *(each.averages.count for each in samples)])
         self.count = int(self._edges[-1])
-        work = sum(len(each.chosen) * each.averages.versions for each in samples)
-        self.cost = max(1.0, work / max(1, self.count))
+        self.cost = max(1.0, sum(each.work for each in samples) / max(1, self.count))
 
     def __call__(self, ensemble: Ensemble, chosen: Indices) -> Values:
         owners = np.searchsorted(self._edges, chosen, "right") - 1

@@ -74,7 +74,7 @@ def read_expression(name: str, text: Any, terms: Sequence[str]) -> Callable[[Arr
         try:
             return as_numbers(evaluate(variable.expression, table, variable.label))
         except ValueError as error:
-            cause = re.sub(r"in row \d+", "in some draws, such as one", str(error), count=1)
+            cause = re.sub(r"in row \d+,?", "in some draws, such as one", str(error), count=1)
             raise ValueError(f"{name}: {cause}") from None
 
     return function

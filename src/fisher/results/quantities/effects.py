@@ -15,7 +15,7 @@ from fisher.results.cells import Cells, as_names, cells_of
 from fisher.results.ensemble import CATEGORY, Ensemble
 from fisher.results.fit import Fit
 from fisher.results.inputs import Inputs, with_values
-from fisher.results.quantities.averaging import Averages, Joined, Sample, sampled
+from fisher.results.quantities.averaging import Averages, Joined, Rates, Sample, Tangent, sampled
 from fisher.results.quantities.settling import among, settle
 from fisher.results.quantities.tabling import as_table
 from fisher.support import progress
@@ -125,11 +125,12 @@ def average_effects(
     question, first = _Question(fitted, cells, ratio, pairwise), next(fit.ensembles())[0]
     keys = [cell if len(cell_levels) > 1 else (cell,)[: len(cell_levels)] for cell in cells.index]
     labels: list[tuple[Any, ...]] = []
-    samples: list[Sample] = []
+    samples: list[Sample | Tangent] = []
+    rates = [Rates(inputs.cases, inputs.repeats, cells.codes, first) for _, inputs in points]
     for done, name in enumerate(names):
         progress.report("columns", done, len(names))
-        for point, inputs in points:
-            changes, sample = _sample(question, inputs, name, first)
+        for (point, inputs), shared in zip(points, rates, strict=True):
+            changes, sample = _sample(question, inputs, name, first, shared)
             labels += [(name, *key, *point, change) for key in keys for change in changes]
             samples += [sample] if sample and changes else []
     joined = Joined(samples)
@@ -179,8 +180,14 @@ def _grid(fitted: Inputs, at: Any) -> tuple[list[tuple[tuple[Any, ...], Inputs]]
         raise ValueError(f"at gives no value for {quote(empty[0])}")
     points = []
     for point in product(*(given[name] for name in varied)):
-        inputs = fitted.at(given | dict(zip(varied, point, strict=True)))
-        for term, (codes, _) in zip(inputs.coding.groups, inputs.cases.groups, strict=False):
+        values = given | dict(zip(varied, point, strict=True))
+        try:
+            inputs = fitted.at(values)
+            groups = inputs.cases.groups
+        except ValueError as error:
+            setting = ", ".join(f"{quote(name)} to {quote(x)}" for name, x in values.items())
+            raise ValueError(f"at sets {setting} in every row, and then {error}") from None
+        for term, (codes, _) in zip(inputs.coding.groups, groups, strict=False):
             if (codes < 0).any():
                 warnings.warn(f"at makes a new group of {quote(term.name)}", stacklevel=4)
         points.append((point, inputs))
@@ -188,11 +195,11 @@ def _grid(fitted: Inputs, at: Any) -> tuple[list[tuple[tuple[Any, ...], Inputs]]
 
 
 def _sample(
-    question: _Question, inputs: Inputs, name: str, ensemble: Ensemble
-) -> tuple[list[str], Sample | None]:
+    question: _Question, inputs: Inputs, name: str, ensemble: Ensemble, rates: Rates
+) -> tuple[list[str], Sample | Tangent | None]:
     try:
         changes, averages = question.averages(inputs, name)
-        return changes, sampled(averages, ensemble) if changes else None
+        return changes, sampled(averages, ensemble, rates=rates) if changes else None
     except ValueError as error:
         warnings.warn(
             f"{name!r} has no average effect, as the model is not defined where it alone "

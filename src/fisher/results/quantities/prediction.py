@@ -13,7 +13,7 @@ from fisher.results.cells import cells_of, weights_in, with_outcomes
 from fisher.results.ensemble import CATEGORY, TIME, Ensemble, of_outcomes
 from fisher.results.fit import Fit
 from fisher.results.quantities import as_released, under_normal
-from fisher.results.quantities.averaging import Averages, Joined, Sample, sampled
+from fisher.results.quantities.averaging import Averages, Joined, Sample, Tangent, sampled
 from fisher.results.quantities.settling import MEAN, MEDIAN, SD, Settled, Values, among, settle
 from fisher.results.quantities.tabling import as_table
 from fisher.results.rows import NewRows
@@ -169,7 +169,7 @@ def _quantities(fit: Fit, new: NewRows, request: Request, by_sample: bool) -> Qu
     if request.observation or not len(counted):
         cost = len(counted) / max(1, present.sum())
         return Quantities(cells.index, present, _mean_observations(new, counted, averages), cost)
-    sample = Sample.whole(averages)
+    sample: Sample | Tangent = Sample.whole(averages)
     if by_sample:
         sample = sampled(averages, next(fit.ensembles(joint=not request.population))[0])
     joined = Joined([sample])
