@@ -94,3 +94,17 @@ def test_the_noise_is_not_a_column_that_was_drawn_with_the_same_seed():
     truth = {"Intercept": 0, "x": 0, "sigma": 1}
     frame, _ = fisher.simulate("y ~ x", {"x": x}, truth, seed=0, family="gaussian")
     assert abs(frame.y.corr(frame.x)) < 0.15
+
+
+def test_a_long_second_order_walk():
+    truth = {"Intercept": 0, "sigma": 1e-14, "sd(rw2(t))": 1}
+    y = fisher.simulate("y ~ rw2(t)", {"t": range(30_000)}, truth, family="gaussian")[0].y
+    # About a line, an integrated Wiener process has a mean variance of 1 / 420 over a unit of time.
+    # The geometric mean, which is sd², is a little less.
+    assert 420 < np.diff(y, 2).var() * 30_000**3 < 650
+
+
+def test_proportions_above_a_high_bound():
+    truth = {"Intercept": 1, "phi": 4}
+    y = fisher.simulate("y | trunc(lb=0.95) ~ 1", {"x": range(50)}, truth, family="beta")[0].y
+    assert y.between(0.95, 1).all()

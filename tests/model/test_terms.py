@@ -169,6 +169,22 @@ def test_the_posterior_is_that_of_the_dense_algebra(term, rows, tmp_path):
     assert_allclose(loaded.loo().pointwise, left_out, atol=0.12)
 
 
+@pytest.mark.parametrize("term", ["rw1(t)", "rw2(t)", "icar(area, graph=W)", "bym2(area, graph=W)"])
+def test_draws_from_the_prior_have_that_covariance(term, rows):
+    model = build_formula_model(
+        f"y ~ {term}", rows[:40], family="gaussian", matrices=MATRICES, standardize=False
+    )
+    (own,), (inputs,) = model.record.model.terms, model.design.observed().cases.latent
+    rng, linked = np.random.default_rng(0), [0.0, special.logit(0.7)][: len(own.blocks)]
+    effects = np.transpose([own.draw(rng, linked) for _ in range(600)])
+    values = own.contribution(inputs, effects, np.outer(linked, np.ones(600)))
+    expected = sum(CASES[term][1](rows))[:40, :40]
+    sizes, axes = np.linalg.eigh(expected)
+    assert_allclose(axes[:, sizes < 1e-9].T @ values, 0, atol=1e-6)
+    whitened = (axes.T @ values)[sizes > 1e-9] / np.sqrt(sizes[sizes > 1e-9, None])
+    assert_allclose(np.cov(whitened), np.eye(len(whitened)), atol=0.2)
+
+
 def test_new_times_are_drawn_jointly(rows):
     post = fit(
         "ar1(t)",
@@ -250,6 +266,14 @@ def test_a_smooth_knows_no_units(term, rows):
     moved = rows.assign(x=1e3 * rows.x + 5e4, w=1e3 * rows.w, y=1e-3 * rows.y + 7)
     before, after = (fit(term, each).predict(each[:40]) for each in (rows, moved))
     assert_allclose((1e3 * (after["mean"] - 7) - before["mean"]) / before["sd"], 0, atol=0.13)
+
+
+def test_under_a_smooth_a_weight_is_so_many_copies(rows):
+    rows = rows[:40].assign(n=np.where(rows.x[:40] < 3, 9, 1))
+    copies = rows.loc[rows.index.repeat(rows.n)]
+    expected = fisher.fit_formula("y ~ s(x, k=5)", copies, family="gaussian")
+    found = fit("s(x, k=5)", rows, weights="n")
+    assert_allclose((found.mean - expected.mean) / expected.sd, 0, atol=0.1)
 
 
 def test_a_cyclic_smooth_joins_up_and_a_line_stays_one():

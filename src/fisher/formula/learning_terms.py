@@ -84,6 +84,7 @@ def _learn(
     """One term, or for a smooth by a factor one for each level."""
     kind = KINDS[call.kind]
     options = {**kind.options, **dict(call.options), "names": [v.label for v in call.variables]}
+    options["repeats"] = rows.repeats
 
     def number(variable: Variable) -> CodedVariable:
         return CodedVariable(variable.label, rows.frozen[variable], "number")

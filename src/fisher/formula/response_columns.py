@@ -94,17 +94,15 @@ class ResponseColumns:
             if likelihood.link == "identity":
                 values = np.exp(scores) if likelihood.response.bounds[0] == 0 else scores
         low, high = (self._companion(name) for name in ("lb", "ub"))
+        if low is not None and high is None and likelihood.response.bounds[1] == 1:
+            high = 1.0
         if low is not None and high is not None:
             values = low + (high - low) * (steps + 0.5) / count
         elif low is not None or high is not None:
             below = None if high is None else high - np.abs(values)
             if below is not None and likelihood.response.bounds[0] == 0:
                 below = high / (1.0 + np.abs(values))
-            values = (
-                low + np.abs(values) / (1 + 9 * (likelihood.family == "beta"))
-                if below is None
-                else below
-            )
+            values = low + np.abs(values) if below is None else below
         values = values + (0.0 if (entry := self._companion("entry")) is None else entry)
         return np.ceil(np.nan_to_num(values)) if likelihood.response.discrete else values
 

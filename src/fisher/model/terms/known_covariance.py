@@ -12,7 +12,7 @@ import numpy as np
 
 from fisher.model.cases import Membership
 from fisher.model.terms.groups import GroupEffects, covariance
-from fisher.model.terms.term import FormulaTerm, Given, PrecisionRoot, Scales, State
+from fisher.model.terms.term import FormulaTerm, Given, PrecisionRoot, Scales, State, sparse_factor
 from fisher.support.arrays import Array
 
 MOST_LEVELS = 5000
@@ -63,14 +63,6 @@ class KnownCovariance(GroupEffects, FormulaTerm):
             values=self._state["values"][entry],
             which=q * row + column,
         )
-
-
-def sparse_factor(matrix: Any) -> Any:
-    """SuperLU's, of a positive definite matrix, in an order that keeps it sparse."""
-    from scipy.sparse.linalg import splu
-
-    symmetric = {"SymmetricMode": True}
-    return splu(matrix.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options=symmetric)
 
 
 def _root_of_inverse(matrix: Array) -> Any:

@@ -20,6 +20,7 @@ from fisher.model.terms.term import (
     Scales,
     State,
     sd_block,
+    sparse_factor,
 )
 from fisher.support.arrays import Array, Indices
 
@@ -129,7 +130,6 @@ def _variances(graph: Any, parts: Indices) -> Array:
     from scipy import sparse
 
     from fisher.kernels.sparse.selected_inverse import inverse_diagonal
-    from fisher.model.terms.known_covariance import sparse_factor
 
     degrees, sizes = graph.sum(axis=1).astype(float), np.bincount(parts)[parts]
     degrees[np.unique(parts, return_index=True)[1]] += 1.0

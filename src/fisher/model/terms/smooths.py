@@ -18,6 +18,7 @@ from fisher.model.terms.term import (
     PrecisionRoot,
     Scales,
     State,
+    row_shares,
     sd_block,
     whole_option,
 )
@@ -56,15 +57,17 @@ class Smooth(FormulaTerm):
     def learn(cls, given: Given, options: Mapping[str, Any]) -> State:
         x = given.values
         state = {"names": options["names"], "centre": x.mean(axis=0)} | cls._learn(x, options)
+        shares = row_shares(given, options)
         # ``vectors`` take the raw basis to the penalised columns.
         vectors, penalties = state.pop("vectors"), state["penalties"]
         powers = cls.unpenalised(x.shape[1], options)
         state["powers"] = np.array([[j in own for j in range(x.shape[1])] for own in powers])
         state["weights"] = np.vstack([vectors, np.zeros((len(powers), vectors.shape[1]))])
         columns, lines = _columns(x, state), _lines(x, state)
-        slopes = np.linalg.lstsq(lines, columns)[0]
-        variance = ((columns - lines @ slopes) ** 2).mean(axis=0) @ (1.0 / penalties.sum(axis=0))
-        scale = _BENDS_PER_SD / np.sqrt(variance * (given.Z**2).mean())
+        roots = np.sqrt(shares)[:, None]
+        slopes = np.linalg.lstsq(roots * lines, roots * columns)[0]
+        variance = shares @ (columns - lines @ slopes) ** 2 @ (1.0 / penalties.sum(axis=0))
+        scale = _BENDS_PER_SD / np.sqrt(variance * (shares @ given.Z[:, 0] ** 2))
         return state | {"weights": scale * np.vstack([vectors, -slopes])}
 
     @classmethod

@@ -110,18 +110,24 @@ class Term(ABC):
         return None
 
     def draw(self, rng: np.random.Generator, linked: Sequence[float]) -> Array:
-        """Effects from the prior, shape (size,). Q u = Rᵀz gives u the precision Q = RᵀR."""
+        """Effects from the prior, shape (size,). Q u = Rᵀz gives u the precision Q = RᵀR.
+
+        Each constraint settles a direction in which Q is flat. One effect of each is tied to zero,
+        which keeps the system sparse, and then the effects are moved along those directions.
+        """
         from scipy import sparse
-        from scipy.sparse.linalg import spsolve
 
         rows, columns, values, which, factors, _ = self.precision_root(*linked)
-        entries = values * np.array(factors, float)[which]
+        entries, held = values * np.array(factors, float)[which], self.constraints
         scale = np.abs(entries).max()
         root = sparse.csr_array((entries / scale, (rows, columns)), (rows.max() + 1, self.size))
-        held = sparse.csr_array(self.constraints)
-        system = sparse.block_array([[root.T @ root, held.T], [held, None]], format="csc")
-        pull = np.pad(root.T @ rng.standard_normal(root.shape[0]), (0, held.shape[0]))
-        return np.atleast_1d(spsolve(system, pull))[: self.size] / scale
+        ties = np.equal.outer(np.arange(self.size), np.abs(held).argmax(axis=1))
+        factor = sparse_factor(root.T @ root + sparse.diags_array(1.0 * ties.any(axis=1)))
+        effects = factor.solve(root.T @ rng.standard_normal(root.shape[0]))
+        if len(held):
+            flat = factor.solve(1.0 * ties)
+            effects -= flat @ np.linalg.solve(held @ flat, held @ effects)
+        return effects / scale
 
 
 # What a term has learnt from the rows and from its matrix: numbers, text and arrays.
@@ -167,7 +173,9 @@ class FormulaTerm(Term):
     @classmethod
     @abstractmethod
     def learn(cls, given: Given, options: Mapping[str, Any]) -> State:
-        """The options hold its variables' "names", any matrix itself, and whether of "dates"."""
+        """The options also hold its variables' "names", the rows' "repeats", any matrix itself,
+        and whether the times are "dates".
+        """
 
     @classmethod
     def unpenalised(cls, count: int, options: Mapping[str, Any]) -> list[tuple[int, ...]]:
@@ -184,6 +192,20 @@ class FormulaTerm(Term):
 
 def sd_block(label: str, unit: float, first: float = -1.0) -> Scalar:
     return Scalar(f"sd({label})", LOG, exponential(1.0), unit=unit, first=first)
+
+
+def sparse_factor(matrix: Any) -> Any:
+    """SuperLU's, of a positive definite matrix, in an order that keeps it sparse."""
+    from scipy.sparse.linalg import splu
+
+    symmetric = {"SymmetricMode": True}
+    return splu(matrix.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options=symmetric)
+
+
+def row_shares(given: Given, options: Mapping[str, Any]) -> Array:
+    """Of all observations, so that an aggregated table gives the model of its expanded rows."""
+    repeats = np.ones(len(given.values)) if options.get("repeats") is None else options["repeats"]
+    return repeats / repeats.sum()
 
 
 def whole_option(options: Mapping[str, Any], name: str, least: int, most: int) -> int:

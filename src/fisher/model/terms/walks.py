@@ -37,7 +37,10 @@ class FirstOrderWalk(FormulaTerm):
 
     def __init__(self, name: str, state: State, scales: Scales) -> None:
         self.name, self._state, self.shape = name, state, (state["count"], 1)
-        self.blocks, self._unit = (sd_block(name, scales.unit),), scales.unit
+        self.blocks = (sd_block(name, scales.unit),)
+        # In a second-order walk, the line through its two ends has the prior of a coefficient.
+        # Its sd is rise / √12.
+        self._rise_sd = scales.unit * math.sqrt(12.0 * DEFAULT_VARIANCE)
 
     @classmethod
     def learn(cls, given: Given, options: Mapping[str, Any]) -> State:
@@ -70,13 +73,22 @@ class FirstOrderWalk(FormulaTerm):
         rows, offsets = np.divmod(np.arange(count * len(weights)), len(weights))
         columns, values, which = rows + offsets, weights[offsets] * self._state["scale"], 0 * rows
         if self.order == 2:
-            # The line through its two ends has the prior of a coefficient. Its sd is rise / √12.
-            weight = 1.0 / (self._unit * math.sqrt(12.0 * DEFAULT_VARIANCE))
+            weight = 1.0 / self._rise_sd
             rows, columns = np.r_[rows, count, count], np.r_[columns, 0, self.size - 1]
             values, which = np.r_[values, -weight, weight], np.r_[which, 1, 1]
         return PrecisionRoot(
             rows, columns, values, which, [exp(-linked[0]), 1.0], -count * linked[0]
         )
+
+    def draw(self, rng: np.random.Generator, linked: Sequence[float]) -> Array:
+        """By sums, since the precision of a long walk is too ill-conditioned to solve with."""
+        walk = rng.normal(0.0, math.exp(linked[0]) / self._state["scale"], self.size)
+        for _ in range(self.order):
+            walk = np.cumsum(walk)
+        if self.order == 2:
+            rise = rng.normal(0.0, self._rise_sd)
+            walk += np.linspace(0.0, rise - (walk[-1] - walk[0]), self.size)
+        return walk - walk.mean()
 
     def contribution(self, inputs: Steps, effects: Array, linked: Sequence[Array]) -> Array:
         """Beyond either end the walk goes on."""
