@@ -23,7 +23,8 @@ from fisher.tables.cells import quote, quote_some
 # Of a unit's log density, by importance sampling and as a ratio of evidences.
 _LARGEST_ERROR, _LARGEST_EVIDENCE_ERROR = 0.05, 0.05
 # While log likelihoods are cheap, it aims at this error for each unit, and at the second for all.
-_FINE_ERROR, _FINE_TOTAL = 0.01, 0.03
+# That grows as the root of their number, as elpd's own standard error does, within these bounds.
+_FINE_ERROR, _FINE_TOTAL, _TOTAL_BOUNDS = 0.01, 0.003, (0.03, 0.1)
 # In log likelihoods: what is cheap, and what is worth spending to spare refits.
 _CHEAP_WORK, _MOST_WORK = 2**25, 2**28
 _MOST_DRAWS, _FEWEST_DRAWS, _BLOCKS = 2**15, 64, 16
@@ -167,7 +168,8 @@ def _by_importance(
             again = (errors > _LARGEST_ERROR) | ratios.heavy[waiting]
             if spent < _CHEAP_WORK:
                 total = np.linalg.norm(copies[waiting[hopeful]] @ deviations[hopeful])
-                again |= (errors > _FINE_ERROR) | (total > _FINE_TOTAL)
+                aim = np.clip(_FINE_TOTAL * math.sqrt(copies.sum()), *_TOTAL_BOUNDS)
+                again |= (errors > _FINE_ERROR) | (total > aim)
             waiting = waiting[again & hopeful]
             if not len(waiting) or spent > _MOST_WORK or drawn >= _MOST_DRAWS:
                 return ratios.log_densities(units)
