@@ -1,5 +1,6 @@
 """Contrasts, averages, derived quantities and comparisons, against the exact normal model."""
 
+import json
 import warnings
 from pathlib import Path
 
@@ -322,7 +323,11 @@ def test_the_commands(frame, tmp_path, capsys, monkeypatch):
     printed = run("effects full --of arm --at month=2,8 --format csv").out.splitlines()
     assert printed[0] == "column,month,change,mean,sd,lower,upper,p_positive"
     assert_allclose([float(line.split(",")[3]) for line in printed[1:]], expected["mean"])
-    assert "twice" in run("effects simple --derive twice=2*month").out
+    assert printed[1].startswith("arm,2,")
+    assert "level" in run("effects simple --derive level=2*month").out
+    assert "twice" in run("effects full --at month=2 --at month=8", 2).err
+    both = json.loads(run("effects full --of arm --by month --at month=5 --format json").out)[0]
+    assert (both["month_"], both["month"]) == (0, 5)
     assert "--data" in run("compare simple full", 2).err
     assert run("compare simple full --data trial.csv").out.splitlines()[1].startswith("full")
     assert len(run("predict full trial.csv --by arm sex --weights w").out.splitlines()) == 7

@@ -8,6 +8,8 @@ from fisher.api.formula_posterior import load
 from fisher.cli import saved
 from fisher.cli.terminal import stage, warnings_as_messages
 from fisher.results import describing
+from fisher.results.quantities.deriving import derive
+from fisher.results.quantities.effects import model_columns
 
 
 def run(arguments: Namespace) -> None:
@@ -19,25 +21,34 @@ def run(arguments: Namespace) -> None:
                 raise ValueError("--derive stands alone: it takes no --of, --by, --at or --ratio")
             post, caption = load(arguments.fit), "Functions of the terms."
             with stage("Deriving"):
-                table = post.derive(level, **dict(arguments.derive))
+                table = derive(post.parts, _once_each(arguments.derive, "--derive"), level)
         else:
             post = saved.with_rows(arguments.fit, arguments)
-            at = {name: _values(post, name, text) for name, text in arguments.at}
+            given = _once_each(arguments.at, "--at")
+            at = {name: _values(post, name, text) for name, text in given.items()}
             with stage("Effects"):
                 table = post.effects(level, at=at, **chosen)
             quantity = describing.expected_response(post.record)
             caption = (
-                f"The {'ratio' if arguments.ratio else 'change'} in the {quantity}, on average."
+                f"The {'ratio of' if arguments.ratio else 'change in'} the {quantity}, on average."
             )
     saved.show(table, arguments.format, caption, level)
+
+
+def _once_each(pairs: list[tuple[str, str]], flag: str) -> dict[str, str]:
+    if len(found := dict(pairs)) < len(pairs):
+        raise ValueError(f"{flag} is given twice for one name")
+    return found
 
 
 def _values(post: Any, name: str, text: str) -> list[Any]:
     """Those between commas: numbers if the fitted column holds numbers, and otherwise labels."""
     values: list[Any] = [each.strip() for each in text.split(",")]
-    column = post.parts.rows.inputs().table.columns.get(name)
-    if column and column.has_labels:
+    inputs = post.parts.rows.inputs()
+    column = inputs.table[model_columns(inputs, name, "--at", others=True)[0]]
+    if column.has_labels:
         return [text] if text in column.levels else values
-    with suppress(ValueError):
-        return list(map(float, values))
+    for kind in (int, float):
+        with suppress(ValueError):
+            return list(map(kind, values))
     return values

@@ -34,7 +34,9 @@ def as_csv(frame: pd.DataFrame) -> str:
 
 
 def as_records(frame: pd.DataFrame) -> list[dict[str, Any]]:
+    """A user's column may be called as one of the table's is, and then gets an underscore."""
     names, *rows = flattened(frame)
+    names = [f"{name}{'_' * names[at + 1 :].count(name)}" for at, name in enumerate(names)]
     return [dict(zip(names, row, strict=True)) for row in rows]
 
 
