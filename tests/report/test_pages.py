@@ -5,6 +5,7 @@ import warnings
 from html.parser import HTMLParser
 from xml.etree import ElementTree
 
+import numpy as np
 import pytest
 from table_oracles import fit, table
 
@@ -119,3 +120,11 @@ def test_a_mean_time_beyond_follow_up_is_said_to_rest_on_the_family():
     data = {"t": [1, 2, 3, 4, 5, 6, 9, 9, 9, 9], "seen": [1] * 6 + [0] * 4, "x": [0, 1] * 5}
     post = fisher.fit_formula("Surv(t, seen) ~ x", data, "fisher", family="exponential")
     assert "which 40% of the rows outlast" in report(post.parts, 0.95)
+
+
+def test_dates_are_drawn_as_dates():
+    days = np.datetime64("2024-03-01") + np.arange(12)
+    data = {"day": days.astype(str), "x": np.arange(12) % 4, "y": np.sin(np.arange(12))}
+    post = fisher.fit_formula("y ~ as.numeric(day) * x", data, "fisher", family="gaussian")
+    assert (post.plot("day").axes[0].get_lines()[0].get_xdata() == days).all()
+    assert post.plot("x", by="day").axes[0].get_lines()[0].get_label() == "2024-03-02"

@@ -17,6 +17,7 @@ from fisher.formula.expressions import (
     evaluate,
 )
 from fisher.formula.tidy import Tidy
+from fisher.formula.times import DURATION
 
 # As labels, or as a number: through some term with jumps, or through none.
 Role = Literal["labels", "jumps", "smooth"]
@@ -92,6 +93,14 @@ def with_days(coding: Coding, table: Tidy) -> Tidy:
         if reading[0] == "days" and not others and name in table.columns
     }
     return Tidy(table.index, table.columns | days)
+
+
+def dated_columns(coding: Coding) -> set[str]:
+    """Those whose dates the terms count in days."""
+    readings = [
+        each for variable in coding.all_variables for each in _readings(variable.expression)
+    ]
+    return {name for name, each in readings if each[0] == "days" and each[2][1] != DURATION}
 
 
 def _readings(expression: Expression) -> Iterator[tuple[str, Expression]]:

@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
 from fisher.report.style import BLUE, COLOURS, RED, shortened
@@ -196,7 +197,9 @@ def _label(axes: Axes, across: str, up: str) -> None:
         axes.xaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
         axes.ticklabel_format(axis="x", scilimits=(-3, 5))
     else:
-        axes.tick_params(axis="x", labelrotation=20, labelsize="x-small")
+        axes.xaxis.set_major_locator(ticks := AutoDateLocator(minticks=3, maxticks=6))
+        axes.xaxis.set_major_formatter(ConciseDateFormatter(ticks))
+        axes.xaxis.get_offset_text().set_size("x-small")
 
 
 def _level(label: object) -> str:

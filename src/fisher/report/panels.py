@@ -101,7 +101,7 @@ class Panels:
             draw = partial(
                 fit_figures.response_curves, curves=own, name=name, quantity=quantity, legend=legend
             )
-            rows = [] if index.dtype.kind == "f" else list(index) * (1 + len(own) // 3)
+            rows = [] if index.dtype.kind in "fM" else list(index) * (1 + len(own) // 3)
             yield Panel(draw, caption, rows, _header(own))
 
     def of_columns(self, names: Sequence[str]) -> Iterator[Panel]:

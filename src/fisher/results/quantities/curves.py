@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from fisher.formula.roles import dated_columns
 from fisher.model.cases import representatives
 from fisher.results.ensemble import PARAMETER, Ensemble
 from fisher.results.inputs import Inputs, as_label, with_values
@@ -31,8 +32,9 @@ def response_curves(
     """The median and the interval's ends, for each of a few values of ``by`` and each category.
 
     A key has "" for either that there is not. The index holds text for a column of levels, and
-    numbers for any other. A later ``predictor`` gives its parameter in place of the response. A
-    ``surface`` has many values of ``by``. A ValueError says if the model is not defined at some.
+    numbers or dates for any other. A later ``predictor`` gives its parameter in place of the
+    response. A ``surface`` has many values of ``by``. A ValueError says if the model is not defined
+    at some.
     """
     curved = [v.label for term in inputs.coding.all_latent if term.is_curve for v in term.variables]
     points = _POINTS_OF_CURVE if name in curved and not surface else _POINTS
@@ -68,8 +70,11 @@ def response_curves(
     joined = Joined([sampled(averages, ensemble, leeway=3.0)])
     found = settle([(ensemble, len(ensemble))], joined, joined.count, level)
     figures = found.figures[[MEDIAN, LOWER, UPPER]].T.reshape(-1, len(across), 3)
+    index = pd.Index(list(across))
+    if index.dtype.kind == "f" and not surface and name in dated_columns(inputs.coding):
+        index = pd.to_datetime(index, unit="D")
     return {
-        (line, category): pd.DataFrame(each, list(across), ["median", "lower", "upper"])
+        (line, category): pd.DataFrame(each, index, ["median", "lower", "upper"])
         for (category, line), each in zip(product(categories, lines), figures, strict=True)
     }
 
@@ -96,5 +101,7 @@ def _typical(inputs: Inputs, name: str) -> dict[Any, Any]:
     if len(seen) > len(_QUANTILES) + 2:
         seen = np.unique(np.quantile(values, _QUANTILES, method="nearest"))
     short = [f"{value:.4g}" for value in seen]
+    if name in dated_columns(inputs.coding):
+        short = list(pd.to_datetime(seen, unit="D").strftime("%Y-%m-%d"))
     labels = short if len(set(short)) == len(seen) else map(as_label, seen.tolist())
     return dict(zip(labels, seen.tolist(), strict=True))
