@@ -1,6 +1,8 @@
 """Scenarios: their measures against exact values, their designs, and their refusals."""
 
 import re
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -159,11 +161,27 @@ def test_pilot_data_are_resampled_under_a_saved_truth(planned):
     assert len(Generator(scenario, {"rows": 100}, 0)(1).design) == 100
 
 
+@pytest.mark.parametrize("file", ["format1/fit", "format2/kind-gaussian", "format2/kind-cloglog"])
+def test_a_saved_truth_must_be_of_the_scenarios_family_and_link(planned, file):
+    post = fisher.load(path := str(ROOT / f"tests/fixtures/{file}.h5"))
+    record = post.parts.record
+    entry = TRIAL | {"truth": path, "family": record.family, "link": record.link}
+    truth = planned(entry).study.scenarios[0].truth
+    assert truth == pytest.approx(dict(zip(post.terms, post.mean, strict=True)))
+    with pytest.raises(ValueError, match=f"truth is a fit with the family {record.family}.*probit"):
+        planned(entry | {"family": "binomial", "link": "probit"})
+
+
 def test_calibration_passes_auto_and_fails_laplace(planned):
     entry = CALIBRATION[0] | {"design": f"{ROOT}/config/designs.py:small_groups", "replicates": 300}
     plan = planned(entry)
     table = scenario_results.calibration(run(plan)[0], plan.study.scenarios[0])
     assert table.groupby("method")["uniform"].all().to_dict() == {"auto": True, "laplace": False}
+
+
+def test_a_report_of_scenarios_loads_no_plotting_library():
+    code = "import sys, fisher.study.summaries.report; sys.exit('matplotlib' in sys.modules)"
+    subprocess.run([sys.executable, "-c", code], check=True)
 
 
 def test_every_family_and_kind_of_term_is_calibrated():
@@ -185,6 +203,7 @@ def test_every_family_and_kind_of_term_is_calibrated():
         ({"truth": "priors"}, "truth must be terms and their values"),
         ({"truth": {"arm": "big"}}, "truth.arm must be a number"),
         ({"grid": {"m": [1, 2]}}, "grid.m cannot be used: it is neither a term"),
+        ({"grid": {"n": [8, 0]}}, r"formula cannot be used: .*no rows \(at n = 0\)"),
         ({"grid": {"n": []}}, "grid.n must be a list"),
         ({"grid": {"arm": [1]}, "truth": "prior"}, "grid.arm cannot be used"),
         (

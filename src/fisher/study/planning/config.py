@@ -52,8 +52,9 @@ def load_study(
     methods, references = entries.methods(), entries.references(config["references"])
     scenarios = []
     for index, entry in enumerate(config["scenarios"] or []):
-        files = _files_of(_checked_model(key := f"scenarios[{index}]", entry)[0])
-        scenarios.append(read_scenario(key, entry, config, folders, digests, entries, files))
+        likelihood, _ = _checked_model(key := f"scenarios[{index}]", entry)
+        model = _files_of(likelihood), (likelihood.family, likelihood.link)
+        scenarios.append(read_scenario(key, entry, config, folders, digests, entries, *model))
     refuse_repeats("scenarios", [scenario.name for scenario in scenarios], "name")
     hmc_alone = entries.references(["hmc"] * any(each.needs_hmc for each in datasets))
     if hmc_alone and [method.label for method in methods] == ["hmc"]:

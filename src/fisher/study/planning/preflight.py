@@ -33,7 +33,9 @@ def try_scenarios(plan: Plan, stale: Collection[str]) -> None:
                     fault = "design", str(error)
                 if fault:
                     key = f"scenarios[{index}]" + f".{fault[0]}" * bool(fault[0])
-                    raise ConfigError(key, f"cannot be used: {fault[1]}")
+                    place = ", ".join(f"{name} = {value}" for name, value in cell.items())
+                    place = f" (at {place})" * (len(scenario.cells) > 1)
+                    raise ConfigError(key, f"cannot be used: {fault[1]}{place}")
     finally:
         if worker is not None:
             worker.close()

@@ -1,5 +1,6 @@
 """From the config's ``scenarios`` to the study's, with the checks that need no data."""
 
+import json
 import math
 import re
 from dataclasses import replace
@@ -27,6 +28,7 @@ def read_scenario(
     digests: Digests,
     entries: MethodEntries,
     model_files: set[Path],
+    likelihood: tuple[str, str],
 ) -> Scenario:
     """The schema allows no other key that is not for reading or for modelling."""
     rest = {"prior_variance": config["prior_variance"]} | entry
@@ -66,7 +68,7 @@ def read_scenario(
         reading={name: rest.pop(name) for name in READING_KEYS if name in rest},
         matrices=matrices,
         digests={file: file_digest(file) for file in filter(None, [path, *matrices.values()])},
-        truth=_truth(f"{key}.truth", rest.pop("truth"), folders),
+        truth=_truth(f"{key}.truth", rest.pop("truth"), folders, likelihood),
         source=digests.of(files | model_files),
         time_limit=config["time_limit"],
         grid=grid,
@@ -77,7 +79,9 @@ def read_scenario(
     )
 
 
-def _truth(key: str, given: Any, folders: Folders) -> dict[str, float] | None:
+def _truth(
+    key: str, given: Any, folders: Folders, likelihood: tuple[str, str]
+) -> dict[str, float] | None:
     if not isinstance(given, str):
         return given
     if given == "prior":
@@ -85,8 +89,17 @@ def _truth(key: str, given: Any, folders: Folders) -> dict[str, float] | None:
     try:
         path = find_file(key, given if given.endswith(".h5") else f"{given}/fit.h5", folders)
         with open_hdf5(path, "fit", "") as file:
-            return dict(zip(file["terms"].asstr()[()], file["mean"][()].tolist(), strict=True))
+            means = dict(zip(file["terms"].asstr()[()], file["mean"][()].tolist(), strict=True))
+            record = json.loads(file["record"][...].tobytes()) if "record" in file else {}
+            fitted = record.get("family", "binomial"), record.get("link", "logit")
     except ValueError as error:
         problem = "must be terms and their values, 'prior', or a saved fit"
         cause = "" if isinstance(error, ConfigError) else f": {error}"
         raise ConfigError(key, f"{problem}, and {given!r} is none of these{cause}") from None
+    if fitted != likelihood:  # Its terms may have the same names, on another scale.
+        raise ConfigError(
+            key,
+            f"is a fit with the family {fitted[0]} and the link {fitted[1]}, but the scenario has "
+            f"{' and '.join(likelihood)}. Give it the same family and link, or state the values",
+        )
+    return means

@@ -12,13 +12,12 @@ from fisher.study import arguments, store
 from fisher.study.planning.plan import Plan
 from fisher.study.recipes import Recipe
 from fisher.study.specification import Dataset, Method, Scenario, of_model
-from fisher.study.summaries import contours, findings, layouts, scenario_results, scenario_words
+from fisher.study.summaries import findings, layouts, scenario_results, scenario_words
 from fisher.study.summaries.dataset_results import DatasetResults
 from fisher.study.summaries.faults import warnings_about
 from fisher.study.summaries.method_key import described
 from fisher.study.summaries.paper import published
 from fisher.study.summaries.paper.claims import NOT_TESTED, claims
-from fisher.study.summaries.paper.figures import UNIVARIATE_CAPTIONS, captions
 from fisher.study.summaries.paper.results import PaperResults
 from fisher.study.summaries.paper.tables import paper_tables
 from fisher.study.summaries.scenario_results import ScenarioResults
@@ -65,6 +64,9 @@ def sections_of(plan: Plan, recipe: Recipe) -> list[Section]:
 
 
 def _paper(plan: Plan) -> list[Section]:
+    # Captions stand beside their figures, whose libraries a report of scenarios has no use for.
+    from fisher.study.summaries.paper.figures import captions
+
     results, targets = PaperResults(plan), pd.read_csv(f"{plan.tables}/targets.csv")
     judged = claims(results, targets)
     tested = [claim for claim in judged if claim.verdict != NOT_TESTED]
@@ -88,6 +90,8 @@ def _paper(plan: Plan) -> list[Section]:
 
 def _targets(plan: Plan) -> Section:
     """For a simulation without the paper's model."""
+    from fisher.study.summaries.paper.figures import UNIVARIATE_CAPTIONS
+
     targets = layouts.targets_table(pd.read_csv(f"{plan.tables}/targets.csv"))
     values = {"tables": {}, "captions": UNIVARIATE_CAPTIONS, "targets": targets}
     return Section("paper", "The paper's univariate figures", "paper.html", values)
@@ -105,6 +109,8 @@ def _methods(plan: Plan) -> Section:
 
 
 def _model(plan: Plan, model: str) -> Section:
+    from fisher.study.summaries import contours
+
     results = SimulationResults(plan.part(model))
     differences = results.ranked_differences
     from_baseline = differences[differences["baseline"] == results.baseline]
@@ -136,6 +142,8 @@ def _model(plan: Plan, model: str) -> Section:
 
 
 def _dataset(plan: Plan, dataset: Dataset, number: int) -> Section:
+    from fisher.study.summaries import contours
+
     results = DatasetResults(plan, dataset)
     reference = results.reference
     values = {
