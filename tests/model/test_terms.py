@@ -268,6 +268,15 @@ def test_a_smooth_knows_no_units(term, rows):
     assert_allclose((1e3 * (after["mean"] - 7) - before["mean"]) / before["sd"], 0, atol=0.13)
 
 
+@pytest.mark.parametrize("kind", ["s", "gp"])
+def test_a_surface_over_unlike_units_is_warned_of(kind, rows):
+    rows = rows.assign(w=1e3 * rows.w)
+    with pytest.warns(UserWarning, match="'w' spans over 20 times as much as 'x'"):
+        model_of(f"{kind}(x, w)", rows)
+    with warnings.catch_warnings(action="error"):
+        model_of(f"{kind}(scale(x), scale(w))", rows)
+
+
 def test_under_a_smooth_a_weight_is_so_many_copies(rows):
     rows = rows[:40].assign(n=np.where(rows.x[:40] < 3, 9, 1))
     copies = rows.loc[rows.index.repeat(rows.n)]

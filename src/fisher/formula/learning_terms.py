@@ -1,5 +1,6 @@
 """Learn from the rows that are fitted the terms that a formula calls by name."""
 
+import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
@@ -21,6 +22,7 @@ from fisher.support.arrays import Array
 from fisher.tables.cells import quote, quote_some
 
 MOST_CURVES = 50
+_UNLIKE_RANGES = 20
 # Codes the effects before a bar, and finds the matrix that takes them from their standard scale.
 EffectsCoder = Callable[[Call], tuple[Coding, Array]]
 
@@ -127,6 +129,8 @@ def _learn(
     is_split = by is not None and by.kind == "factor" and kind.takes == "numbers"
     given = (replace(coded, by=None) if is_split else coded).given(rows.table, rows.table)
     coded = replace(coded, state=state | kind.learn(given, options))
+    if call.kind in ("s", "gp"):
+        _warn_of_units(call, np.ptp(given.values, axis=0))
     if by is None or kind.takes != "numbers":
         return [coded]
     if len(names := by.names(reduced=False)) > MOST_CURVES:
@@ -135,6 +139,18 @@ def _learn(
             "For many groups, write s(x) + (x | g)"
         )
     return [replace(coded, name=f"{name}:{own}", level=at) for at, own in enumerate(names)]
+
+
+def _warn_of_units(call: Call, ranges: Array) -> None:
+    """These terms measure distance alike in every direction."""
+    if ranges.max() > _UNLIKE_RANGES * ranges.min():
+        wide, narrow = (call.variables[at].label for at in (ranges.argmax(), ranges.argmin()))
+        warnings.warn(
+            f"{quote(call.label)} takes its columns to have one unit, but {quote(wide)} spans over "
+            f"{_UNLIKE_RANGES} times as much as {quote(narrow)}, so it can hardly bend along that. "
+            "If their units differ, put each inside scale(), or use te()",
+            stacklevel=2,
+        )
 
 
 def _steps_of_factor(call: Call, rows: Rows) -> list[str]:

@@ -278,7 +278,7 @@ def _length_of_likeness(points: Array, scores: Array, priors: Array, shortest: f
     # Rows at one place are pooled, since what they alone share is no curve.
     firsts, at = _distinct_rows(points)
     points, pooled, odds = points[firsts], np.bincount(at, scores), {0.0: _DECISIVE}
-    pooled /= np.abs(pooled).max() or 1.0
+    pooled = pooled / (np.abs(pooled).max() or 1.0)
     for length, prior in zip(_LENGTHS[::2].tolist(), priors[::2], strict=True):
         if length < shortest:
             cells = _distinct_rows(np.floor(points / (2.0 * length)))[1]
