@@ -199,7 +199,7 @@ def _label(axes: Axes, across: str, up: str) -> None:
     else:
         axes.xaxis.set_major_locator(ticks := AutoDateLocator(minticks=3, maxticks=6))
         axes.xaxis.set_major_formatter(ConciseDateFormatter(ticks))
-        axes.xaxis.get_offset_text().set_size("x-small")
+        axes.xaxis.get_offset_text().set_fontsize("x-small")
 
 
 def _level(label: object) -> str:
