@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import cache
-from typing import Any, Self
+from typing import Any
 
 import jax
 import numpy as np
@@ -11,7 +11,6 @@ from numpyro import handlers
 from numpyro.distributions import biject_to
 from numpyro.infer import init_to_feasible, init_to_median
 from numpyro.infer.util import compute_log_probs, constrain_fn, potential_energy
-from numpyro.primitives import Messenger
 
 from fisher.adapters import definition
 from fisher.adapters.jax import (
@@ -49,9 +48,11 @@ def define(
 
     def first_trace() -> tuple[dict[str, Any], dict[str, Any]]:
         placed = handlers.substitute(seeded, substitute_fn=first_value)
-        with _KeyWatcher() as watcher:
+        # A call of ``prng_key`` leaves no site in a trace. This hides nothing, but notes it.
+        kinds = set[str]()
+        with handlers.block(hide_fn=lambda message: kinds.add(message["type"])):
             sites = handlers.trace(placed).get_trace(*args, **kwargs)
-        if watcher.has_seen_one:
+        if "prng_key" in kinds:
             sites = _without_random(sites, function, args, kwargs)
         return sites, {
             name: np.asarray(biject_to(site["fn"].support).inv(site["value"]), float)
@@ -120,19 +121,6 @@ def define(
         log_likelihood=log_likelihood if observed else None,
         explain=explain,
     )
-
-
-class _KeyWatcher(Messenger):
-    """Notices a call of ``numpyro.prng_key``, which leaves no site in a trace."""
-
-    has_seen_one = False
-
-    def __enter__(self) -> Self:
-        super().__enter__()
-        return self
-
-    def postprocess_message(self, msg: dict[str, Any]) -> None:
-        self.has_seen_one |= msg["type"] == "prng_key"
 
 
 def _without_random(
