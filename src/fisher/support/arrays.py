@@ -103,7 +103,7 @@ def equal_rows(arrays: Sequence[np.ndarray]) -> tuple[Indices, Indices]:
     tables, rng = [each.reshape(len(each), -1) for each in arrays], np.random.default_rng(0)
     # Sorting by any one mixture of the columns does that.
     mixture = sum(np.einsum("ij,j->i", each, rng.random(each.shape[1])) for each in tables)
-    order = np.lexsort([mixture, arrays[0]])
+    order = np.lexsort(np.array([mixture, arrays[0]]))
     tied = np.flatnonzero(np.diff(np.take(mixture, order)) == 0)
     for table in tables:
         tied = tied[(table[order[tied]] == table[order[tied + 1]]).all(axis=1)]
