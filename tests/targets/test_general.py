@@ -21,7 +21,7 @@ from fisher.model.likelihoods.student_t import StudentT
 from fisher.model.model import Model, Predictor
 from fisher.targets import warps
 from fisher.targets.general.building import build_general
-from fisher.targets.general.density import Coordinates, Density
+from fisher.targets.general.density import Affine, Density
 
 UNSCALING = np.array([[1.0, -0.7], [0.0, 0.5]])
 
@@ -85,7 +85,7 @@ def test_the_gradient_is_that_of_the_density(everything, whitened):
     density, rng = everything[0].density, np.random.default_rng(2)
     size = density.d + density.latent
     centre, root = 0.1 * rng.normal(size=density.d), 0.3 * rng.normal(size=(density.d, density.d))
-    frame = Coordinates(centre, root)
+    frame = Affine(centre, root)
     z, steps = 0.5 * rng.normal(size=(size, 1)), 1e-5 * np.eye(size)
     up, down = (density.evaluate(z + h, DENSITY, whitened, frame)[0] for h in (steps, -steps))
     gradient = density.evaluate(z, GRADIENT, whitened, frame).gradients[:, 0]

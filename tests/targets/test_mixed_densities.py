@@ -7,7 +7,7 @@ from mixed_oracles import grouped, level_grid, target_of, unpack
 from scipy import special, stats
 
 from fisher.kernels.logistic.expectations import AT_MEAN, EXACT
-from fisher.targets.mixed.conditional import Conditioner
+from fisher.targets.mixed.conditional import SparseIrls
 
 SIZES = [1, 2, 3, 5, 8, 4, 4, 30, 6]
 # Each term's factor and columns.
@@ -145,9 +145,9 @@ def test_the_sparse_irls_reaches_the_papers_fixed_point():
     bars = "(x | h) + (1 | outer) + (z | g)"
     frame = grouped("poisson", SIZES)
     target = target_of("poisson", f"y ~ x + {bars}", frame)
-    point, usual = some_points(target)[0], target.conditioner
-    parts = target.regression, target.design, target.spreads, usual.columns
-    fit = Conditioner(*parts, tolerance=1e-7).fit(target.coordinates.warp(point[None, 2:])[0])
+    point, usual = some_points(target)[0], target.irls
+    parts = target.regression, target.design, target.hyper, usual.columns
+    fit = SparseIrls(*parts, tolerance=1e-7).fit(target.coordinates.warp(point[None, 2:])[0])
 
     covs = unpack("poisson", target.reported(point), 2, [2, 1, 2])[2]
     Z, cov = dense_effects(frame, STRUCTURES[bars], covs)
@@ -166,16 +166,13 @@ def test_the_sparse_irls_reaches_the_papers_fixed_point():
 
 @pytest.mark.parametrize("rule", [EXACT, AT_MEAN])
 @pytest.mark.parametrize("name", ["logit", "negative_binomial", "gaussian"])
-def test_the_spreads_score_is_the_slope_of_the_evidence(name, rule):
+def test_the_hyper_score_is_the_slope_of_the_evidence(name, rule):
     target = target_of(name, "y ~ x + (x | g) + (1 | h)", grouped(name, SIZES))
-    parts = target.regression, target.design, target.spreads, target.conditioner.columns
-    conditioner, spreads = Conditioner(*parts, rule, tolerance=1e-7), target.peak.fit.spreads + 0.2
+    parts = target.regression, target.design, target.hyper, target.irls.columns
+    irls, hyper = SparseIrls(*parts, rule, tolerance=1e-7), target.peak.fit.hyper + 0.2
     differences = [
-        (
-            conditioner.fit(spreads + step).log_evidence
-            - conditioner.fit(spreads - step).log_evidence
-        )
-        for step in 1e-3 * np.eye(len(spreads))
+        (irls.fit(hyper + step).log_evidence - irls.fit(hyper - step).log_evidence)
+        for step in 1e-3 * np.eye(len(hyper))
     ]
-    score = conditioner.score(conditioner.fit(spreads))
+    score = irls.score(irls.fit(hyper))
     np.testing.assert_allclose(score, np.array(differences) / 2e-3, atol=1e-3)

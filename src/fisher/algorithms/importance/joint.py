@@ -121,7 +121,7 @@ class _Proposal(NamedTuple):
         )
 
 
-class _Run:
+class _WeighedRun:
     """Draws from one proposal, of which the first ``most_states`` are kept whole."""
 
     def __init__(self, target: Target, proposal: _Proposal, most_states: int) -> None:
@@ -201,13 +201,13 @@ class _Run:
         return not np.median(logs.std(axis=1)) < _NOISY_TAIL
 
 
-class _Pool:
+class _PastRuns:
     """The draws of all runs so far. Each run counts by its effective number."""
 
     def __init__(self, target: Target) -> None:
-        self._target, self._runs, self._weights = target, list[_Run](), list[Array]()
+        self._target, self._runs, self._weights = target, list[_WeighedRun](), list[Array]()
 
-    def add(self, run: _Run) -> float:
+    def add(self, run: _WeighedRun) -> float:
         """Returns the share of its draws that its tilted weights keep."""
         # The few largest are cut down, or one draw would be all that the next proposal knows.
         new = np.exp(np.minimum(run.logs - np.sort(run.logs)[-3], 0.0))
@@ -247,7 +247,7 @@ def weigh(
     Asked for so many ``draws``, it makes those and no more. With latent variables it keeps equally
     weighted states, as chains do.
     """
-    k, p, pool = target.free_coordinates, target.d - target.free_coordinates, _Pool(target)
+    k, p, pool = target.free_coordinates, target.d - target.free_coordinates, _PastRuns(target)
     frame = target.for_weighing(*target.proposal(start.mean, start.root))
     line = np.eye(p, 1 + k + p, 1 + k)
     scale = _Scale(target, frame)
@@ -259,7 +259,7 @@ def weigh(
         if has_latent and not proposal.noise(rng, np.zeros((k, 1))) < _NOISY:
             return None, _PROBES
         for done in range(_MOST_RUNS):
-            run = _Run(target, proposal, states if size else 0)
+            run = _WeighedRun(target, proposal, states if size else 0)
             count = max(draws, size) if size else _PILOT * (1 + (done + target.d // 8) // 2)
             if spent + count > budget:
                 break

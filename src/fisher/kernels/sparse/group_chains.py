@@ -9,8 +9,8 @@ from fisher.kernels.rows.templates import OFFSET
 from fisher.kernels.simd import LANES, Vector, add, at, entry, put
 from fisher.kernels.sparse.group_effects import (
     Levels,
-    Parameters,
-    Placed,
+    ParameterMap,
+    ParameterSpace,
     Work,
     place_levels,
     place_parameters,
@@ -28,7 +28,7 @@ Q = 0
 _LONGEST_STEP = 1.5
 
 
-class Data(NamedTuple):
+class GroupedRows(NamedTuple):
     """The rows, filled up to whole tiles."""
 
     # Flat, by rows, with AT_ONCE spare entries.
@@ -39,7 +39,7 @@ class Data(NamedTuple):
     columns: Array
 
 
-class Table(NamedTuple):
+class SlopeTable(NamedTuple):
     """The normaliser's slope at evenly spaced log scales. Its errors cost only acceptance."""
 
     first: float
@@ -48,7 +48,7 @@ class Table(NamedTuple):
 
 
 @inlined
-def predict_block(data: Data, unknowns: Array, first: int, count: int, out: Array) -> None:
+def predict_block(data: GroupedRows, unknowns: Array, first: int, count: int, out: Array) -> None:
     """The offsets and the coefficients' part of the predictors, for whole groups of AT_ONCE."""
     p, zero = len(data.X) // data.columns.shape[1], simd.like(at(unknowns, 0), 0.0)
     for i in range(count):
@@ -58,7 +58,7 @@ def predict_block(data: Data, unknowns: Array, first: int, count: int, out: Arra
 
 
 @inlined
-def _look_up(table: Table, log_scale: Vector, scratch: Array) -> Vector:
+def _look_up(table: SlopeTable, log_scale: Vector, scratch: Array) -> Vector:
     place = simd.maximum((log_scale - table.first) * table.per_unit, 0.0)
     put(scratch, 0, simd.minimum(len(table.slopes) - 2.0, place))
     for lane in range(LANES):
@@ -71,11 +71,11 @@ def _look_up(table: Table, log_scale: Vector, scratch: Array) -> Vector:
 def leapfrog(
     row_slopes: int,
     row_slopes_and_values: int,
-    c: Parameters,
+    c: ParameterMap,
     levels: Levels,
-    data: Data,
-    table: Table,
-    s: Placed,
+    data: GroupedRows,
+    table: SlopeTable,
+    s: ParameterSpace,
     w: Work,
     scratch: Array,
     own: Array,

@@ -6,7 +6,7 @@ likelihood were ω (gᵀu − ½ uᵀWu), v would have the precision R Rᵀ = I 
     v = R⁻ᵀ(R⁻¹ω Λᵀg + z)
 
 would make z standard normal. W is fixed, and g is linear in the unknowns that come later, so the
-levels are placed from the last to the first. ω says how the other sds dilute the data. However
+levels are placed from the last to the first. ω says how the other sds weaken the data. However
 good these guesses are, the change of variables is exact.
 
 Binary rows that agree with each other only bound their level's effect. As the sds grow, its
@@ -14,7 +14,7 @@ posterior widens and moves outwards in proportion. So such levels may have an ω
 the part of g that is constant then grows as 1 / √ω.
 
 Arrays with a row of lanes for each number are read by ``at``. The rows of z are the coefficients,
-the spreads, and the effects. The unknowns are the effects, and then the coefficients.
+the hyperparameters, and the effects. The unknowns are the effects, and then the coefficients.
 """
 
 import math
@@ -26,12 +26,12 @@ from fisher.kernels.simd import Vector, add, at, entry, put
 from fisher.kernels.simd.elementary import exp, log
 from fisher.support.arrays import Array, Indices
 
-# Where a spread's warp begins to bend. See ``targets/mixed/warping.py``.
+# Where a hyperparameter's warp begins to bend. See ``targets/mixed/warping.py``.
 KNEE = 1.5
 
 
-class Parameters(NamedTuple):
-    """From z to the coefficients and the spreads."""
+class ParameterMap(NamedTuple):
+    """From z to the coefficients and the hyperparameters."""
 
     # The working coordinates are centre + root z.
     centre: Array
@@ -41,7 +41,7 @@ class Parameters(NamedTuple):
     drift: Array
     axes: Array
     # Times the squared scales and 1: the squared stretches, then each factor's 1 / ω.
-    dilution: Array
+    inflation: Array
     prior_precision: float
     # The scales' prior rates.
     rates: Array
@@ -68,18 +68,18 @@ class Levels(NamedTuple):
     shares: Array
 
 
-class Placed(NamedTuple):
+class ParameterSpace(NamedTuple):
     """Work space for the parameters. A name with ``by`` holds the density's gradient in that."""
 
-    # The working coordinates, but for the spreads, which stand here warped.
+    # The working coordinates, but for the hyperparameters, which stand here warped.
     working: Array
     by_working: Array
-    # For each spread: its warp's slope, and the slope of that slope's logarithm.
+    # For each hyperparameter: its warp's slope, and the slope of that slope's logarithm.
     bends: Array
     scales: Array
     # The stretches, then each factor's ω.
     stretches: Array
-    by_log_dilution: Array
+    by_log_inflation: Array
     roots: Array
     by_roots: Array
     unknowns: Array
@@ -107,7 +107,7 @@ def _hyperbolic(x: Vector) -> tuple[Vector, Vector, Vector]:
 
 
 @inlined
-def place_parameters(c: Parameters, s: Placed, z: Array) -> None:
+def place_parameters(c: ParameterMap, s: ParameterSpace, z: Array) -> None:
     """Find the coefficients and Λ, and begin the density with their prior and the Jacobian."""
     d, p, scales, columns = len(c.centre), len(c.axes), len(c.rates), len(s.roots)
     zero = density = simd.like(at(z, 0), 0.0)
@@ -144,10 +144,10 @@ def place_parameters(c: Parameters, s: Placed, z: Array) -> None:
         put(s.roots, i * columns + j, left * tanh)
         put(s.roots, i * (columns + 1), left * sech)
         density += 2.0 * entry(c.shapes, pair) * log_sech
-    for i in range(len(c.dilution)):
-        value = zero + entry(c.dilution, i * (scales + 1) + scales)
+    for i in range(len(c.inflation)):
+        value = zero + entry(c.inflation, i * (scales + 1) + scales)
         for j in range(scales):
-            value += entry(c.dilution, i * (scales + 1) + j) * at(s.scales, j) * at(s.scales, j)
+            value += entry(c.inflation, i * (scales + 1) + j) * at(s.scales, j) * at(s.scales, j)
         put(s.stretches, i, simd.square_root(value) if i < p else 1.0 / value)
         if i < p:
             density += 0.5 * log(value)
@@ -224,7 +224,7 @@ def _own_omega(c: Levels, first: int, omega: Vector) -> tuple[Vector, Vector, Ve
 
 @inlined
 def place_levels(
-    c: Levels, s: Placed, w: Work, z: Array, factor: int, q: int, density: bool
+    c: Levels, s: ParameterSpace, w: Work, z: Array, factor: int, q: int, density: bool
 ) -> None:
     """Find one factor's effects, and perhaps add their prior and the Jacobian to the density."""
     d, columns, span = len(s.working), len(s.roots), c.spans[factor]
@@ -276,7 +276,7 @@ def place_levels(
 
 @inlined
 def pull_levels(
-    c: Levels, s: Placed, w: Work, z: Array, gradient: Array, factor: int, q: int
+    c: Levels, s: ParameterSpace, w: Work, z: Array, gradient: Array, factor: int, q: int
 ) -> None:
     """Take the gradient in one factor's effects back to z, Λ, ω and the later unknowns."""
     d, columns, span = len(s.working), len(s.roots), c.spans[factor]
@@ -326,12 +326,14 @@ def pull_levels(
             for m in range(entry(c.starts, e), entry(c.starts, e + 1)):
                 add(s.by_unknowns, entry(c.partners, m), entry(c.coupling, m) * by_pull)
         by_log_run += pace * by_log_omega
-    put(s.by_log_dilution, own, 0.0 - by_log_run)
+    put(s.by_log_inflation, own, 0.0 - by_log_run)
 
 
 @inlined
-def pull_parameters(c: Parameters, s: Placed, by_log_scale: Vector, gradient: Array) -> None:
-    """Finish the gradient in z. ``by_log_scale`` is the likelihood's own, in the first spread."""
+def pull_parameters(
+    c: ParameterMap, s: ParameterSpace, by_log_scale: Vector, gradient: Array
+) -> None:
+    """Finish the gradient in z. ``by_log_scale`` is the likelihood's, in its own scale."""
     d, p, scales, columns = len(c.centre), len(c.axes), len(c.rates), len(s.roots)
     zero, first = simd.like(by_log_scale, 0.0), len(s.unknowns) - p
     for j in range(p):
@@ -340,16 +342,16 @@ def pull_parameters(c: Parameters, s: Placed, by_log_scale: Vector, gradient: Ar
             value += entry(c.axes, i * p + j) * at(s.by_unknowns, first + i)
         value *= at(s.stretches, j)
         put(s.by_working, j, value)
-        put(s.by_log_dilution, j, 0.5 * (value * at(s.working, j) + 1.0))
+        put(s.by_log_inflation, j, 0.5 * (value * at(s.working, j) + 1.0))
     for j in range(scales):
         scale, linear = at(s.scales, j), zero - entry(c.rates, j)
         square = entry(c.tilts, j) / (1.0 + entry(c.tilts, j) * scale * scale)
-        for i in range(len(c.dilution)):
+        for i in range(len(c.inflation)):
             inverse = at(s.stretches, i)
             if i < p:
                 inverse = 1.0 / (inverse * inverse)
                 linear += entry(c.drift, i * (scales + 1) + j) * at(s.by_unknowns, first + i)
-            square += entry(c.dilution, i * (scales + 1) + j) * inverse * at(s.by_log_dilution, i)
+            square += entry(c.inflation, i * (scales + 1) + j) * inverse * at(s.by_log_inflation, i)
         put(s.by_working, p + j, 1.0 + scale * (linear + 2.0 * scale * square))
     add(s.by_working, p, by_log_scale)
     # Undo the correlations, so that the diagonal holds the sds again.

@@ -12,11 +12,11 @@ from fisher.kernels.rows.batches import BLOCK_ROWS
 from fisher.kernels.simd import LANES, Vector, add, at, entry, put
 from fisher.kernels.simd.elementary import exp, log
 from fisher.kernels.sparse import lane_cholesky
-from fisher.kernels.sparse.group_chains import Data, predict_block
+from fisher.kernels.sparse.group_chains import GroupedRows, predict_block
 from fisher.kernels.sparse.group_effects import (
     Levels,
-    Parameters,
-    Placed,
+    ParameterMap,
+    ParameterSpace,
     Work,
     place_levels,
     place_parameters,
@@ -44,12 +44,12 @@ class Rule(NamedTuple):
 
 def integrate_levels(
     row_values: int,
-    c: Parameters,
+    c: ParameterMap,
     levels: Levels,
-    data: Data,
+    data: GroupedRows,
     ends: Indices,
     rule: Rule,
-    s: Placed,
+    s: ParameterSpace,
     w: Work,
     scratch: Array,
     z: Array,
@@ -168,9 +168,9 @@ def _add_prior(sums: Squares, roots: Array, small: Array, entries: Array) -> Vec
 
 @kernel
 def integrate_exactly(
-    c: Parameters,
+    c: ParameterMap,
     sums: Squares,
-    s: Placed,
+    s: ParameterSpace,
     small: Array,
     entries: Array,
     x: Array,

@@ -17,7 +17,7 @@ from fisher.model.terms.term import Residuals, Term
 from fisher.support.arrays import Array, Indices
 from fisher.targets import warps
 from fisher.targets.effort import Effort
-from fisher.targets.general.density import Coordinates, Density, Evaluation, in_tiles
+from fisher.targets.general.density import Affine, Density, Evaluation, in_tiles
 from fisher.targets.general.first_fit import FirstFit, find_first_fit
 from fisher.targets.target import Candidate, Fitted, OwnFit, Target, Whitened, in_proportion
 
@@ -306,7 +306,7 @@ class Frame(Whitened):
     ) -> None:
         super().__init__(target, centre, root)
         self._density = density = target.density
-        self._inner = Coordinates(np.array(inner[0], order="C"), np.array(inner[1], order="C"))
+        self._inner = Affine(np.array(inner[0], order="C"), np.array(inner[1], order="C"))
         self._latent, self.d = bool(density.latent), density.d + density.latent
         # The coefficients where the latest paths ended.
         self._ends: Array = np.empty((density.p, 0))

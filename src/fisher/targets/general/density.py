@@ -33,7 +33,7 @@ class Evaluation(NamedTuple):
     unknowns: Array
 
 
-class Coordinates(NamedTuple):
+class Affine(NamedTuple):
     """The own ones are centre + root · z. ``tilt`` is as in ``Parameters``."""
 
     centre: Array
@@ -62,7 +62,7 @@ class Density:
         sizes = registers, registers, entries, entries, vectors, block, shared, shared + 1
         state = 5, self.d + self.latent
         self.scratch = Scratch(*(lanes(np.float64, size) for size in (*sizes, state)))
-        self._plain = Coordinates(np.zeros(self.d), np.eye(self.d))
+        self._plain = Affine(np.zeros(self.d), np.eye(self.d))
         self.scratch.registers[:] = parameters.registers[:, None]
         self.set_warps(np.tile(warps.IDENTITY, (self.k, 1)))
         per_row = 4.0 * (len(arrangement.owners) + sum(m.shape[1] for *_, m in arrangement.panels))
@@ -125,7 +125,7 @@ class Density:
         points: Array,
         depth: int,
         whitened: bool,
-        frame: Coordinates | None = None,
+        frame: Affine | None = None,
         unknowns: int = 0,
         single: bool = False,
     ) -> Evaluation:
@@ -141,7 +141,7 @@ class Density:
         return Evaluation(densities[:count], gradients[:, :count], x[:, :count])
 
     def leapfrog(
-        self, state: State, steps: int, whitened: bool, frame: Coordinates, single: bool
+        self, state: State, steps: int, whitened: bool, frame: Affine, single: bool
     ) -> Evaluation:
         """In place. The ``unknowns`` are the coefficients at the end.
 
@@ -161,7 +161,7 @@ class Density:
         loops: tuple[int, int],
         depth: int,
         whitened: bool,
-        frame: Coordinates,
+        frame: Affine,
         x: Array,
     ) -> Array:
         self.scratch.registers[self.parameters.tilt_register] = frame.tilt

@@ -13,7 +13,7 @@ from fisher.support import progress
 from fisher.support.arrays import Array
 from fisher.targets import warps
 from fisher.targets.general.density import Density
-from fisher.targets.general.sites import Sites
+from fisher.targets.general.sites import SiteFitter
 from fisher.targets.general.survey import Objective, leads
 from fisher.targets.target import Candidate
 
@@ -115,7 +115,7 @@ def find_first_fit(density: Density) -> FirstFit:
     """It leaves the density with the warps and the sites of the mode with the most mass."""
     p, size = density.p, density.arrangement.size
     with np.errstate(all="ignore"):
-        sites = Sites(density) if density.latent else None
+        sites = SiteFitter(density) if density.latent else None
         peaks = _find_peaks(density, sites)
         best = peaks[0]
         objective = _averaged(density, np.zeros((size, 1))) if sites else _of_own(density)
@@ -126,7 +126,7 @@ def find_first_fit(density: Density) -> FirstFit:
     return FirstFit(mean, root, best.iterations, best.converged, modes)
 
 
-def _find_peaks(density: Density, sites: Sites | None) -> list[_Peak]:
+def _find_peaks(density: Density, sites: SiteFitter | None) -> list[_Peak]:
     """The separate ones, by their mass."""
     p, size, objective = density.p, density.arrangement.size, _of_own(density)
     start, rows = density.parameters.start, density.arrangement.of_coefficients()
@@ -208,7 +208,7 @@ def _at_the_mode(density: Density, start: Array) -> _Peak:
     return _Peak(newton.point, newton.root, newton.value, iteration, length < 0.5)
 
 
-def _with_latent_effects(density: Density, sites: Sites, start: Array, centre: Array) -> _Peak:
+def _with_latent_effects(density: Density, sites: SiteFitter, start: Array, centre: Array) -> _Peak:
     """Alternate between the sites and t, to raise the evidence lower bound on sixteen fixed draws.
 
     The unknowns' joint mode would not do: there a predictor of a scale can fall without end.

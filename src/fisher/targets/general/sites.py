@@ -11,7 +11,7 @@ _PIECE_CELLS = 2**14
 _LEAST_SHARE = 0.3
 
 
-class Sites:
+class SiteFitter:
     def __init__(self, density: Density) -> None:
         from scipy import sparse
 

@@ -11,10 +11,10 @@ import numpy as np
 from fisher.kernels.rows.templates import OFFSET
 from fisher.support.arrays import Array
 from fisher.targets.building import build_model
-from fisher.targets.mixed.conditional import Conditioner
-from fisher.targets.mixed.mixed_model import MixedModel, Term
+from fisher.targets.mixed.conditional import SparseIrls
+from fisher.targets.mixed.hyperparameters import Hyperparameters
+from fisher.targets.mixed.mixed_model import GroupingTerm, MixedModel
 from fisher.targets.mixed.precision import Factor, SparseDesign, elimination_order
-from fisher.targets.mixed.spreads import Spreads
 from fisher.targets.regression import Regression
 
 # In a column's sds.
@@ -66,10 +66,10 @@ def build_mixed(
         for at in members[f]:
             own = range(column, column + scaled[at].shape[1])
             to_original = groups[at].standard.to_original
-            terms[at] = Term(place, own, to_original, _uncentred(groups[at]))
+            terms[at] = GroupingTerm(place, own, to_original, _uncentred(groups[at]))
             column = own.stop
     scale_prior = getattr(regression, "scale_prior", None)
-    spreads = Spreads(
+    hyper = Hyperparameters(
         [term.columns for term in terms.values()], scale_prior, group_sd_prior, lkj_shape
     )
     columns = regression.rows.columns()
@@ -77,9 +77,9 @@ def build_mixed(
     columns[:, : design.n] = columns[:, design.order]
     keywords |= {"groups": groups, "group_sd_prior": group_sd_prior, "lkj_shape": lkj_shape}
     rebuild = partial(build_mixed, X, y, prior_variance, prior_mean, basis, **keywords)
-    conditioner = Conditioner(regression, design, spreads, columns)
+    irls = SparseIrls(regression, design, hyper, columns)
     in_order = [terms[at] for at in range(len(groups))]
-    return MixedModel(conditioner, in_order, _first_guess(conditioner), rebuild)
+    return MixedModel(irls, in_order, _first_guess(irls), rebuild)
 
 
 def _factor(group: Group, columns: list[Array]) -> Factor:
@@ -111,12 +111,12 @@ def _refuse_twins(regression: Regression, factors: Sequence[Factor]) -> None:
                 )
 
 
-def _first_guess(conditioner: Conditioner) -> Array:
+def _first_guess(irls: SparseIrls) -> Array:
     """Each column's effects spread the predictor by about half of its natural unit."""
-    regression, spreads = conditioner.regression, conditioner.spreads
-    guess = np.zeros(spreads.k)
+    regression, hyper = irls.regression, irls.hyper
+    guess = np.zeros(hyper.k)
     unit = regression.likelihood.first_log_scale(regression.rows)
-    guess[: spreads.scales] = unit + math.log(0.6)
-    sizes = np.sqrt(np.mean(conditioner.design.values[:, : spreads.columns] ** 2, axis=0))
-    guess[spreads.first_sd : spreads.scales] -= np.log(np.where(sizes > 0, sizes, 1.0))
+    guess[: hyper.scales] = unit + math.log(0.6)
+    sizes = np.sqrt(np.mean(irls.design.values[:, : hyper.columns] ** 2, axis=0))
+    guess[hyper.first_sd : hyper.scales] -= np.log(np.where(sizes > 0, sizes, 1.0))
     return guess

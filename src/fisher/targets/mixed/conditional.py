@@ -1,4 +1,4 @@
-"""A normal for the coefficients and the effects, given the spreads: IRLS with a sparse precision.
+"""A normal for the coefficients and the effects, given the hyperparameters, by sparse IRLS.
 
 Each row stands in by a site exp(h a − ½ w a²) in its predictor a. The paper's damped step in the
 natural parameters is the same step in the sites.
@@ -16,8 +16,8 @@ from fisher.kernels.damping import RETREAT, next_damping
 from fisher.kernels.logistic.expectations import AT_MEAN, EXACT, START
 from fisher.kernels.rows import templates
 from fisher.support.arrays import Array
+from fisher.targets.mixed.hyperparameters import Hyperparameters
 from fisher.targets.mixed.precision import Cholesky, SparseDesign
-from fisher.targets.mixed.spreads import Spreads
 from fisher.targets.regression import Regression
 
 _DIFFERENCE = 1e-4
@@ -43,10 +43,10 @@ class Predictors(NamedTuple):
 class Conditional:
     """The unknowns' normal, with the coefficients counted from their prior mean.
 
-    ``log_evidence`` approximates the joint density of the data and these ``spreads``.
+    ``log_evidence`` approximates the joint density of the data and these ``hyper``.
     """
 
-    spreads: Array
+    hyper: Array
     # Of the Cholesky factor of the columns' covariance.
     inverse_root: Array
     sites: Sites
@@ -61,7 +61,7 @@ class Conditional:
 
 
 @dataclass(eq=False)
-class Conditioner:
+class SparseIrls:
     """Fits by one ``rule``: EXACT gives the paper's normal, and AT_MEAN Laplace's.
 
     The fit has converged when the undamped step is shorter than ``tolerance`` posterior sds.
@@ -69,7 +69,7 @@ class Conditioner:
 
     regression: Regression
     design: SparseDesign
-    spreads: Spreads
+    hyper: Hyperparameters
     columns: Array
     rule: int = EXACT
     rho: float | None = None
@@ -85,37 +85,37 @@ class Conditioner:
         sums = self._expect_rows(rule, slopes, weights, len(slopes), self.columns, 0, log_scale)
         return sums[0], sums[1], Sites(slopes + weights * at.means, weights)
 
-    def fit(self, spreads: Array, near: Conditional | None = None) -> Conditional:
-        root = self.spreads.root(spreads)
+    def fit(self, hyper: Array, near: Conditional | None = None) -> Conditional:
+        root = self.hyper.root(hyper)
         inverse = lapack.dtrtri(root, lower=1)[0]
-        fit = self._iterate(spreads, inverse, self._first_sites(spreads, near))
+        fit = self._iterate(hyper, inverse, self._first_sites(hyper, near))
         if math.isfinite(fit.objective):
-            fit.log_evidence = fit.objective + self._constant(spreads, root)
+            fit.log_evidence = fit.objective + self._constant(hyper, root)
             if self.rule == AT_MEAN:
                 fit.log_evidence -= fit.factor.log_volume
         return fit
 
-    def _first_sites(self, spreads: Array, near: Conditional | None) -> Sites:
+    def _first_sites(self, hyper: Array, near: Conditional | None) -> Sites:
         if near:
-            return self._expect(self.rule, near.predictors, spreads[0])[2]
+            return self._expect(self.rule, near.predictors, hyper[0])[2]
         if self.rule == EXACT and not self.regression.likelihood.quadratic:
             # A normal that begins too narrow is on the safe side.
-            narrow = Conditioner(self.regression, self.design, self.spreads, self.columns, AT_MEAN)
-            return narrow.fit(spreads).sites
-        return self._expect(START, Predictors(*np.zeros((2, self.columns.shape[1]))), spreads[0])[2]
+            narrow = SparseIrls(self.regression, self.design, self.hyper, self.columns, AT_MEAN)
+            return narrow.fit(hyper).sites
+        return self._expect(START, Predictors(*np.zeros((2, self.columns.shape[1]))), hyper[0])[2]
 
-    def _constant(self, spreads: Array, root: Array) -> float:
+    def _constant(self, hyper: Array, root: Array) -> float:
         levels = self._levels @ np.log(root.diagonal())
         coefficients = 0.5 * self.design.p * math.log(self.regression.prior_variance)
-        of_scale = np.sum(self.regression.normaliser(spreads[:1])[0])
-        return float(of_scale + self.spreads.log_prior(spreads[None])[0] - levels - coefficients)
+        of_scale = np.sum(self.regression.normaliser(hyper[:1])[0])
+        return float(of_scale + self.hyper.log_prior(hyper[None])[0] - levels - coefficients)
 
     @cached_property
     def _levels(self) -> Array:
         return np.array([span.levels for span in self.design.spans for _ in range(span.q)], float)
 
-    def _iterate(self, spreads: Array, inverse: Array, sites: Sites) -> Conditional:
-        fit, goal = self._sweep(spreads, inverse, sites)
+    def _iterate(self, hyper: Array, inverse: Array, sites: Sites) -> Conditional:
+        fit, goal = self._sweep(hyper, inverse, sites)
         rho, last = self.rho or 1.0, None
         # Unlike the ELBO, Laplace's evidence is not stationary at the fit, and needs a closer one.
         tolerance = self.tolerance if self.rule == EXACT else 0.01 * self.tolerance
@@ -129,7 +129,7 @@ class Conditioner:
                 rho = next_damping(rho, before, overlap, after, RETREAT * rho, 1.0)
             floor = fit.objective - 1e-10 * abs(fit.objective)
             while True:
-                trial, aim = self._sweep(spreads, inverse, fit.sites.towards(goal, rho))
+                trial, aim = self._sweep(hyper, inverse, fit.sites.towards(goal, rho))
                 if trial.objective >= floor:
                     break
                 rho *= RETREAT
@@ -147,7 +147,7 @@ class Conditioner:
         scales = np.sqrt(goal.weights + fit.sites.weights + 1e-300)
         return np.concatenate([pulls / scales, change * variances])
 
-    def _sweep(self, spreads: Array, inverse: Array, sites: Sites) -> tuple[Conditional, Sites]:
+    def _sweep(self, hyper: Array, inverse: Array, sites: Sites) -> tuple[Conditional, Sites]:
         design, precision = self.design, inverse.T @ inverse
         factor = Cholesky(design, sites.weights, precision, 1.0 / self.regression.prior_variance)
         mean = factor.solve(design.transposed_times(sites.pulls))
@@ -161,11 +161,9 @@ class Conditioner:
             trace = min(float(sites.weights @ variances), design.size)
             objective += 0.5 * trace - factor.log_volume
         at = Predictors(means, variances)
-        value, by_scale, goal = self._expect(self.rule, at, spreads[0])
+        value, by_scale, goal = self._expect(self.rule, at, hyper[0])
         objective = objective + value if math.isfinite(factor.log_volume) else math.nan
-        fit = Conditional(
-            spreads, inverse, sites, factor, mean, at, covariances, by_scale, objective
-        )
+        fit = Conditional(hyper, inverse, sites, factor, mean, at, covariances, by_scale, objective)
         return fit, goal
 
     def _prior_quadratic(self, mean: Array, inverse: Array) -> float:
@@ -181,26 +179,26 @@ class Conditioner:
         return [inverse[places].sum(axis=0) for places in self.design.blocks], variances
 
     def score(self, fit: Conditional) -> Array:
-        """The gradient of the log evidence in the spreads."""
+        """The gradient of the log evidence in the hyperparameters."""
         covariances, partner, by_scale = fit.covariances, fit.mean, fit.by_scale
         if self.rule == AT_MEAN:
             covariances, variances = self._covariances(fit.factor)
             shift, by_curvature = self._through_curvature(fit, variances)
             partner, by_scale = partner + 2.0 * shift, by_scale + by_curvature
-        squares = np.zeros((self.spreads.columns,) * 2)
+        squares = np.zeros((self.hyper.columns,) * 2)
         for span, covariance in zip(self.design.spans, covariances, strict=True):
             left, right = (x[span.unknowns].reshape(-1, span.q) for x in (fit.mean, partner))
             squares[span.columns, span.columns] = covariance + left.T @ right
         inverse = fit.inverse_root
         excess = 0.5 * inverse @ (squares + squares.T) @ inverse.T - np.diag(self._levels)
-        score = self.spreads.pull_back(fit.spreads, inverse.T @ excess)
-        if self.spreads.first_sd:
-            score[0] += by_scale + np.sum(self.regression.normaliser(fit.spreads[:1])[1])
+        score = self.hyper.pull_back(fit.hyper, inverse.T @ excess)
+        if self.hyper.first_sd:
+            score[0] += by_scale + np.sum(self.regression.normaliser(fit.hyper[:1])[1])
         return score
 
     def _through_curvature(self, fit: Conditional, variances: Array) -> tuple[Array, float]:
         """Laplace's determinant also changes with the weights, as the mode and the scale move."""
-        means, log_scale = fit.predictors.means, fit.spreads[0]
+        means, log_scale = fit.predictors.means, fit.hyper[0]
 
         def change(in_mean: float, in_scale: float) -> Sites:
             below, above = (

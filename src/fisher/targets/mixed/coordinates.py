@@ -1,7 +1,7 @@
-"""Coordinates in which a mixed model's posterior has no funnel, learnt at the spreads' peak.
+"""Coordinates in which a mixed model's posterior has no funnel, learnt at the first fit.
 
 Where the sds are large the coefficients are less certain. So the working coordinates are the
-warped spreads, and the coefficients standardised by a mean and sds that change with the spreads.
+warped hyperparameters, and the coefficients standardised by a mean and sds that change with those.
 ``kernels/sparse/group_effects.py`` does the same for each level's effects.
 """
 
@@ -12,10 +12,10 @@ import numpy as np
 
 from fisher.kernels.rows.batches import AT_ONCE, BLOCK_ROWS
 from fisher.kernels.simd.tiles import lanes
-from fisher.kernels.sparse.group_chains import Data
-from fisher.kernels.sparse.group_effects import Levels, Parameters, Placed, Work
+from fisher.kernels.sparse.group_chains import GroupedRows
+from fisher.kernels.sparse.group_effects import Levels, ParameterMap, ParameterSpace, Work
 from fisher.support.arrays import Array, Indices
-from fisher.targets.mixed.conditional import Conditional, Conditioner
+from fisher.targets.mixed.conditional import Conditional, SparseIrls
 from fisher.targets.mixed.peak import Peak, level_information
 from fisher.targets.mixed.propagation import Propagation
 from fisher.targets.mixed.warping import Warp
@@ -32,21 +32,21 @@ _VAGUE, _STEP_DOWN = 0.5, 2.0
 class Coordinates:
     """The coefficients here are counted from their prior mean."""
 
-    def __init__(self, conditioner: Conditioner, peak: Peak) -> None:
-        self._conditioner, self._fit = conditioner, peak.fit
-        self._design, self._spreads = conditioner.design, conditioner.spreads
-        self.p, count = self._design.p, self._spreads.scales
-        scales = np.exp(peak.fit.spreads[:count])
+    def __init__(self, irls: SparseIrls, peak: Peak) -> None:
+        self._irls, self._fit = irls, peak.fit
+        self._design, self._hyper = irls.design, irls.hyper
+        self.p, count = self._design.p, self._hyper.scales
+        scales = np.exp(peak.fit.hyper[:count])
         doubts, base = np.linalg.norm(peak.root, axis=1), peak.fit
         # A correlation that may have either sign should not turn the axes.
-        unsure = (np.arange(len(doubts)) >= count) & (np.abs(base.spreads) < _REACH * doubts)
+        unsure = (np.arange(len(doubts)) >= count) & (np.abs(base.hyper) < _REACH * doubts)
         if unsure.any():
-            base = conditioner.fit(np.where(unsure, 0.0, base.spreads), base)
+            base = irls.fit(np.where(unsure, 0.0, base.hyper), base)
         doubts = doubts[:count]
-        within_prior = np.log1p(_REACH * self._spreads.prior_means / scales)
+        within_prior = np.log1p(_REACH * self._hyper.prior_means / scales)
         steps = np.minimum(_REACH * doubts, within_prior).clip(*_STEPS)
-        slopes, covs, falls, information = _secants(conditioner, base, steps)
-        noises, self._shares = _noise_growth(conditioner, information, steps)
+        slopes, covs, falls, information = _secants(irls, base, steps)
+        noises, self._shares = _noise_growth(irls, information, steps)
         level = peak.fit.mean[-self.p :] - slopes.sum(axis=1)
         self._drift = np.column_stack([slopes / scales, level])
         root = base.factor.coefficient_root()
@@ -57,17 +57,17 @@ class Coordinates:
         self._axes = root @ turn
         of_axes = np.einsum("ai,jab,bi->ij", turn, parts, turn)
         for j in np.flatnonzero(doubts > _VAGUE):
-            below = conditioner.fit(base.spreads - _STEP_DOWN * np.eye(len(base.spreads))[j], base)
+            below = irls.fit(base.hyper - _STEP_DOWN * np.eye(len(base.hyper))[j], base)
             left = np.square(np.linalg.solve(self._axes, below.factor.coefficient_root())).sum(1)
             of_axes[:, j] = _compromise(of_axes[:, j], steps[j], left)
         shares = np.vstack([of_axes, noises]).clip(0.0)
         shares /= np.maximum(1.0, shares.sum(axis=1, keepdims=True) + _LEAST_SHARE)
-        self._dilution = np.column_stack([shares / scales**2, 1.0 - shares.sum(axis=1)])
-        if isinstance(conditioner, Propagation):
+        self._inflation = np.column_stack([shares / scales**2, 1.0 - shares.sum(axis=1)])
+        if isinstance(irls, Propagation):
             self._bend_drift(base, slopes, steps)
-        self.warp = Warp(conditioner, peak, shares[: self.p].sum(axis=0), steps, falls)
+        self.warp = Warp(irls, peak, shares[: self.p].sum(axis=0), steps, falls)
         # The log density's terms that the kernels leave out, but for the likelihood's.
-        prior = conditioner.regression.log_prior_constant + self._spreads.log_constant
+        prior = irls.regression.log_prior_constant + self._hyper.log_constant
         self.log_constant = prior + self.warp.log_constant + float(np.linalg.slogdet(self._axes)[1])
 
     def _bend_drift(self, base: Conditional, slopes: Array, steps: Array) -> None:
@@ -76,17 +76,15 @@ class Coordinates:
         So a working coordinate that is constant, but not zero, follows that curve. Least squares
         on a step up and down each scale finds it, and leaves the rest to the linear drift.
         """
-        moves = np.eye(len(base.spreads))[: len(steps)] * steps[:, None]
-        spreads = base.spreads + np.vstack([moves, -moves])
-        lower = [
-            self._conditioner.fit(each, base).mean[-self.p :] for each in spreads[len(steps) :]
-        ]
+        moves = np.eye(len(base.hyper))[: len(steps)] * steps[:, None]
+        hyper = base.hyper + np.vstack([moves, -moves])
+        lower = [self._irls.fit(each, base).mean[-self.p :] for each in hyper[len(steps) :]]
         middle = base.mean[-self.p :]
         changes = np.vstack([(slopes * np.expm1(steps)).T, lower - middle])
-        scales = np.exp(base.spreads[: len(steps)])
-        rises = np.exp(spreads[:, : len(steps)]) - scales
+        scales = np.exp(base.hyper[: len(steps)])
+        rises = np.exp(hyper[:, : len(steps)]) - scales
         penalty = np.append(np.zeros(len(steps)), 1e-3)
-        stretches, found = self._means_and_stretches(spreads)[1], []
+        stretches, found = self._means_and_stretches(hyper)[1], []
         for change, stretch in zip(np.linalg.solve(self._axes, changes.T), stretches, strict=True):
             design = np.vstack(
                 [np.column_stack([rises, stretch - 1.0]) / stretch[:, None], penalty]
@@ -97,45 +95,45 @@ class Coordinates:
             level = self._fit.mean[-self.p :] - both @ np.append(scales, 1.0)
             self._drift = np.column_stack([both[:, :-1], level])
 
-    def _means_and_stretches(self, spreads: Array) -> tuple[Array, Array]:
-        """A column of each for every row of ``spreads``."""
-        scales = np.ones((self._spreads.scales + 1, len(spreads)))
-        np.exp(spreads.T[: self._spreads.scales], out=scales[:-1])
-        return self._drift @ scales, np.sqrt(self._dilution[: self.p] @ scales**2)
+    def _means_and_stretches(self, hyper: Array) -> tuple[Array, Array]:
+        """A column of each for every row of ``hyper``."""
+        scales = np.ones((self._hyper.scales + 1, len(hyper)))
+        np.exp(hyper.T[: self._hyper.scales], out=scales[:-1])
+        return self._drift @ scales, np.sqrt(self._inflation[: self.p] @ scales**2)
 
-    def coefficients_and_spreads(self, points: Array) -> tuple[Array, Array]:
-        spreads = self.warp(points[:, self.p :])
-        means, stretches = self._means_and_stretches(spreads)
-        return (means + self._axes @ (stretches * points.T[: self.p])).T, spreads
+    def coefficients_and_hyper(self, points: Array) -> tuple[Array, Array]:
+        hyper = self.warp(points[:, self.p :])
+        means, stretches = self._means_and_stretches(hyper)
+        return (means + self._axes @ (stretches * points.T[: self.p])).T, hyper
 
     def normal(self, peak: Peak, tilted: bool = False) -> tuple[Array, Array]:
         """The mean and the root, in working coordinates, of the normal at any peak.
 
         The ``tilted`` one is for samplers to start from.
         """
-        p, k = self.p, self._spreads.k
+        p, k = self.p, self._hyper.k
         steps = _SMALL_STEP * np.eye(p + k + 1, p + k, -1)
         moves = steps[:, p:] @ peak.root.T
         coefficients = peak.fit.mean[-p:] + moves @ peak.drifts
         coefficients += steps[:, :p] @ peak.fit.factor.coefficient_root().T
-        means, stretches = self._means_and_stretches(peak.fit.spreads + moves)
+        means, stretches = self._means_and_stretches(peak.fit.hyper + moves)
         standard = np.linalg.solve(self._axes, coefficients.T - means) / stretches
-        tops = np.column_stack([self._fit.spreads, peak.fit.spreads])
+        tops = np.column_stack([self._fit.hyper, peak.fit.hyper])
         shifts = [np.diff(self.warp.inverse(tops[j], j))[0] for j in range(k)]
         centres, sds = (0.0, 1.0) if tilted else self.warp.plain
         points = np.hstack([standard.T, centres + sds * (moves / self.warp.sds) + shifts])
         return points[0], (points[1:] - points[0]).T / _SMALL_STEP
 
-    def parameters(self, dtype: Any, *normal: Array) -> Parameters:
+    def parameters(self, dtype: Any, *normal: Array) -> ParameterMap:
         """For the kernels. Only chains give a centre and a root, and only they see the tilts."""
-        spreads, d = self._spreads, self.p + self._spreads.k
+        hyper, d = self._hyper, self.p + self._hyper.k
         tilts = self.warp.tilts * bool(normal)
         normal = normal or (np.zeros(d), np.eye(d))
-        maps = *normal, self.warp.table, self._drift, self._axes, self._dilution
-        rates, tilts, shapes = _copies(dtype, 1.0 / spreads.prior_means, tilts, spreads.shapes)
-        pairs = np.array(spreads.pairs, np.int64).reshape(-1, 2)
-        precision = 1.0 / self._conditioner.regression.prior_variance
-        return Parameters._make([*_copies(dtype, *maps), precision, rates, tilts, pairs, shapes])
+        maps = *normal, self.warp.table, self._drift, self._axes, self._inflation
+        rates, tilts, shapes = _copies(dtype, 1.0 / hyper.prior_means, tilts, hyper.shapes)
+        pairs = np.array(hyper.pairs, np.int64).reshape(-1, 2)
+        precision = 1.0 / self._irls.regression.prior_variance
+        return ParameterMap._make([*_copies(dtype, *maps), precision, rates, tilts, pairs, shapes])
 
     def _runs(self) -> Indices:
         design, rows, corner = self._design, [], 0
@@ -151,7 +149,7 @@ class Coordinates:
     def _levels(self) -> Levels:
         fit, design = self._fit, self._design
         starts, partners, coupling = fit.factor.coupling()
-        pivots, information = level_information(self._conditioner, fit)
+        pivots, information = level_information(self._irls, fit)
         pulls = np.empty(design.effects)
         for span, pivot in zip(design.spans, pivots, strict=True):
             mean, own = fit.mean.copy(), span.unknowns
@@ -168,22 +166,24 @@ class Coordinates:
             array.astype(dtype) if array.dtype.kind == "f" else array for array in self._levels
         )
 
-    def data(self, dtype: Any, merged: tuple[Indices, Array] | None = None) -> Data:
+    def data(self, dtype: Any, merged: tuple[Indices, Array] | None = None) -> GroupedRows:
         """Of all rows, or of the ``merged`` ones, given as their places and their columns."""
-        rows, columns = merged or (slice(None), self._conditioner.columns)
-        values, groups = self._design.values[rows], self._spreads.columns
+        rows, columns = merged or (slice(None), self._irls.columns)
+        values, groups = self._design.values[rows], self._hyper.columns
         X, n = np.zeros(columns.shape[1] * self.p + AT_ONCE, dtype), len(values)
         X[: n * self.p] = values[:, groups:].ravel()
         index, Z = (np.zeros((groups, columns.shape[1]), kind) for kind in (np.int32, dtype))
         index[:, :n] = self._design.index[rows, :groups].T
         Z[:, :n] = values[:, :groups].T
-        return Data(X, index, Z, columns.astype(dtype))
+        return GroupedRows(X, index, Z, columns.astype(dtype))
 
-    def placed(self, dtype: Any) -> Placed:
-        d, size, diluted = self.p + self._spreads.k, self._design.size, len(self._dilution)
-        square, k, scales = (self._spreads.columns,) * 2, self._spreads.k, self._spreads.scales
-        shapes = d, d, 2 * k, scales, diluted, diluted, square, square, size, size + AT_ONCE
-        return Placed._make([*(lanes(dtype, shape) for shape in shapes), lanes(np.float64, 2)])
+    def placed(self, dtype: Any) -> ParameterSpace:
+        d, size, inflated = self.p + self._hyper.k, self._design.size, len(self._inflation)
+        square, k, scales = (self._hyper.columns,) * 2, self._hyper.k, self._hyper.scales
+        shapes = d, d, 2 * k, scales, inflated, inflated, square, square, size, size + AT_ONCE
+        return ParameterSpace._make(
+            [*(lanes(dtype, shape) for shape in shapes), lanes(np.float64, 2)]
+        )
 
     def work(self, dtype: Any) -> tuple[Work, Array]:
         """Space for the levels, and for a block of rows."""
@@ -193,7 +193,7 @@ class Coordinates:
 
 
 def _secants(
-    conditioner: Conditioner, fit: Conditional, steps: Array
+    irls: SparseIrls, fit: Conditional, steps: Array
 ) -> tuple[Array, Array, Array, list[list[Array]]]:
     """How things change with each scale, in units of its size at the peak.
 
@@ -205,18 +205,18 @@ def _secants(
     """
 
     def features(fit: Conditional) -> tuple[Array, Array, list[Array]]:
-        root, blocks = fit.factor.coefficient_root(), level_information(conditioner, fit)[1]
-        told = [np.einsum("lii->l", blocks[f][run]) for f, run in conditioner.design.runs]
+        root, blocks = fit.factor.coefficient_root(), level_information(irls, fit)[1]
+        told = [np.einsum("lii->l", blocks[f][run]) for f, run in irls.design.runs]
         return fit.mean[-len(root) :], root @ root.T, told
 
     (mean, cov, told), rows = features(fit), []
     information, falls = [told], []
-    for j, (move, step) in enumerate(zip(np.eye(len(fit.spreads)), steps, strict=False)):
+    for j, (move, step) in enumerate(zip(np.eye(len(fit.hyper)), steps, strict=False)):
         with np.errstate(all="ignore"):
-            moved = conditioner.fit(fit.spreads + step * move, fit)
+            moved = irls.fit(fit.hyper + step * move, fit)
             while not moved.converged and step > _STEPS[0]:
                 step *= 0.5
-                moved = conditioner.fit(fit.spreads + step * move, fit)
+                moved = irls.fit(fit.hyper + step * move, fit)
             far = features(moved)
         rise, square = np.expm1([step, 2.0 * step])
         rows.append([(far[0] - mean) / rise, (far[1] - cov) / square])
@@ -242,22 +242,22 @@ def _compromise(shares: Array, step: float, left: Array) -> Array:
 
 
 def _noise_growth(
-    conditioner: Conditioner, information: list[list[Array]], steps: Array
+    irls: SparseIrls, information: list[list[Array]], steps: Array
 ) -> tuple[Array, Array]:
     """How each run's relative noise grows with each squared scale, (runs, scales).
 
     Second, if levels differ in that, the share (effects,) of that growth which each one has.
     """
     rates, shares, squares = [], [], np.expm1(2.0 * steps)
-    for (f, _), run in zip(conditioner.design.runs, zip(*information, strict=True), strict=True):
+    for (f, _), run in zip(irls.design.runs, zip(*information, strict=True), strict=True):
         told = np.fmax(run, 1e-100)
-        if not isinstance(conditioner, Propagation):
+        if not isinstance(irls, Propagation):
             rates.append((told[0].sum() / told[1:].sum(axis=1) - 1.0) / squares)
             continue
         own = ((told[0] / told[1:] - 1.0) / squares[:, None]).clip(0.0, 1.0)
         rates.append(np.quantile(own, 0.75, axis=1))
         share = own.sum(axis=0) / (rates[-1].sum() + 1e-100)
-        shares += np.repeat(share.clip(max=1.0), conditioner.design.spans[f].q).tolist()
+        shares += np.repeat(share.clip(max=1.0), irls.design.spans[f].q).tolist()
     return np.array(rates), np.array(shares, float)
 
 

@@ -28,7 +28,7 @@ if TYPE_CHECKING:
 _CALL_WORK = 2**31
 # Nodes along each axis. A rule serves if the next one changes no log density by more than this,
 # beside a shift of them all.
-_LADDER, _AGREEMENT = (3, 5, 7, 10, 14, 20, 28, 40, 56, 80, 112), 0.02
+_NODES, _AGREEMENT = (3, 5, 7, 10, 14, 20, 28, 40, 56, 80, 112), 0.02
 _PROBE_SDS, _MOST_HERMITE = 2.5, 14
 # That shift counts in the evidence. Up to so many finer rules measure it, until it is this steady.
 _FINER_RULES, _STEADY_SHIFT = 4, 1e-3
@@ -68,9 +68,9 @@ class Integral(ABC):
     def _draw(self, tiles: Array, rng: np.random.Generator) -> Array:
         """Tiles of effects."""
 
-    def margins(self, spreads: Array) -> Array:
+    def margins(self, hyper: Array) -> Array:
         """Positive where the density can be trusted. Elsewhere it is taken to be zero."""
-        return np.ones(len(spreads))
+        return np.ones(len(hyper))
 
     def _pieces(self, points: Array) -> Any:
         step = LANES * max(1, int(_CALL_WORK / (LANES * self.cost)))
@@ -86,10 +86,10 @@ class Integral(ABC):
         model, densities = self._model, np.empty(padded(len(points)))
         for first, tiles in self._pieces(points):
             self._evaluate(tiles, densities[first:])
-        spreads = model.coordinates.warp(points[:, model.p :])
-        rest = model.regression.normaliser(spreads[:, 0])[0] + model.coordinates.log_constant
+        hyper = model.coordinates.warp(points[:, model.p :])
+        rest = model.regression.normaliser(hyper[:, 0])[0] + model.coordinates.log_constant
         densities = densities[: len(points)] + rest + self._shift
-        return np.where(np.isfinite(densities) & (self.margins(spreads) > 0), densities, -math.inf)
+        return np.where(np.isfinite(densities) & (self.margins(hyper) > 0), densities, -math.inf)
 
     def effects(self, points: Array, rng: np.random.Generator) -> Array:
         """For each point, a row of effects from their exact posterior given that point."""
@@ -105,7 +105,7 @@ class ExactIntegral(Integral):
 
     def __init__(self, model: "MixedModel") -> None:
         super().__init__(model)
-        design, columns = model.design, model.conditioner.columns
+        design, columns = model.design, model.irls.columns
         p, size, counts = design.p, design.effects, design.counts
         y, weights = columns[RESPONSE] - columns[OFFSET], columns[WEIGHT]
         entries, starts = design.products(weights), design.pattern.starts
@@ -125,18 +125,18 @@ class ExactIntegral(Integral):
         q = max(span.q for span in design.spans)
         self._work = [lanes(self.dtype, count) for count in (q * q, len(rows), design.size)]
         self.cost = self.work(model)
-        squares = self._sums.response * math.exp(-2.0 * model.peak.fit.spreads[0])
+        squares = self._sums.response * math.exp(-2.0 * model.peak.fit.hyper[0])
         self.error = np.finfo(float).eps * squares
         self._least_log_scale = 0.5 * math.log(_ROUNDING * self._sums.response + 1e-300)
-        self._rows = np.eye(model.spreads.columns)[[i for i, _ in model.spreads.pairs]]
+        self._rows = np.eye(model.hyper.columns)[[i for i, _ in model.hyper.pairs]]
 
-    def margins(self, spreads: Array) -> Array:
+    def margins(self, hyper: Array) -> Array:
         """How many factors of e remain before rounding spoils the density at each point.
 
         The residuals' squares are a difference, and the prior's precision is an inverse.
         """
-        correlations = np.abs(spreads[:, self._model.spreads.scales :]) @ self._rows
-        return np.minimum(spreads[:, 0] - self._least_log_scale, _STEEPEST - correlations.max(1))
+        correlations = np.abs(hyper[:, self._model.hyper.scales :]) @ self._rows
+        return np.minimum(hyper[:, 0] - self._least_log_scale, _STEEPEST - correlations.max(1))
 
     @staticmethod
     def work(model: "MixedModel") -> float:
@@ -162,7 +162,7 @@ class Quadrature(Integral):
 
     def __init__(self, model: "MixedModel") -> None:
         # About the size of the terms in each row's log likelihood, such as y a for a count.
-        columns = model.conditioner.columns
+        columns = model.irls.columns
         predictors = model.peak.fit.predictors.means + columns[OFFSET]
         sizes = columns[WEIGHT] * (1.0 + np.abs(columns[RESPONSE]) * (1.0 + np.abs(predictors)))
         single = bool(0.5 * np.finfo(np.float32).eps * np.linalg.norm(sizes) < _LARGEST_NOISE)
@@ -181,11 +181,11 @@ class Quadrature(Integral):
         ends = np.searchsorted(levels, np.arange(0, design.effects, self._q), "right")
         self._data = coordinates.levels(self.dtype), coordinates.data(self.dtype, merged), ends
         self._work = *coordinates.work(self.dtype), lanes(self.dtype, model.d + design.effects)
-        self._rung = 0
-        self._climb_to(0)
+        self._order = 0
+        self._use_rule(0)
 
-    def _climb_to(self, rung: int) -> None:
-        self._rung, self._rule = rung, self._as_rule(*_normal_rule(_LADDER[rung], self._q))
+    def _use_rule(self, order: int) -> None:
+        self._order, self._rule = order, self._as_rule(*_normal_rule(_NODES[order], self._q))
         self.cost = self._model.design.n * (60.0 * len(self._rule.nodes) + 2.0 * self._model.p)
 
     def _as_rule(self, nodes: Array, log_weights: Array) -> Rule:
@@ -209,14 +209,14 @@ class Quadrature(Integral):
         return centre + _probes(self._model.p, len(centre)) @ root.T
 
     def _covers_the_ridges(self, most_nodes: float) -> bool:
-        model, rung = self._model, -1
+        model, order = self._model, -1
 
         def scales(points: Array) -> Array:
-            return np.exp(model.coordinates.warp(points[:, model.p :])[:, : model.spreads.scales])
+            return np.exp(model.coordinates.warp(points[:, model.p :])[:, : model.hyper.scales])
 
         # A coarse rule can hide a ridge, so each new one looks again.
-        while rung != self._rung:
-            rung = self._rung
+        while order != self._order:
+            order = self._order
             ridges = follow_ridges(self.log_density, scales, *self.normal, model.p)
             probes = np.vstack([self._probes()[-8:], ridges.points])
             if not (ridges.covered and self._choose_rule(most_nodes, probes)):
@@ -226,23 +226,23 @@ class Quadrature(Integral):
 
     def _remove_shift(self) -> None:
         """Each level's error is tiny, but they have one sign, and their sum is in the evidence."""
-        (centre, root), chosen = self.normal, self._rung
+        (centre, root), chosen = self.normal, self._order
         normals = np.random.default_rng(0).standard_normal((LANES // 2, len(centre)))
         points = centre + np.vstack([normals, -normals]) @ root.T
         own = fine = self.log_density(points)
-        for rung in range(chosen + 1, min(chosen + 1 + _FINER_RULES, len(_LADDER))):
-            self._climb_to(rung)
+        for order in range(chosen + 1, min(chosen + 1 + _FINER_RULES, len(_NODES))):
+            self._use_rule(order)
             coarse, fine = fine, self.log_density(points)
             if (change := abs(np.mean(fine - coarse))) < _STEADY_SHIFT:
                 break
-        self._climb_to(chosen)
+        self._use_rule(chosen)
         self._shift = float(np.mean(fine - own))
         self.error = math.hypot(change, 0.5 * np.std(fine - own), self._rounding)
 
     def _choose_rule(self, most_nodes: float, probes: Array) -> bool:
         coarse = self.log_density(probes)
-        while self._rung + 1 < len(_LADDER) and len(self._rule.nodes) <= most_nodes:
-            self._climb_to(self._rung + 1)
+        while self._order + 1 < len(_NODES) and len(self._rule.nodes) <= most_nodes:
+            self._use_rule(self._order + 1)
             fine = self.log_density(probes)
             with np.errstate(invalid="ignore"):
                 # Where there is next to no mass, a larger error does no harm.
@@ -250,7 +250,7 @@ class Quadrature(Integral):
                 changes = np.abs(fine - coarse - np.median(fine - coarse))
                 errors = changes * np.exp(-excess.clip(0.0))
             if errors.max() < _AGREEMENT:
-                self._climb_to(self._rung - 1)
+                self._use_rule(self._order - 1)
                 return True
             coarse = fine
         return False
@@ -265,7 +265,7 @@ class Quadrature(Integral):
 
     def _draw(self, tiles: Array, rng: np.random.Generator) -> Array:
         """A node of a randomly shifted grid is a draw, as nearly as the grid's sum is exact."""
-        nodes = _normal_rule(_LADDER[self._rung + 1], 1)[0].ravel()
+        nodes = _normal_rule(_NODES[self._order + 1], 1)[0].ravel()
         spacing, reach = min(_WIDEST_SPACING, np.diff(nodes).min()), max(5.0, nodes[-1])
         line = np.arange(-reach - spacing, reach, spacing)
         grid = np.array(list(itertools.product(line, repeat=self._q)))
@@ -282,7 +282,7 @@ def _merge_rows(model: "MixedModel") -> tuple[Indices, Array]:
 
     A cluster trial has one such set a cluster, as shares of successes can be averaged.
     """
-    design, columns = model.design, model.conditioner.columns[:, : model.design.n]
+    design, columns = model.design, model.irls.columns[:, : model.design.n]
     alike = [OFFSET] if model.likelihood.has_trials else [OFFSET, RESPONSE]
     order, firsts = equal_rows([design.index[:, 0], design.values, columns[alike].T])
     merged = np.zeros((len(columns), padded(len(firsts))))
@@ -304,7 +304,7 @@ def find_integral(model: "MixedModel") -> Integral | None:
         if ExactIntegral.work(model) > ratio * design.gradient_cost:
             return None
         exact = ExactIntegral(model)
-        return exact if exact.margins(model.peak.fit.spreads[None])[0] > _CLEARANCE else None
+        return exact if exact.margins(model.peak.fit.hyper[None])[0] > _CLEARANCE else None
     if len(design.spans) > 1 or first.q > 2:
         return None
     quadrature = Quadrature(model)
@@ -332,7 +332,7 @@ def _normal_rule(count: int, q: int) -> tuple[Array, Array]:
 
 @cache
 def _probes(p: int, d: int) -> Array:
-    """Standard normal points, of which two lie far out along each of the spreads' axes."""
+    """Standard normal points, of which two lie far out along each of the hyperparameters' axes."""
     probes = np.random.default_rng(0).standard_normal((padded(2 * (d - p) + 8), d))
     probes[: 2 * (d - p), p:] = _PROBE_SDS * np.vstack([np.eye(d - p), -np.eye(d - p)])
     return probes
@@ -357,6 +357,6 @@ def _newton(integral: Integral, centre: Array, root: Array) -> tuple[Array, Arra
         step = root @ turn @ turn.T @ (0.5 * (up - down))
         trials = centre + np.outer(np.append(0.7 ** np.arange(LANES - 1), 0.0), step)
         centre = trials[integral.log_density(trials).argmax()]
-        # Triangular again, so that the last axes alone move the spreads.
+        # Triangular again, so that the last axes alone move the hyperparameters.
         root = np.linalg.qr((root @ turn)[::-1].T).R.T[::-1, ::-1]
     return centre, root

@@ -48,7 +48,7 @@ class WhitenedMixed(Whitened):
             *(*coordinates.work(dtype), lanes(dtype, (5, self.d))),
         )
 
-    def _table(self) -> group_chains.Table:
+    def _table(self) -> group_chains.SlopeTable:
         target = self.target
         centre, sd = self.centre[target.p], np.linalg.norm(self.root[target.p])
         places = centre + sd * np.array([[-_TABLE_SDS], [0.0], [_TABLE_SDS]])
@@ -56,7 +56,7 @@ class WhitenedMixed(Whitened):
         first, last = max(first, middle - _TABLE_REACH), min(last, middle + _TABLE_REACH)
         log_scales = np.linspace(first, last, _TABLE_SIZE)
         slopes = target.regression.normaliser(log_scales)[1] + np.zeros(_TABLE_SIZE)
-        return group_chains.Table(first, (_TABLE_SIZE - 1) / (last - first), slopes)
+        return group_chains.SlopeTable(first, (_TABLE_SIZE - 1) / (last - first), slopes)
 
     def _roughness(self) -> float:
         """Over a short move, the density changes as its gradients say, but for rounding."""

@@ -1,4 +1,4 @@
-"""The posterior of a regression's coefficients and of the spreads of its groups' effects."""
+"""The posterior of a regression's coefficients and of its groups' sds and correlations."""
 
 import itertools
 from collections.abc import Callable, Sequence
@@ -10,7 +10,7 @@ import numpy as np
 
 from fisher.support.arrays import Array
 from fisher.targets.effort import Effort
-from fisher.targets.mixed.conditional import Conditioner
+from fisher.targets.mixed.conditional import SparseIrls
 from fisher.targets.mixed.coordinates import Coordinates
 from fisher.targets.mixed.integrals import Integral, find_integral
 from fisher.targets.mixed.latent_frame import WhitenedMixed
@@ -34,7 +34,7 @@ _WIDE_CORRELATION, _SHARP_LOG_SD = 0.15, 0.07
 _SEEN_RANK, _SEEN_SDS = 16, 3.5
 
 
-class Term(NamedTuple):
+class GroupingTerm(NamedTuple):
     """A grouping term, as these ``columns`` of a factor. ``to_original`` unscales its effects.
 
     ``uncentred`` names its slopes' columns that lie far from zero.
@@ -50,8 +50,8 @@ class Term(NamedTuple):
 class MixedModel(Target):
     """It reports the coefficients, any scale, and each term's sds and correlations."""
 
-    conditioner: Conditioner
-    grouping: Sequence[Term]
+    irls: SparseIrls
+    grouping: Sequence[GroupingTerm]
     first_guess: Array
     rebuild: Callable[..., "MixedModel"]
 
@@ -59,10 +59,10 @@ class MixedModel(Target):
     normal_pairs = 1024
 
     def __post_init__(self) -> None:
-        self.regression, self.design = self.conditioner.regression, self.conditioner.design
-        self.likelihood, self.spreads = self.regression.likelihood, self.conditioner.spreads
+        self.regression, self.design = self.irls.regression, self.irls.design
+        self.likelihood, self.hyper = self.regression.likelihood, self.irls.hyper
         self.p = self.design.p
-        self.d = self.p + self.spreads.k
+        self.d = self.p + self.hyper.k
 
     @property
     def cost(self) -> float:
@@ -82,12 +82,12 @@ class MixedModel(Target):
         return int(np.clip(_CHEAP_WORK / self.cost, _FEWEST_DRAWS, _AMPLE_DRAWS))
 
     @cached_property
-    def guide(self) -> Conditioner:
+    def guide(self) -> SparseIrls:
         """The approximation that the samplers' coordinates are learnt from."""
-        usual, levels = self.conditioner, self.design.spans[0].levels
+        usual, levels = self.irls, self.design.spans[0].levels
         small = self.regression.rows.repeats.sum() <= _SMALL_GROUPS * levels
         if small and levels >= _MANY_GROUPS and self.likelihood.has_trials:
-            return Propagation(self.regression, self.design, self.spreads, usual.columns)
+            return Propagation(self.regression, self.design, self.hyper, usual.columns)
         return usual
 
     @cached_property
@@ -112,7 +112,7 @@ class MixedModel(Target):
     def own_fit(
         self, rule: int, rho: float | None, tolerance: float, max_iterations: int
     ) -> OwnFit:
-        usual = self.conditioner
+        usual = self.irls
         options = (
             rule,
             rho,
@@ -122,9 +122,9 @@ class MixedModel(Target):
         peak = self.peak
         known = usual.rule, usual.rho, usual.tolerance, usual.max_iterations
         if options != known or self.guide is not usual:
-            parts = self.regression, self.design, self.spreads, usual.columns
+            parts = self.regression, self.design, self.hyper, usual.columns
             with np.errstate(all="ignore"):
-                peak = find_peak(Conditioner(*parts, *options), peak.fit.spreads)
+                peak = find_peak(SparseIrls(*parts, *options), peak.fit.hyper)
         failure = None if peak.converged else "the group sds or the effects were still moving"
         return OwnFit(*self.coordinates.normal(peak), max(1, peak.iterations), failure)
 
@@ -156,17 +156,17 @@ class MixedModel(Target):
         if points.ndim == 1:
             return self.reported(points[None])[0]
         with np.errstate(all="ignore"):
-            values, spreads = self.coordinates.coefficients_and_spreads(points)
+            values, hyper = self.coordinates.coefficients_and_hyper(points)
             values = values.T + self.regression.prior_mean[:, None]
             basis = self.regression.basis
             rows: list[Array] = [values if basis is None else basis @ values]
             if self.likelihood.scale_name:
-                rows.append(self.likelihood.natural_scale(spreads[:, 0]))
-            rows.append(self._sds_and_correlations(spreads).T)
+                rows.append(self.likelihood.natural_scale(hyper[:, 0]))
+            rows.append(self._sds_and_correlations(hyper).T)
         return np.vstack(rows).T
 
-    def _sds_and_correlations(self, spreads: Array) -> Array:
-        roots, rows = self.spreads.roots(spreads), []
+    def _sds_and_correlations(self, hyper: Array) -> Array:
+        roots, rows = self.hyper.roots(hyper), []
         for _, columns, to_original, _ in self.grouping:
             own = slice(columns.start, columns.stop)
             root = np.tensordot(to_original, roots[own, own], 1)
@@ -176,7 +176,7 @@ class MixedModel(Target):
         return np.vstack(rows).T
 
     @cached_property
-    def _owners(self) -> list[tuple[Term, bool]]:
+    def _owners(self) -> list[tuple[GroupingTerm, bool]]:
         """For each reported sd and correlation: its term, and whether it is a correlation."""
         return [
             (term, at >= len(term.columns))
@@ -187,12 +187,12 @@ class MixedModel(Target):
     @cached_property
     def _vanishing(self) -> tuple[dict[int, VanishingSd], Array]:
         """By coordinate, the sds that may upset a narrow correlation; and the typical values."""
-        if not self.spreads.pairs:
+        if not self.hyper.pairs:
             return {}, np.empty(0)
-        peak, first = self.peak, self.spreads.first_sd
-        typical = self._sds_and_correlations(peak.fit.spreads[None])[0]
+        peak, first = self.peak, self.hyper.first_sd
+        typical = self._sds_and_correlations(peak.fit.hyper[None])[0]
         sds = np.linalg.norm(
-            self._sds_and_correlations(peak.fit.spreads + peak.root.T) - typical, axis=0
+            self._sds_and_correlations(peak.fit.hyper + peak.root.T) - typical, axis=0
         )
         coordinates = {
             first + column
@@ -263,7 +263,7 @@ class MixedModel(Target):
         if self.integral:
             effects = self.integral.effects(points, rng)
         else:
-            # The first rung's own normal for the effects.
+            # The first fit's own normal for the effects.
             frame = self.for_chains(estimate.mean, estimate.root)
             z = rng.standard_normal((frame.d, size), np.float32)
             z[: self.d] = np.linalg.solve(estimate.root, (points - estimate.mean).T)

@@ -1,4 +1,4 @@
-"""Where the approximate posterior of the spreads is highest, and how the effects' normal varies."""
+"""The peak of the hyperparameters' approximate posterior, and how the effects' normal varies."""
 
 from collections.abc import Iterator
 from contextlib import suppress
@@ -10,7 +10,7 @@ import numpy as np
 from fisher.support import progress
 from fisher.support.arrays import Array
 from fisher.support.quasi_newton import Iterate, bfgs
-from fisher.targets.mixed.conditional import Conditional, Conditioner
+from fisher.targets.mixed.conditional import Conditional, SparseIrls
 
 _ROUNDS = 60
 # In logarithms of sds. The posterior's curvature says little beyond this.
@@ -26,9 +26,9 @@ _EXACT_FIT = 13.0
 
 
 class Peak(NamedTuple):
-    """``root`` is that of the spreads' covariance, in the normal with this peak's curvature.
+    """``root`` is that of the hyperparameters' covariance, from this peak's curvature.
 
-    ``drifts`` are the derivatives of the coefficients' mean, in a row for each spread.
+    ``drifts`` are the derivatives of the coefficients' mean, in a row for each hyperparameter.
     """
 
     fit: Conditional
@@ -43,14 +43,14 @@ class Peak(NamedTuple):
         return self.fit.log_evidence + float(np.linalg.slogdet(self.root)[1])
 
 
-def find_peak(conditioner: Conditioner, start: Array, only: bool = True) -> Peak:
+def find_peak(irls: SparseIrls, start: Array, only: bool = True) -> Peak:
     """The ``only`` peak, or an error if there is none or several matter. Or else the nearest."""
-    best = _climb(conditioner, start)
+    best = _climb(irls, start)
     if not only:
         return best
-    if _strains_the_priors(conditioner, best.fit):
-        best = _only_peak([best, *_other_peaks(conditioner, best.fit)])
-    if conditioner.regression.likelihood.quadratic and best.fit.spreads[0] < start[0] - _EXACT_FIT:
+    if _strains_the_priors(irls, best.fit):
+        best = _only_peak([best, *_other_peaks(irls, best.fit)])
+    if irls.regression.likelihood.quadratic and best.fit.hyper[0] < start[0] - _EXACT_FIT:
         raise ValueError(
             "the predictors and the groups give the response exactly, so sigma is zero and has no "
             "posterior. Is the response constant within each group? Then fit one row a group"
@@ -58,29 +58,29 @@ def find_peak(conditioner: Conditioner, start: Array, only: bool = True) -> Peak
     return best
 
 
-def _strains_the_priors(conditioner: Conditioner, fit: Conditional) -> bool:
-    spreads, p = conditioner.spreads, conditioner.design.p
-    scales = np.exp(fit.spreads[: spreads.scales]) / spreads.prior_means
-    squares = fit.mean[-p:] ** 2 / conditioner.regression.prior_variance
+def _strains_the_priors(irls: SparseIrls, fit: Conditional) -> bool:
+    hyper, p = irls.hyper, irls.design.p
+    scales = np.exp(fit.hyper[: hyper.scales]) / hyper.prior_means
+    squares = fit.mean[-p:] ** 2 / irls.regression.prior_variance
     return bool(max(scales.max(), 0.5 * squares.max()) > _STRAIN)
 
 
-def _other_peaks(conditioner: Conditioner, fit: Conditional) -> Iterator[Peak]:
+def _other_peaks(irls: SparseIrls, fit: Conditional) -> Iterator[Peak]:
     """What the coefficients' prior forbids, any one scale can take up. Try each, and none."""
-    count = conditioner.spreads.scales
-    logs = fit.spreads[:count]
+    count = irls.hyper.scales
+    logs = fit.hyper[:count]
     large = max(logs.max(), 0.5 * np.log(np.mean(fit.predictors.means**2) + 1e-300))
     for scale in range(count + 1):
-        start = np.zeros(len(fit.spreads))
+        start = np.zeros(len(fit.hyper))
         start[:count] = np.where(np.arange(count) == scale, large, min(logs.min(), large - 3.0))
         with suppress(ValueError):
-            yield _climb(conditioner, start)
+            yield _climb(irls, start)
 
 
 def _only_peak(peaks: list[Peak]) -> Peak:
     best = max(peaks, key=lambda peak: peak.log_mass)
     for other in peaks:
-        gap = other.fit.spreads - best.fit.spreads
+        gap = other.fit.hyper - best.fit.hyper
         square = min(np.sum(np.linalg.solve(peak.root, gap) ** 2) for peak in (best, other))
         # The product is what the other peak would add to a variance.
         share = np.exp(other.log_mass - best.log_mass)
@@ -92,26 +92,26 @@ def _only_peak(peaks: list[Peak]) -> Peak:
     return best
 
 
-def _climb(conditioner: Conditioner, start: Array) -> Peak:
+def _climb(irls: SparseIrls, start: Array) -> Peak:
     """BFGS, with the curvature guessed at the start, and measured wherever it would stop."""
-    fit = conditioner.fit(start)
+    fit = irls.fit(start)
     if not np.isfinite(fit.log_evidence):
         raise ValueError("the model cannot be evaluated: rescale the data, or narrow the priors")
-    score, iterations = conditioner.score(fit), 0
-    cov, measured = np.diag(1.0 / _guess_curvatures(conditioner, fit)), None
+    score, iterations = irls.score(fit), 0
+    cov, measured = np.diag(1.0 / _guess_curvatures(irls, fit)), None
 
     def search(here: Iterate, step: Array) -> Iterate | None:
-        if (better := _ascend(conditioner, here.state, step)) is None:
+        if (better := _ascend(irls, here.state, step)) is None:
             return None
-        return Iterate(better.spreads, conditioner.score(better), better)
+        return Iterate(better.hyper, irls.score(better), better)
 
     while True:
-        iterates = bfgs(Iterate(fit.spreads, score, fit), cov, search, 0.25 * _NEAR)
+        iterates = bfgs(Iterate(fit.hyper, score, fit), cov, search, 0.25 * _NEAR)
         for here in islice(iterates, _ROUNDS - iterations):
             fit, score, iterations = here.state, here.slope, iterations + 1
             progress.report("steps for the group sds", iterations)
         stuck = fit is measured
-        (hessian, drifts), measured = _measure(conditioner, fit), fit
+        (hessian, drifts), measured = _measure(irls, fit), fit
         curvatures, axes = np.linalg.eigh(-0.5 * (hessian + hessian.T))
         root = axes / np.sqrt(np.maximum(np.abs(curvatures), _FLATTEST))
         cov = root @ root.T
@@ -119,57 +119,55 @@ def _climb(conditioner: Conditioner, start: Array) -> Peak:
             return Peak(fit, score, root, drifts, iterations, bool(near and fit.converged))
 
 
-def _guess_curvatures(conditioner: Conditioner, fit: Conditional) -> Array:
+def _guess_curvatures(irls: SparseIrls, fit: Conditional) -> Array:
     """Fisher's information, were each level's effect seen with normal noise, and the priors'."""
-    spreads, (totals, squares) = conditioner.spreads, shown_shares(conditioner, fit)
-    residual = [max(0.0, conditioner.regression.rows.repeats.sum() - totals.sum())]
-    of_scales = 2.0 * np.append(residual * spreads.first_sd, squares)
-    return 1.0 + np.append(of_scales, [np.sqrt(squares[i] * squares[j]) for i, j in spreads.pairs])
+    hyper, (totals, squares) = irls.hyper, shown_shares(irls, fit)
+    residual = [max(0.0, irls.regression.rows.repeats.sum() - totals.sum())]
+    of_scales = 2.0 * np.append(residual * hyper.first_sd, squares)
+    return 1.0 + np.append(of_scales, [np.sqrt(squares[i] * squares[j]) for i, j in hyper.pairs])
 
 
-def _ascend(conditioner: Conditioner, fit: Conditional, step: Array) -> Conditional | None:
+def _ascend(irls: SparseIrls, fit: Conditional, step: Array) -> Conditional | None:
     step = step * min(1.0, _LONGEST_STEP / np.abs(step).max())
     for _ in range(6):
-        trial = conditioner.fit(fit.spreads + step, fit)
+        trial = irls.fit(fit.hyper + step, fit)
         if trial.log_evidence > fit.log_evidence:
             return trial
         step *= 0.3
     return None
 
 
-def _measure(conditioner: Conditioner, fit: Conditional) -> list[Array]:
-    """The derivatives of the score and of the coefficients' mean, a row for each spread."""
+def _measure(irls: SparseIrls, fit: Conditional) -> list[Array]:
+    """The derivatives of the score and of the coefficients' mean, a row for each hyperparameter."""
 
     def both(step: Array) -> Array:
-        near = conditioner.fit(fit.spreads + step, fit)
-        return np.append(conditioner.score(near), near.mean[conditioner.design.effects :])
+        near = irls.fit(fit.hyper + step, fit)
+        return np.append(irls.score(near), near.mean[irls.design.effects :])
 
-    changes = [both(step) - both(-step) for step in _DIFFERENCE * np.eye(len(fit.spreads))]
+    changes = [both(step) - both(-step) for step in _DIFFERENCE * np.eye(len(fit.hyper))]
     return np.hsplit(np.nan_to_num(changes) / (2.0 * _DIFFERENCE), [len(changes)])
 
 
-def shown_shares(conditioner: Conditioner, fit: Conditional) -> Array:
+def shown_shares(irls: SparseIrls, fit: Conditional) -> Array:
     """For each column, the sum over its levels of the share of an effect that the data show.
 
     A second row has the sums of those shares' squares.
     """
-    variances, sums = (conditioner.spreads.root(fit.spreads) ** 2).sum(axis=1), []
-    information = level_information(conditioner, fit)[1]
-    for span, blocks in zip(conditioner.design.spans, information, strict=True):
+    variances, sums = (irls.hyper.root(fit.hyper) ** 2).sum(axis=1), []
+    information = level_information(irls, fit)[1]
+    for span, blocks in zip(irls.design.spans, information, strict=True):
         ratios = np.einsum("lii->li", blocks).clip(1e-100) * variances[span.columns]
         shown = ratios / (1.0 + ratios)
         sums.append([shown.sum(axis=0), (shown**2).sum(axis=0)])
     return np.hstack(sums)
 
 
-def level_information(
-    conditioner: Conditioner, fit: Conditional
-) -> tuple[list[Array], list[Array]]:
+def level_information(irls: SparseIrls, fit: Conditional) -> tuple[list[Array], list[Array]]:
     """For each factor and level: its block of the Cholesky factor, and of the data's precision.
 
     Earlier unknowns are integrated out in these, and later ones given.
     """
-    design = conditioner.design
+    design = irls.design
     prior = fit.inverse_root.T @ fit.inverse_root
     pivots: list[Array] = [
         fit.factor.reflected_entries[places] * np.tri(places.shape[1]) for places in design.blocks

@@ -11,7 +11,7 @@ import numpy as np
 
 from fisher.kernels.rows.templates import OFFSET, RESPONSE, WEIGHT
 from fisher.support.arrays import Array
-from fisher.targets.mixed.conditional import Conditional, Conditioner, Predictors, Sites
+from fisher.targets.mixed.conditional import Conditional, Predictors, Sites, SparseIrls
 from fisher.targets.mixed.precision import Cholesky
 
 # Of the differences, in sds of a predictor plus unit noise.
@@ -21,16 +21,16 @@ _RAREST = 1e-12
 _DAMPING, _MOST_SWEEPS = 0.85, 60
 
 
-class Propagation(Conditioner):
+class Propagation(SparseIrls):
     """The r trials of a row share its site, an r-th each (Dehaene and Barthelmé, 2018)."""
 
-    def _first_sites(self, spreads: Array, near: Conditional | None) -> Sites:
-        return near.sites if near else super()._first_sites(spreads, near)
+    def _first_sites(self, hyper: Array, near: Conditional | None) -> Sites:
+        return near.sites if near else super()._first_sites(hyper, near)
 
-    def _iterate(self, spreads: Array, inverse: Array, sites: Sites) -> Conditional:
+    def _iterate(self, hyper: Array, inverse: Array, sites: Sites) -> Conditional:
         share, last = _DAMPING, math.inf
         for _ in range(_MOST_SWEEPS):
-            fit, goal = self._sweep(spreads, inverse, sites)
+            fit, goal = self._sweep(hyper, inverse, sites)
             length = float(np.linalg.norm(self._step(fit, goal)))
             if not length > self.tolerance:
                 fit.converged = math.isfinite(fit.objective)
@@ -40,7 +40,7 @@ class Propagation(Conditioner):
             sites = sites.towards(goal, share)
         return fit
 
-    def _sweep(self, spreads: Array, inverse: Array, sites: Sites) -> tuple[Conditional, Sites]:
+    def _sweep(self, hyper: Array, inverse: Array, sites: Sites) -> tuple[Conditional, Sites]:
         """Match each trial's moments under its cavity N(c, s), the normal without its site.
 
         If the trial's chance under the cavity is Z, with α = (log Z)' and ν = −(log Z)'' in c, its
@@ -68,5 +68,5 @@ class Propagation(Conditioner):
         of_sites = 0.5 * (np.log(kept) + (2.0 * m * h - v * h * h - w * m * m) / kept)
         objective = float(trials @ (middle - of_sites) + 0.5 * sites.pulls @ m - factor.log_volume)
         at = Predictors(m, v)
-        fit = Conditional(spreads, inverse, sites, factor, mean, at, covariances, 0.0, objective)
+        fit = Conditional(hyper, inverse, sites, factor, mean, at, covariances, 0.0, objective)
         return fit, Sites(gain * (alpha + nu * c), gain * nu)

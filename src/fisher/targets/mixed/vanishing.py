@@ -13,7 +13,7 @@ from dataclasses import replace
 import numpy as np
 
 from fisher.support.arrays import Array
-from fisher.targets.mixed.conditional import Conditioner
+from fisher.targets.mixed.conditional import SparseIrls
 from fisher.targets.mixed.peak import Peak, find_peak
 
 # An sd this many times smaller than at the peak is as good as zero to the likelihood.
@@ -29,8 +29,8 @@ class VanishingSd:
     over the usual evidence, is its posterior density at zero over its prior's (Savage and Dickey).
     """
 
-    def __init__(self, conditioner: Conditioner, peak: Peak, j: int) -> None:
-        usual, start = conditioner.spreads, peak.fit.spreads.copy()
+    def __init__(self, irls: SparseIrls, peak: Peak, j: int) -> None:
+        usual, start = irls.hyper, peak.fit.hyper.copy()
         start[j] -= math.log(_SHRINKAGE)
         start[usual.scales :][[j - usual.first_sd in pair for pair in usual.pairs]] = 0.0
         held = copy.copy(usual)
@@ -38,11 +38,11 @@ class VanishingSd:
         held.prior_means[j] = math.exp(start[j])
         held.log_constant += math.log(usual.prior_means[j]) - start[j]
         with np.errstate(all="ignore"):
-            near_zero = find_peak(replace(conditioner, spreads=held), start, only=False)
+            near_zero = find_peak(replace(irls, hyper=held), start, only=False)
         self._j, ratio = j, math.exp(min(near_zero.log_mass - peak.log_mass, 50.0))
         self._density = ratio / usual.prior_means[j]
         normals = np.random.default_rng(0).standard_normal((_NODES, usual.k))
-        self._others = near_zero.fit.spreads + normals @ near_zero.root.T
+        self._others = near_zero.fit.hyper + normals @ near_zero.root.T
 
     def variance_below(
         self, log_sd: float, report: Callable[[Array], Array], means: Array

@@ -1,8 +1,8 @@
-"""For each spread, a monotone map from a coordinate in which its posterior is nearly N(0, 1).
+"""For each hyperparameter, a monotone map from a coordinate whose posterior is nearly N(0, 1).
 
 A log sd is far from normal. Its posterior has a long tail towards an sd of zero wherever the data
 allow one, and with few groups another towards large sds. Draws around a normal miss those tails
-without noticing. So each spread's margin is modelled from the curvature at the peak, and a warp is
+without noticing. So each margin is modelled from the curvature at the peak, and a warp is
 fitted to that model's quantiles (see ``targets/warps.py``).
 
 With three or four groups, an sd's own posterior sd comes from rare large values. Samplers then draw
@@ -16,7 +16,7 @@ import numpy as np
 from fisher.kernels.sparse.group_effects import KNEE
 from fisher.support.arrays import Array
 from fisher.targets import warps
-from fisher.targets.mixed.conditional import Conditioner
+from fisher.targets.mixed.conditional import SparseIrls
 from fisher.targets.mixed.peak import Peak, shown_shares
 
 # Places on a margin, in sds from its peak.
@@ -28,52 +28,52 @@ _LARGEST_KURTOSIS = 8.0
 
 
 class Warp:
-    """``table`` has a row of a, b, λ₊ and λ₋ for each spread. Points are rows."""
+    """``table`` has a row of a, b, λ₊ and λ₋ for each hyperparameter. Points are rows."""
 
     def __init__(
-        self, conditioner: Conditioner, peak: Peak, absorbed: Array, steps: Array, falls: Array
+        self, irls: SparseIrls, peak: Peak, absorbed: Array, steps: Array, falls: Array
     ) -> None:
         """``absorbed`` says how many coefficients' worth of variance each scale accounts for.
 
         Over these ``steps`` up each log scale, the log evidence was seen to have these ``falls``.
         """
-        spreads, tops = conditioner.spreads, peak.fit.spreads
+        hyper, tops = irls.hyper, peak.fit.hyper
         self.sds = np.linalg.norm(peak.root, axis=1)
         # The slope and the curvature of each margin's logarithm.
         curvatures = self.sds**-2
         slopes = curvatures * (peak.root @ peak.root.T @ peak.score).clip(-self.sds, self.sds)
-        freedoms, margins = _freedoms(conditioner, peak, absorbed), []
+        freedoms, margins = _freedoms(irls, peak, absorbed), []
         moves = np.outer(self.sds, _GRID).clip(-_FARTHEST, _FARTHEST)
         for j, top in enumerate(tops):
             local = moves[j], slopes[j], curvatures[j]
-            if j < spreads.scales:
-                prior = math.exp(top) / spreads.prior_means[j]
+            if j < hyper.scales:
+                prior = math.exp(top) / hyper.prior_means[j]
                 margin = _scale_margin(*local, prior, freedoms[j])
                 margins.append(_lifted(margin, moves[j], steps[j], falls[j]))
             else:
-                shape, pair = spreads.shapes[j - spreads.scales], spreads.pairs[j - spreads.scales]
-                nu = min(freedoms[spreads.first_sd + column] for column in pair)
+                shape, pair = hyper.shapes[j - hyper.scales], hyper.pairs[j - hyper.scales]
+                nu = min(freedoms[hyper.first_sd + column] for column in pair)
                 margins.append(_correlation_margin(*local, top, shape, nu))
         places, densities = tops[:, None] + moves, np.exp(margins - np.max(margins, 1)[:, None])
         masses = densities * np.gradient(places, axis=1)
         masses /= masses.sum(axis=1, keepdims=True)
-        scales = np.exp(places[: spreads.scales])
-        self.tilts = _tilts(scales, masses[: spreads.scales])
-        densities[: spreads.scales] *= 1.0 + self.tilts[:, None] * scales**2
+        scales = np.exp(places[: hyper.scales])
+        self.tilts = _tilts(scales, masses[: hyper.scales])
+        densities[: hyper.scales] *= 1.0 + self.tilts[:, None] * scales**2
         self.table = np.array([warps.fitted(*each) for each in zip(places, densities, strict=True)])
         # The mean and the sd of each coordinate without its tilt.
-        self.plain = np.array([np.zeros(spreads.k), np.ones(spreads.k)])
+        self.plain = np.array([np.zeros(hyper.k), np.ones(hyper.k)])
         for j in np.flatnonzero(self.tilts).tolist():
             scores = self.inverse(places[j], j)
             mean = masses[j] @ scores
             self.plain[:, j] = mean, math.sqrt(masses[j] @ (scores - mean) ** 2)
 
     def __call__(self, points: Array) -> Array:
-        # A row for each spread, as NumPy is slow along a short axis.
+        # A row for each hyperparameter, as NumPy is slow along a short axis.
         return warps.apply(np.ascontiguousarray(points.T), self.table).T
 
     def inverse(self, values: Array, j: int) -> Array:
-        """For spread j, roughly."""
+        """For hyperparameter j, roughly."""
         a, b, upper, lower = self.table[j]
         return np.interp(values, a + b * warps.shape(_LINE, upper, lower), _LINE)
 
@@ -83,12 +83,12 @@ class Warp:
         return float(np.log(self.table[:, 1] / KNEE).sum())
 
 
-def _freedoms(conditioner: Conditioner, peak: Peak, absorbed: Array) -> Array:
+def _freedoms(irls: SparseIrls, peak: Peak, absorbed: Array) -> Array:
     """Each scale's degrees of freedom. A level counts as far as the data show its effect."""
-    spreads, (total, squares) = conditioner.spreads, shown_shares(conditioner, peak.fit)
-    of_sds = (total - absorbed[spreads.first_sd :]) * total / squares
-    residual = conditioner.regression.rows.repeats.sum() - total.sum()
-    return np.append([residual] * spreads.first_sd, of_sds).clip(1.0)
+    hyper, (total, squares) = irls.hyper, shown_shares(irls, peak.fit)
+    of_sds = (total - absorbed[hyper.first_sd :]) * total / squares
+    residual = irls.regression.rows.repeats.sum() - total.sum()
+    return np.append([residual] * hyper.first_sd, of_sds).clip(1.0)
 
 
 def _scale_margin(moves: Array, slope: float, curvature: float, prior: float, nu: float) -> Array:

@@ -14,7 +14,7 @@ from fisher.support.arrays import Array
 _COMPLEX_STEP = 1e-30
 
 
-class Spreads:
+class Hyperparameters:
     """For the group columns, which vary together within ``blocks`` and independently between.
 
     The first ``scales`` of the k coordinates are logarithms, and those of the columns' sds begin
