@@ -11,7 +11,9 @@ from scipy import special, stats
 import fisher
 from fisher.api.formula_model import build_formula_model
 from fisher.model.family_names import EVERY_FAMILY
+from fisher.model.likelihoods.likelihood import Row
 from fisher.model.likelihoods.registry import find_likelihood
+from fisher.model.log_likelihoods import log_likelihoods
 
 TYPICAL = {"sigma": 0.5, "nu": 5, "shape": 2, "phi": 15, "dispersion": 0.3, "zi": 0.25, "hu": 0.25}
 TYPICAL |= {"rho": 0.1, "cut[a|b]": -0.7, "cut[b|c]": 0.8}
@@ -362,3 +364,18 @@ def test_faults_are_named(formula, family, options, message):
     }
     with pytest.raises(ValueError, match=message):
         fisher.fit_formula(formula, frame, family=family, **options)
+
+
+@pytest.mark.parametrize("family", EVERY_FAMILY)
+def test_the_vector_code_of_the_log_likelihoods_is_numpys(family):
+    formula, frame, _ = simulated(family, "x")
+    built, rng = build_formula_model(formula, frame, family=family), np.random.default_rng(0)
+    model, data = built.record.model, built.design.observed(standardised=False)
+    row = Row(
+        y=data.y, **data.cases.columns, **({} if data.trials is None else {"trials": data.trials})
+    )
+    row = Row(**{name: column[:, None] for name, column in vars(row).items()})
+    linked = {b.name: b.place(list(rng.normal(size=(b.size, 37)))).linked for b in model.constants}
+    values = model.arguments([rng.normal(size=(160, 37)) for _ in model.predictors], linked)
+    exact = model.likelihood.log_density(row, *values)
+    assert_allclose(log_likelihoods(model.likelihood, row, values), exact, 1e-8, 1e-8)

@@ -11,6 +11,7 @@ import numpy as np
 from fisher.algorithms.estimate import Draws
 from fisher.model.cases import Cases, Observed, Shift
 from fisher.model.likelihoods.likelihood import Likelihood, Row
+from fisher.model.log_likelihoods import log_likelihoods
 from fisher.model.model import Model, Predictor
 from fisher.model.terms.groups import GroupEffects
 from fisher.model.terms.term import Term
@@ -142,8 +143,7 @@ class Ensemble:
     def log_likelihoods(self, data: Observed) -> Array:
         """Of one copy of each row, as rows × draws."""
         row = _row(data.cases, y=data.y, trials=data.trials)
-        with np.errstate(over="ignore"):
-            return self.likelihood.log_density(row, *self.arguments(data.cases))
+        return log_likelihoods(self.likelihood, row, self.arguments(data.cases))
 
     def replicates(self, data: Observed, rng: np.random.Generator) -> Array:
         """New responses for these rows, as rows × draws."""

@@ -15,7 +15,7 @@ from fisher.kernels.simd import LANES, Terms, Vector
 from fisher.kernels.simd.tiles import padded
 from fisher.kernels.tracing import graph
 from fisher.kernels.tracing.graph import Value, derivative, separate, symbol
-from fisher.kernels.tracing.native import apply_to_rows, inlinable, row_function
+from fisher.kernels.tracing.native import apply_to_tiles, inlinable, row_function
 from fisher.kernels.tracing.program import Program
 from fisher.support.arrays import Array
 
@@ -136,14 +136,7 @@ class RowTerms:
 
 def _summed(address: int, data: Array, constant: float, log_scales: Array) -> tuple[Array, Array]:
     k = len(log_scales)
-    shared, totals = np.zeros(padded(k)), np.zeros((padded(k) // LANES, 2, LANES))
-    shared[:k] = log_scales
-    _sum_rows(address, shared, data, totals)
+    shared, totals = (np.zeros((padded(k) // LANES, rows, LANES)) for rows in (1, 2))
+    shared.ravel()[:k] = log_scales
+    apply_to_tiles(address, shared, shared, data, totals)
     return totals[:, 0].ravel()[:k] + constant, totals[:, 1].ravel()[:k]
-
-
-@kernel
-def _sum_rows(address: int, shared: Array, data: Array, totals: Array) -> None:
-    for tile in range(len(totals)):
-        own = shared[tile * LANES :]
-        apply_to_rows(address, data.shape[1], own, 0, own, data, 0, 1, totals[tile])

@@ -17,9 +17,10 @@ from numba.core import cgutils, types
 from numba.core.compiler_lock import global_compiler_lock
 from numba.extending import intrinsic
 
-from fisher.kernels.compiling import cache_folder, cpu_features
+from fisher.kernels.compiling import cache_folder, cpu_features, kernel
 from fisher.kernels.simd import LANES, Register, elementary, generated
 from fisher.kernels.tracing.program import Program
+from fisher.support.arrays import Array
 
 _IN_VECTORS: dict[str, Callable[..., Register]] = {
     "add": operator.add,
@@ -92,6 +93,14 @@ def apply_to_rows(
         builder.call(function, [values[1], start(2), values[3], start(4), *columns, start(8)])
 
     return types.void(whole, whole, items, whole, shared, data, whole, whole, totals), generate
+
+
+@kernel
+def apply_to_tiles(address: int, items: Array, shared: Array, data: Array, totals: Array) -> None:
+    """For each tile of points, along the first axes, to all the rows of the ``data``."""
+    n = data.shape[1]
+    for tile in range(len(totals)):
+        apply_to_rows(address, n, items[tile], n, shared[tile], data, 0, 1, totals[tile])
 
 
 _addresses: dict[str, int] = {}
