@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from regression_oracles import LIKELIHOODS
+from scipy import special
 from table_oracles import INVERSE_LINKS, fit, table
 
 import fisher
@@ -154,3 +155,18 @@ def test_the_population_needs_no_column_of_a_group_term():
     bare = post.predict({"x": [0.0, 1.0]}, population=True)
     assert_allclose(post.predict({"x": [0.0, 1.0], "z": [np.nan, 9]}, population=True), bare)
     assert_allclose(bare["mean"], np.cumsum(post.mean[:2]), atol=0.1 * post.sd[0])
+
+
+@pytest.mark.parametrize("x", [0.5, 60.0, -60.0])
+@pytest.mark.parametrize("family", ["cumulative", "categorical"])
+def test_each_labels_probability_keeps_its_digits(family, x):
+    data = {"y": [0, 0, 1, 0, 2, 1, 1, 2, 0, 2, 1, 2] * 3, "x": np.arange(36) % 12 / 6}
+    post = fisher.fit_formula("y ~ x", data, "fisher", family=family)
+    terms = post.draws(size=50).to_numpy()
+    if family == "categorical":
+        exact = special.softmax(np.c_[np.zeros(50), terms[:, ::2] + x * terms[:, 1::2]], axis=1)
+    else:
+        low, high = (terms[:, 1:] - x * terms[:, :1]).T
+        middle = special.expit(high) * special.expit(-low) * -np.expm1(low - high)
+        exact = np.c_[special.expit(low), middle, special.expit(-high)]
+    assert_allclose(post.draws({"x": x}, size=50), exact, rtol=1e-7)

@@ -138,7 +138,7 @@ class Ensemble:
                 return np.exp(self.likelihood.tails(_row(rows, y=time), *arguments).above)
             if (category := rows.columns.get(CATEGORY)) is None:
                 return self.likelihood.expected(_row(rows), *arguments)
-            return np.exp(self.likelihood.log_density(_row(rows, y=category), *arguments))
+            return self.likelihood.chance(_row(rows, y=category), *arguments)
 
     def log_likelihoods(self, data: Observed) -> Array:
         """Of one copy of each row, as rows × draws."""

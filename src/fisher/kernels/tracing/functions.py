@@ -50,7 +50,13 @@ def expm1(x: Value) -> Value:
     return where_negative(abs(x) - 0.5, x * polynomial(x, _EXPREL), exp(x) - 1.0)
 
 
-@primitive(lambda x: expit(x) * expit(-x))
+def _expit_in_numpy(x: Value) -> Value:
+    """A fifth of the work. It is 0 where the chance is below 1e-308."""
+    with np.errstate(over="ignore"):
+        return 1.0 / (1.0 + np.exp(-x))
+
+
+@primitive(lambda x: expit(x) * expit(-x), _expit_in_numpy)
 def expit(x: Value) -> Value:
     """The logistic function, 1 / (1 + e⁻ˣ)."""
     small = exp(-abs(x))

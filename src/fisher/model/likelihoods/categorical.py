@@ -2,12 +2,15 @@
 
 from functools import reduce
 
+import numpy as np
+
 from fisher.kernels.tracing.functions import exp, log, maximum
 from fisher.kernels.tracing.graph import Value, primitive
 from fisher.model.likelihoods.cuts import OfLabels, chosen
 from fisher.model.likelihoods.likelihood import Form, Likelihood, Row
 from fisher.model.likelihoods.responses import UNORDERED
 from fisher.model.links import LOGIT
+from fisher.support.arrays import Array
 from fisher.support.limits import MOST_CATEGORIES
 
 
@@ -29,3 +32,9 @@ class Categorical(OfLabels):
         peak = _held(reduce(maximum, log_odds, 0.0))
         shifted = [each - peak for each in (0.0, *log_odds)]
         return chosen(row.y, shifted) - log(sum(map(exp, shifted)))
+
+    def chance(self, row: Row, *log_odds: Array) -> Array:
+        own = np.zeros(np.broadcast(row.y, *log_odds).shape)
+        for k, each in enumerate(log_odds, 1):
+            np.copyto(own, each, where=row.y == k)
+        return 1.0 / sum((np.exp(each - own) for each in log_odds), np.exp(-own))

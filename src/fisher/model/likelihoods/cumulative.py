@@ -8,6 +8,7 @@ from fisher.model.likelihoods.cuts import Cuts, OfLabels, chosen
 from fisher.model.likelihoods.likelihood import Form, Likelihood, Row
 from fisher.model.likelihoods.responses import ORDERED
 from fisher.model.likelihoods.tails import Tails, log_between
+from fisher.support.arrays import Array
 
 
 class Cumulative(OfLabels):
@@ -23,3 +24,12 @@ class Cumulative(OfLabels):
         lower, upper = (Tails(*self.link_function.chances(end - a)) for end in ends)
         inner = where_negative(len(cuts) - 0.5 - row.y, lower.above, log_between(lower, upper))
         return where_negative(row.y - 0.5, upper.below, inner)
+
+    def chance(self, row: Row, a: Array, *cuts: Array) -> Array:
+        """A plain difference, unless that has lost its digits."""
+        ends, k = np.array(cuts), row.y[:, 0].astype(int)
+        below = self.link_function.inverse(ends[np.maximum(k - 1, 0)] - a)
+        upto = self.link_function.inverse(ends[np.minimum(k, len(cuts) - 1)] - a)
+        below[k == 0], upto[k == len(cuts)] = 0.0, 1.0
+        found = upto - below
+        return found if (found > 1e-7 * upto).all() else super().chance(row, a, *cuts)

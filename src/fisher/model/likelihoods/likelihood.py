@@ -105,6 +105,10 @@ class Likelihood(ABC):
         """The mean of the response, or of one trial."""
         return self.link_function.inverse(values[0])
 
+    def chance(self, row: Row, /, *values: Any, **_: Any) -> Array:
+        """The probability of each row's y, as rows × draws."""
+        return np.exp(self.log_density(row, *values))
+
     def tails(self, row: Row, /, *values: Any, **_: Any) -> Tails:
         """The distribution function at y, which censoring and truncation need. It is traced too."""
         raise ValueError(f"the family {self.family!r} cannot be censored or truncated")
