@@ -311,6 +311,11 @@ def test_dates_go_by_their_own_step(step, first, rows):
     assert_allclose(by_date.mean, by_number.mean)
     assert_allclose(by_date.predict(dated), by_number.predict(rows))
     assert by_date.group_effects().index[0] == ("ar1(t)", dates[2], "Intercept")
+    assert drawn_times(by_date)[-1] == np.datetime64(dates[17])
+
+
+def drawn_times(post):
+    return post.plot(of="t").axes[0].lines[0].get_xdata()
 
 
 def test_the_levels_of_a_factor_are_one_step_apart(rows, tmp_path):
@@ -320,6 +325,7 @@ def test_the_levels_of_a_factor_are_one_step_apart(rows, tmp_path):
     assert_allclose(found.mean, expected.mean)
     assert {level[2:] for _, level, _ in found.group_effects().index} == set(labels)
     assert_allclose(fit("ar1(ordered(t) | g)", rows).mean, expected.mean)
+    assert set(drawn_times(found)) <= set(range(1, 12))
     found.save(tmp_path)
     new = fisher.load(tmp_path).predict(named.astype({"t": str}))
     assert_allclose(new["mean"], expected.predict(named.assign(t=steps))["mean"], atol=0.05)
@@ -342,6 +348,14 @@ def test_other_programs_spellings(theirs, ours, rows):
     a, b = (model_of(term, rows) for term in (theirs, ours))
     assert a.terms == b.terms
     np.testing.assert_equal(*(each.design.coding.latent[0].state for each in (a, b)))
+
+
+@pytest.mark.parametrize(
+    ("theirs", "ours"),
+    [('s(area, bs="re")', "(1 | area)"), ("us(x | g)", "(x | g)"), ("diag(x | g)", "(x || g)")],
+)
+def test_other_programs_spellings_of_group_effects(theirs, ours, rows):
+    assert model_of(f"x + {theirs}", rows).terms == model_of(f"x + {ours}", rows).terms
 
 
 def test_beside_a_common_curve_the_first_level_of_an_ordered_factor_has_none(rows):

@@ -12,7 +12,7 @@ from fisher.formula.expressions import COMPARISONS, columns_in
 from fisher.formula.response_syntax import read_response
 from fisher.formula.splitting import split_formulas
 from fisher.formula.syntax import Token, Variable, as_typed, outermost, read_variable
-from fisher.formula.term_syntax import Call, is_call, read_call
+from fisher.formula.term_syntax import Call, as_bar, is_call, read_call
 from fisher.model.terms.registry import KINDS
 from fisher.support.limits import check_size
 from fisher.tables.cells import clean, quote
@@ -239,7 +239,7 @@ def _split(tokens: list[Token]) -> Iterator[str | list[Token]]:
         elif token.kind in ("name", "quoted"):
             if token.kind == "name" and end < len(tokens) and tokens[end].text == "(":
                 end = _after_bracket(tokens, end)
-            yield tokens[at:end]
+            yield as_bar(tokens[at:end])
         elif token.text in _BARS:
             raise ValueError("put brackets around a term with a bar, as in y ~ x + (1 | group)")
         else:

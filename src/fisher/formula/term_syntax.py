@@ -24,7 +24,7 @@ _NEAREST = {
     **dict.fromkeys(("ar", "ma", "arma", "ou"), "ar1(t | g), a series beside the residuals"),
     **dict.fromkeys(("sar", "besag"), _MAPS),
     **dict.fromkeys(("mat", "gau"), "gp(x)"),
-    **dict.fromkeys(("cosy", "us", "diag", "toep", "unstr", "rr"), "(x | g) or (x || g)"),
+    **dict.fromkeys(("cosy", "toep", "unstr", "rr"), "(x | g) or (x || g)"),
     **dict.fromkeys(("frailty", "frailty.gaussian", "frailty.gamma", "cluster"), "(1 | g)"),
     "strata": "a fit for each stratum, or the family 'weibull' with y ~ x + g; shape ~ g",
     "tt": "Surv(start, stop, event), with a row for each stretch of time",
@@ -74,6 +74,26 @@ class Call:
         if self.by is None or KINDS[self.kind].takes != "numbers":
             return []
         return [Variable(f"center({v.label})", ("center", v.expression)) for v in self.variables]
+
+
+def as_bar(tokens: list[Token]) -> list[Token]:
+    """glmmTMB's us(x | g) and diag(x | g) and mgcv's s(g, bs="re") as lme4 writes them.
+
+    Any other tokens stay as they are.
+    """
+    plain = [value for name, value in call_arguments(tokens) if not name]
+    named = {name: _text(value) for name, value in call_arguments(tokens) if name}
+
+    def written(*texts: str) -> list[Token]:
+        return [Token("symbol", text, tokens[0].start, tokens[-1].end) for text in texts]
+
+    kind = tokens[0].text if len(plain) == 1 and plain[0] else ""
+    if kind == "s" and named == {"bs": "re"}:
+        return [*written("(", "1", "|"), *plain[0], tokens[-1]]
+    if kind in ("us", "diag") and not named and len(sides := split_at(plain[0], "|")) == 2:
+        bar = "|" if kind == "us" else "||"
+        return [*written("("), *sides[0], *written(bar), *sides[1], tokens[-1]]
+    return tokens
 
 
 def is_call(tokens: list[Token], after_bar: bool = False) -> bool:

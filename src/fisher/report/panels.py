@@ -10,8 +10,10 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from fisher.formula.coding import CodedTerm
 from fisher.formula.roles import interactions
 from fisher.model.terms.registry import KINDS
+from fisher.model.terms.times import time_values
 from fisher.report import fit_figures
 from fisher.report.fit_figures import LONGEST_LEVEL, MOST_NAMED
 from fisher.report.style import COLOURS, journal_style, without_glyph_warnings
@@ -143,7 +145,7 @@ class Panels:
             if among is not None and names.isdisjoint(among):
                 continue
             if own and KINDS[own.kind].takes == "times":
-                curves, time = _series(effects, own.state["dates"]), own.variables[0].label
+                curves, time = _series(effects, own), own.variables[0].label
                 words = {"name": time, "quantity": group, "legend": own.by.label if own.by else ""}
                 draw = partial(fit_figures.response_curves, curves=curves, **words)
                 yield Panel(draw, f"The series {group}", header=_header(curves))
@@ -210,10 +212,12 @@ def _header(curves: dict[Any, Any]) -> int:
     return 1 - (-len(curves) // max(1, 48 // (4 + longest))) if len(curves) > 1 else 0
 
 
-def _series(effects: pd.DataFrame, are_dates: bool) -> dict[str, pd.DataFrame]:
-    """Of the first few groups. A level is a time, or a group and a time with a colon between."""
-    groups, _, times = np.array([level.rpartition(":") for level in effects.index]).T
-    effects = effects.set_axis(times.astype("datetime64[D]" if are_dates else float))
+def _series(effects: pd.DataFrame, term: CodedTerm) -> dict[str, pd.DataFrame]:
+    """Of the first few groups. A walk has an effect at every step."""
+    steps = term.state.get("steps", np.arange(len(effects)))
+    groups = np.array(term.by.levels)[term.state["groups"]] if term.by else np.full(len(steps), "")
+    times = time_values(term.state, steps)
+    effects = effects.set_axis(times if term.state["dates"] else times.astype(float))
     own = {group: effects[groups == group] for group in pd.unique(groups)[:6].tolist()}
     return {group: each[:: 1 + len(each) // 2000] for group, each in own.items()}
 

@@ -18,7 +18,7 @@ def learn_grid(times: Array, options: Mapping[str, Any]) -> State:
     Dates go by months if all are on one day of their months, or all at their ends. If the options
     have "steps", the times are positions among those labels.
     """
-    are_dates = options["dates"]
+    are_dates = options["dates"] and "steps" not in options
     has_clock = bool(are_dates and (times % 1).any())
     state: State = {"dates": are_dates, "day": None, "clock": has_clock}
     if "steps" in options:
@@ -82,13 +82,18 @@ def steps_on(grid: State, times: Array) -> Indices:
     return steps
 
 
-def time_labels(grid: State, steps: Indices) -> list[str]:
-    counts = grid["first"] + grid["step"] * steps
-    if "labels" in grid:
-        return [grid["labels"][at] for at in counts.tolist()]
+def time_values(grid: State, steps: Indices) -> np.ndarray:
+    """Numbers or dates. The levels of a factor are counted from 1."""
+    counts = grid["first"] + grid["step"] * steps + ("labels" in grid)
     if grid["day"] is not None:
         counts = counts.astype("datetime64[M]").astype("datetime64[D]").astype(int) + grid["day"]
-    return (_as_dates(counts, grid) if grid["dates"] else counts).astype(str).tolist()
+    return _as_dates(counts, grid) if grid["dates"] else counts
+
+
+def time_labels(grid: State, steps: Indices) -> list[str]:
+    if "labels" in grid:
+        return [grid["labels"][grid["first"] + step] for step in steps.tolist()]
+    return time_values(grid, steps).astype(str).tolist()
 
 
 def innovations(
