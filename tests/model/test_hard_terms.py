@@ -179,3 +179,23 @@ def test_groups_censored_far_beyond_a_steep_hazard_get_a_true_verdict():
         post, worst = censored_errors(6, seed=6)
     assert not post.diagnose().reliable
     assert worst > 1  # So it is no false alarm.
+
+
+def test_chains_reach_the_tail_that_a_persistent_series_gives_the_intercept():
+    """Weighted draws agree, and they know nothing of the chains' tilt."""
+    rng = np.random.default_rng(0)
+    table = {"y": rng.poisson(np.exp(2 + 0.3 * series(rng, 120, 0.85))), "t": range(120)}
+    chains, weighed = (
+        fisher.fit_formula("y ~ ar1(t)", table, method, family="poisson")
+        for method in ("hmc", "auto")
+    )
+    assert chains.diagnose().reliable
+    assert chains.sd == pytest.approx(weighed.sd, rel=0.07)
+    assert np.abs((chains.mean - weighed.mean) / weighed.sd).max() < 0.1
+
+
+def test_the_straight_part_of_a_smooth_has_no_ratio():
+    rng = np.random.default_rng(0)
+    table = {"y": rng.poisson(5, 80), "x": rng.random(80), "z": rng.random(80)}
+    post = fisher.fit_formula("y ~ s(x) + z", table, "fisher", family="poisson")
+    assert list(post.summary()["rate_ratio"].dropna().index) == ["Intercept", "z"]

@@ -50,6 +50,11 @@ def interacting_columns(coding: Coding) -> list[str]:
     return list(dict.fromkeys(name for names in interactions(coding) for name in names))
 
 
+def curved_columns(coding: Coding) -> set[str]:
+    """The inputs of smooths, as they are written."""
+    return {each.label for term in coding.all_latent if term.is_curve for each in term.variables}
+
+
 def plain_columns(coding: Coding) -> list[str]:
     """Those in one term, which is theirs alone and no spline: a coefficient is their effect."""
     terms = _columns_by_term(coding)

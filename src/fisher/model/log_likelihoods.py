@@ -27,10 +27,8 @@ def log_likelihoods(likelihood: Likelihood, row: Row, arguments: Sequence[Array]
             return likelihood.log_density(row, *arguments)
     (of_data, address), tiles = loop, padded(draws) // LANES
     # The draws that fill the last tile are zeros, whose results are dropped.
-    items, shared = (
-        np.zeros((sum(by_row), n, padded(draws))),
-        np.zeros((len(by_row), padded(draws))),
-    )
+    items: Array = np.zeros((sum(by_row), n, padded(draws)))
+    shared: Array = np.zeros((len(by_row), padded(draws)))
     own, common = iter(items), iter(shared)
     for argument, varies in zip(arguments, by_row, strict=True):
         next(own if varies else common)[..., :draws] = argument

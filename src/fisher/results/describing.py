@@ -5,6 +5,7 @@ import pandas as pd
 from fisher.algorithms.diagnosis import Diagnosis
 from fisher.model.distributions import DEFAULT_VARIANCE, Distribution
 from fisher.model.layout import Block, Scalar
+from fisher.model.likelihoods.likelihood import LOG_SHAPE_SD
 from fisher.results.layout import as_table
 from fisher.results.record import Record
 from fisher.support.arrays import Array
@@ -126,6 +127,8 @@ def _prior(record: Record) -> str:
     if others := [n for n in record.coding.others if n not in model.likelihood.predictors]:
         parts.append(
             f"the terms of {' and '.join(others)} normal with variance {DEFAULT_VARIANCE:g}"
+            + f", but an intercept of shape or phi with sd {LOG_SHAPE_SD:g}"
+            * bool({"shape", "phi"} & set(others))
         )
     parts += filter(None, map(_default_prior, model.constants))
     if record.likelihood.response.labels == "ordered":

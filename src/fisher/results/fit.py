@@ -113,6 +113,9 @@ class Fit:
             with np.errstate(over="ignore"):
                 ratios = np.exp(table[["mean", "lower", "upper"]].to_numpy())
             ratios[self._record.effect_count :] = np.nan
+            # The straight part of a smooth is not that column's effect.
+            curved = self._record.curved_columns
+            ratios[[not curved.isdisjoint(term.split(":")) for term in table.index]] = np.nan
             table[[name, f"{name}_lower", f"{name}_upper"]] = ratios
         return table
 

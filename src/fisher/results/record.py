@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fisher.formula.coding import INTERCEPT, Coding
+from fisher.formula.roles import curved_columns
 from fisher.model.assembling import Settings, Standard, assemble, coefficients
 from fisher.model.likelihoods.likelihood import Form, Likelihood
 from fisher.model.likelihoods.one_predictor import OnePredictor
@@ -76,6 +77,10 @@ class Record:
         """Of the first terms, which are the coefficients of the likelihood's own predictors."""
         own = self.model.predictors[: len(self.likelihood.predictors)]
         return sum(len(each.coefficients.terms) for each in own)
+
+    @property
+    def curved_columns(self) -> set[str]:
+        return curved_columns(self.coding)
 
     @property
     def terms(self) -> list[str]:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fisher.algorithms import accuracy
-from fisher.algorithms.accuracy import LIMITS, Figures, standard_error
+from fisher.algorithms.accuracy import LIMITS, SD_LIMIT, Figures, standard_error
 from fisher.algorithms.estimate import Draws, Estimate
 from fisher.algorithms.mcmc.chain_diagnostics import LARGEST_RHAT, mixing, split_rhat
 from fisher.algorithms.mcmc.hamiltonian import Chains
@@ -27,7 +27,7 @@ _UNMIXED_RHAT = 1.1
 # After the first draws, the work that is left may be overstated so many times.
 _EARLY_DOUBT = 6.0
 # Chains that need so many times their draws would be thinned long before.
-_FAR_OFF = 100.0
+_FAR_OFF, _OUT_OF_REACH = 100.0, 1e3
 
 
 def usual_budget(target: Target) -> int:
@@ -237,8 +237,12 @@ def _failure(run: _Run, summary: _Summary, budget: int, spent: int) -> str | Non
             "estimated, and may not exist. Give it a lighter prior, or report it on another scale, "
             "such as its logarithm"
         )
+    is_rare = summary.figures.largest_error() ** 2 > _OUT_OF_REACH * (0.5 * SD_LIMIT) ** 2
+    if is_rare and not run.divergent and run.length >= _FIRST_DRAWS // CHAINS:
+        term = target.term(summary.figures.noisiest_sd())
+        return f"the sd of {term} rests on values too rare for any number of draws to measure"
     if shortfall > 1 or run.divergent:
-        needed = spent + chains.evaluations * min(shortfall, 1e3)
+        needed = spent + chains.evaluations * min(shortfall, _OUT_OF_REACH)
         return out_of_budget(target, budget, needed, early=not chains.spent)
     return None
 

@@ -120,6 +120,13 @@ class Autoregression(FormulaTerm):
         (atanh,) = self.blocks[1].place([of_correlation]).linked
         return [log_step_sd + softplus(2.0 * atanh) - atanh - math.log(2.0), of_correlation]
 
+    def log_level_sds(self, coordinates: list[Value]) -> list[Value]:
+        """The mean of n steps has about the variance sd² / (1 + n (1 − cor) / (1 + cor))."""
+        if len(coordinates) < 2 or len(np.unique(self._groups)) > _FEW_SERIES:
+            return []
+        (atanh,) = self.blocks[1].place(coordinates[1:]).linked
+        return [coordinates[0] - 0.5 * softplus(math.log(np.ptp(self._steps) + 1.0) - 2.0 * atanh)]
+
     def contribution(self, inputs: Times, effects: Array, linked: Sequence[Array]) -> Array:
         values = super().contribution(inputs, effects, linked)
         new = (inputs.before != inputs.after) | (inputs.before < 0)

@@ -83,6 +83,13 @@ class Term(ABC):
         """Its blocks' coordinates, from others that suit a sampler better. It must keep volumes."""
         return coordinates
 
+    def log_level_sds(self, coordinates: list[Value]) -> list[Value]:
+        """From its blocks' coordinates: any sd of its overall level that is none of its own sds.
+
+        Where that is large so is the intercept's, which gives the intercept a long tail.
+        """
+        return []
+
     def contribution(self, inputs: Any, effects: Array, linked: Sequence[Array]) -> Array:
         """To the predictor, as (rows, draws), from ``effects`` as (size, draws).
 

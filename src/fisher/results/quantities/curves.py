@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from fisher.formula.roles import dated_columns
+from fisher.formula.roles import curved_columns, dated_columns
 from fisher.model.cases import representatives
 from fisher.results.ensemble import PARAMETER, Ensemble
 from fisher.results.inputs import Inputs, as_label, with_values
@@ -36,9 +36,11 @@ def response_curves(
     response. A ``surface`` has many values of ``by``. A ValueError says if the model is not defined
     at some.
     """
-    curved = [v.label for term in inputs.coding.all_latent if term.is_curve for v in term.variables]
+    curved = curved_columns(inputs.coding)
     points = _POINTS_OF_CURVE if name in curved and not surface else _POINTS
-    across = _values(inputs, name, _MOST_LEVELS) or _line(inputs, name, points)
+    # A smooth's band widens in the gaps between the data, so it is drawn there too.
+    between = points == _POINTS_OF_CURVE
+    across = _values(inputs, name, _MOST_LEVELS) or _line(inputs, name, points, between)
     lines: dict[Any, Any] = {"": None}
     if by is not None:
         lines = (
@@ -87,12 +89,13 @@ def _values(inputs: Inputs, name: str, most: int) -> dict[Any, Any] | None:
     return {k: value for k, value in sorted(levels.items(), key=lambda x: x[1]) if value in common}
 
 
-def _line(inputs: Inputs, name: str, count: int) -> dict[Any, Any]:
-    """Values that occur, as a term need not be defined between them."""
+def _line(inputs: Inputs, name: str, count: int, between: bool = False) -> dict[Any, Any]:
+    """Values that occur, as a term need not be defined ``between`` them."""
     seen = np.unique(inputs.table[name].values[~inputs.table[name].absent])
-    places = np.searchsorted(seen, np.linspace(seen[0], seen[-1], count))
-    even = np.linspace(0, len(seen) - 1, count // 2).astype(int)
-    return {value: value for value in seen[np.union1d(places, even)].tolist()}
+    line = np.linspace(seen[0], seen[-1], count)
+    even = seen[np.linspace(0, len(seen) - 1, count // 2).astype(int)]
+    values = np.union1d(line if between else seen[np.searchsorted(seen, line)], even)
+    return {value: value for value in values.tolist()}
 
 
 def _typical(inputs: Inputs, name: str) -> dict[Any, Any]:

@@ -1,7 +1,7 @@
 """The parameters that are no unknowns, and all that follows from them, as a tape for the kernel."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import reduce
 from operator import mul
 
@@ -14,7 +14,7 @@ from fisher.kernels.tracing.graph import Value, derivatives, is_number, symbol
 from fisher.kernels.tracing.program import Program
 from fisher.model.layout import Block
 from fisher.model.model import Model
-from fisher.model.terms.term import PrecisionRoot
+from fisher.model.terms.term import PrecisionRoot, Term
 from fisher.support.arrays import Array, Indices
 from fisher.targets import warps
 from fisher.targets.general.arrangement import Arrangement
@@ -30,7 +30,8 @@ class Parameters:
     The tape also reads settings, which change between runs: the warps; and how the rows'
     sites change with each shared or given value φ, at δ = φ − φ₀ from where they were made. Their
     factor ω is the product of (1 − s + s exp(κδ))^power, which is exact for a normal's sd. The
-    last setting tilts the density by 1 + tilt · Σ (sd / its median)², over the ``vanishing`` ones.
+    last setting tilts the density by 1 + tilt · Σ (sd / its median)², over the ``vanishing`` ones
+    and those of the terms' levels.
     """
 
     def __init__(self, model: Model, arrangement: Arrangement) -> None:
@@ -42,14 +43,14 @@ class Parameters:
         coordinates = [symbol(f"t {j}") for j in range(k)]
         self._settings = [[symbol(f"warp {j} {part}") for part in range(4)] for j in range(k)]
         warped = [warps.traced(t, *own) for t, own in zip(coordinates, self._settings, strict=True)]
-        self._terms = model.terms
+        self._terms, self._first_of_terms = model.terms, k - sum(block.size for block in of_terms)
         of_blocks = self.sheared([value for value, _ in warped])
         left = iter(of_blocks)
         placed = [block.place([next(left) for _ in range(block.size)]) for block in self.blocks]
         log_prior = sum(each.log_prior for each in placed) + sum(slope for _, slope in warped)
         self.vanishing = np.flatnonzero([x for block in self.blocks for x in block.vanishing()])
         # The terms' coordinates that are no sds, such as correlations.
-        own = np.arange(k - sum(block.size for block in of_terms), k)
+        own = np.arange(self._first_of_terms, k)
         self.shapes = np.setdiff1d(own, self.vanishing)
         medians = [own[0] for own in self._settings]
         log_prior = log_prior + log(1.0 + _TILT * self.squared_ratios(of_blocks, medians))
@@ -97,18 +98,26 @@ class Parameters:
             values[order],
         )
 
+    def _by_term(self, coordinates: Sequence[Value]) -> Iterator[tuple[Term, list[Value]]]:
+        left = iter(coordinates[self._first_of_terms :])
+        for term in self._terms:
+            yield term, [next(left) for block in term.blocks for _ in range(block.size)]
+
     def sheared(self, warped: Sequence[Value]) -> list[Value]:
         """The blocks' coordinates, from what the warps give."""
-        sizes = [sum(block.size for block in term.blocks) for term in self._terms]
-        found = list(warped[: self.k - sum(sizes)])
-        for term, size in zip(self._terms, sizes, strict=True):
-            found += term.sheared(list(warped[len(found) : len(found) + size]))
-        return found
+        of_terms = (value for term, own in self._by_term(warped) for value in term.sheared(own))
+        return [*warped[: self._first_of_terms], *of_terms]
 
     def squared_ratios(self, sheared: Sequence[Value], medians: Sequence[Value]) -> Value:
         """The sum in the tilt, given the warps' ``medians``."""
-        typical = self.sheared(medians)
-        return sum(exp(2.0 * (sheared[j] - typical[j])) for j in self.vanishing.tolist())
+
+        def log_sds(coordinates: Sequence[Value]) -> Iterator[Value]:
+            yield from (coordinates[j] for j in self.vanishing.tolist())
+            for term, own in self._by_term(coordinates):
+                yield from term.log_level_sds(own)
+
+        pairs = zip(log_sds(sheared), log_sds(self.sheared(medians)), strict=True)
+        return sum(exp(2.0 * (value - typical)) for value, typical in pairs)
 
     def _site_factors(self, followed: Sequence[Value], shared: int) -> list[Value]:
         """ω, and then ω times each δ, as far as the mean follows it."""
