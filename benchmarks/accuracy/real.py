@@ -17,7 +17,7 @@ from peers.references import reference
 import fisher
 from fisher.algorithms.accuracy import MEAN_LIMIT, SD_LIMIT
 
-HEADINGS = "Rung", "Reliable", "Mean error, sd", "sd error", "95% end error, sd", "Time"
+HEADINGS = "Answered by", "Reliable", "Mean error, sd", "sd error", "95% end error, sd", "Time"
 _COLUMNS = ["mean", "sd", "lower", "upper"]
 
 
