@@ -29,7 +29,8 @@ def test_a_balanced_normal_model_has_its_closed_form(groups, size, sd, method):
     post = fitted("gaussian", ONE_FACTOR, frame, method=method, **options)
     assert_agrees(post, truth)
     first = post.group_effects().iloc[0]
-    assert first["mean"] == pytest.approx(effect, abs=0.08 * first["sd"])
+    # About 0.08 sd. With four groups the sd itself may be withheld, for its heavy tail.
+    assert first["mean"] == pytest.approx(effect, abs=0.02 * (first["upper"] - first["lower"]))
 
 
 @pytest.fixture(scope="module")

@@ -110,10 +110,11 @@ def slopes_from(origin, slope_sd):
 
 
 @pytest.mark.parametrize("origin", [40, 2000])
-def test_a_correlation_far_from_the_data_is_not_passed_with_too_small_an_sd(origin):
+def test_a_correlation_far_from_the_data_is_not_passed_with_a_wrong_sd(origin):
     frame = slopes_from(origin, 0.2)
     post = fisher.fit_formula("y ~ x + (x | g)", frame, family="gaussian")
-    assert slopes_correlation(frame)[1] > 1.05 * post.sd[-1]
+    # Too small if the draws missed the rare event, and too large if they met it.
+    assert post.sd[-1] != pytest.approx(slopes_correlation(frame)[1], rel=0.05)
     verdict = post.diagnose()
     assert verdict.unreliable == ("cor(Intercept,x|g)",)
     assert "centre x" in verdict.advice
