@@ -38,6 +38,7 @@ def simulated(family, right="x + offset(o) + (1 | g)", n=160):
     terms = fisher.simulate(formula, design(n), family=family)[1]
     truth = {term: TYPICAL.get(term, 0.5) for term in terms}
     truth |= {"Intercept": 1.5} if family == "hurdle_negative_binomial" else {}
+    truth |= {"shape": 20} if family == "inverse_gaussian" else {}
     return formula, *fisher.simulate(formula, design(n), truth, family=family)
 
 
