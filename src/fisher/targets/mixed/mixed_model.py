@@ -70,9 +70,13 @@ class MixedModel(Target):
 
     @cached_property
     def effort(self) -> Effort:  # type: ignore[override]
-        """Where the integral costs many gradients, chains soon become the cheaper way."""
+        """Where an exact integral costs many gradients, chains soon become the cheaper way.
+
+        A quadrature's nodes cost much too, but the chains are slow where many are needed.
+        """
         gradients = self.cost / (self.design.gradient_cost + _CHAINS_OVERHEAD)
-        return Effort(uncorrected_share=0.5, draw_cost=max(1.0, 2.0 * gradients))
+        cost = max(1.0, 2.0 * gradients) if self.likelihood.quadratic else 1.0
+        return Effort(uncorrected_share=0.5, draw_cost=cost)
 
     @property
     def fewest_draws(self) -> int:  # type: ignore[override]
