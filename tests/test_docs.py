@@ -36,7 +36,7 @@ def text_of(name):
     [page for page in PAGES if blocks(page, "python") or blocks(page, "sh")],
     ids=lambda page: page.name,
 )
-def test_snippets_run(page, tmp_path, monkeypatch):
+def test_snippets_run(page, tmp_path, monkeypatch, capsys):
     """Blocks marked bash install, submit or take minutes: the workflow's tests cover those."""
     shutil.copytree(ROOT / "config", tmp_path / "config")
     monkeypatch.chdir(tmp_path)
@@ -48,8 +48,11 @@ def test_snippets_run(page, tmp_path, monkeypatch):
         done = subprocess.run(["bash", "-ec", script], capture_output=True, text=True)
         assert done.returncode == 0, done.stderr
     namespace = {"__name__": "docs"}
+    monkeypatch.setenv("COLUMNS", "80")
     for snippet in blocks(page, "python"):
         exec(snippet, namespace)
+        # Pandas ends a table so if it has hidden a part, such as the interval.
+        assert " columns]" not in capsys.readouterr().out, snippet
 
 
 @each_page
