@@ -3,6 +3,9 @@ site_name: fisher-vi
 site_description: Fast Bayesian posteriors, each with a verdict on whether to trust it
 strict: true
 hooks: [docs/hooks.py]
+extra_css: [site.css]
+# So that the links also work in a copy that is opened without a server.
+use_directory_urls: false
 exclude_docs: |
   *.py
   __pycache__/
@@ -26,7 +29,9 @@ markdown_extensions:
       slugify: !!python/object/apply:pymdownx.slugs.slugify {kwds: {case: lower}}
 
 plugins:
-  - search
+  - search:
+      # Also at underscores, so that "negative binomial" finds `negative_binomial`.
+      separator: '[\s\-_,:;.()\[\]=/"]+'
   - mkdocstrings:
       handlers:
         python:
@@ -34,6 +39,7 @@ plugins:
           options:
             docstring_style: null
             filters: ["!^_", "!^parts$"]
+            line_length: 100
             members_order: source
             separate_signature: true
             show_bases: false
