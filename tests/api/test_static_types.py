@@ -7,8 +7,9 @@ from typing import TYPE_CHECKING
 import fisher
 
 if TYPE_CHECKING:
-    # Were either untyped, mypy would find its comment unused.
+    # Were any untyped, mypy would find its comment unused.
     fisher.fit_formula("y ~ x", "data.csv").sumary()  # type: ignore[attr-defined]
+    print(fisher.fit([[1.0]], [1]).diagnose().relaible)  # type: ignore[attr-defined]
     fisher.fit_formulas("y ~ x", "data.csv")  # type: ignore[attr-defined]
 
 

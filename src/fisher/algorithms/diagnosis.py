@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, fields
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from fisher.support.thresholds import USABLE_K
 
@@ -46,14 +46,17 @@ class Diagnosis:
     interval_error: float = math.nan
     unreliable: tuple[str, ...] = ()
 
-    def __getattr__(self, name: str) -> float:
-        """Work out a deferred log evidence when it is first read."""
-        own = vars(self)
-        if name not in _EVIDENCE or "_evidence" not in own:
-            raise AttributeError(f"a Diagnosis has no {name!r}")
-        own.update(zip(_EVIDENCE, own["_evidence"](), strict=True))
-        del own["_evidence"]
-        return float(own[name])
+    # A type checker that saw this would accept any misspelt field.
+    if not TYPE_CHECKING:
+
+        def __getattr__(self, name: str) -> float:
+            """Work out a deferred log evidence when it is first read."""
+            own = vars(self)
+            if name not in _EVIDENCE or "_evidence" not in own:
+                raise AttributeError(f"a Diagnosis has no {name!r}")
+            own.update(zip(_EVIDENCE, own["_evidence"](), strict=True))
+            del own["_evidence"]
+            return float(own[name])
 
     def __getstate__(self) -> dict[str, Any]:
         """For pickling: with the evidence worked out, and so without the model."""
