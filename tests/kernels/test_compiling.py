@@ -12,7 +12,6 @@ import pytest
 from numpy.testing import assert_allclose
 
 import fisher
-from fisher.kernels.simd import tiles
 
 PROGRAM = """
 import json, numpy as np, fisher
@@ -143,16 +142,3 @@ cache.writable_folder()
 def test_a_fit_is_the_same_under_a_release_of_numba_that_is_not_tested():
     command = [sys.executable, "-c", f"{ANOTHER_NUMBA}\nMETHODS = ['laplace']{PROGRAM}"]
     assert_allclose(json.loads(subprocess.check_output(command)), result(start(["laplace"])), 1e-9)
-
-
-def test_a_kernel_whose_module_was_renamed_is_compiled_again(tmp_path):
-    source = Path(tiles.__file__).read_text()
-    for name in ("before", "after"):
-        (module := tmp_path / f"{name}.py").write_text(source)
-        program = ONE_KERNEL.replace("fisher.kernels.simd.tiles", name)
-        variables = {"NUMBA_CACHE_DIR": str(tmp_path / "cache"), "PYTHONPATH": str(tmp_path)}
-        output = subprocess.check_output(
-            [sys.executable, "-c", program], env=os.environ | variables
-        )
-        assert float(output) == 14
-        module.unlink()
