@@ -38,8 +38,6 @@ def check_score(target: OwnModel, centre: Array, root: Array, rng: np.random.Gen
 
     The two are compared along random lines, until matches or misses are well ahead. One miss may be
     a kink's, and one match that of a line which the fault hardly touches.
-
-    One miss may be a kink's, and one match that of a line which the fault hardly touches.
     """
     lead = 0
     while abs(lead) < _DECISIVE_LEAD:

@@ -90,7 +90,7 @@ def test_a_chance_of_surviving_keeps_its_mean_and_sd():
     ("rounds", "cost", "level", "words"),
     [
         (1, 1.0, 0.95, "the sd, after 4,096 draws. This fit gives a table no more. Read the me"),
-        (50, 1e9, 0.95, "after 16,384 draws. That is all the work .* fewer rows"),
+        (50, 1e9, 0.95, "after 16,384 draws. A table with so many rows .* fewer rows"),
         (50, 1.0, 0.999999, "the interval, after .* more than the 524,288 .* lower level"),
     ],
 )

@@ -206,7 +206,7 @@ def screen_collinear(
     pivots = np.diag(np.linalg.cholesky(cosines + _RIDGE * np.eye(len(varying)))) ** 2
     if names := [terms[at] for at in sorted([*known, *varying[pivots < 1000 * _RIDGE]])]:
         warnings.warn(
-            "only the prior tells a term from the earlier ones that it is a combination of: "
+            "only the prior separates these terms from earlier ones, as they are collinear: "
             + quote_some(names),
             stacklevel=2,
         )

@@ -162,9 +162,9 @@ def shortfall(
         fault = f"leaves a survival curve {curve:.2f} standard errors from Breslow's"
     else:
         return None
-    cure = "It is at its limit. Merge strata, write (1 | g) for strata(g), or round the times"
+    cure = "Its size is at its limit. Merge strata, write (1 | g) for strata(g), or round the times"
     if is_end.sum() < MOST_STRETCHES and len(lasts) < _MOST_PIECES:
-        cure = "It was shaped for a first fit, which this one is far from. Try the family 'weibull'"
+        cure = "It comes from a preliminary fit that is far from this one. Try the family 'weibull'"
     return f"the baseline hazard is too stiff: it {fault}. {cure}"
 
 
@@ -328,8 +328,6 @@ class _Judge:
 
         Returns that, the largest that arises within the piece itself, and for each time how far a
         knot there would move the curve.
-
-        Last, for each time, how far a knot there would move the curve.
         """
         sets, (firsts, _, owners) = self.sets, pieces.runs
         gaps, is_step = sets.times - sets.before, pieces.steps[owners]

@@ -83,7 +83,7 @@ def as_table(
 
 def _cure(cause: int, beyond: np.ndarray, sampler: PosteriorSampler) -> str:
     if cause == TOO_MANY_ROWS:
-        return "That is all the work that one table may do. Ask for fewer rows at a time."
+        return "A table with so many rows can take no more draws. Ask for fewer rows at a time."
     if cause == HOPELESS:
         why = f"It would take more than the {MOST_DRAWS:,} that a table may use."
     elif sampler.is_limited:

@@ -98,7 +98,7 @@ def _about_methods(results: ScenarioResults) -> list[str]:
             len(t.thresholds) for t in decision_rules.tests_of({name: rule})
         }:
             found.append(
-                f"{name} lists no threshold for the final analysis, which so has that of the last "
-                f"look. List {interim + 1} to give it its own."
+                f"{name} lists no threshold for the final analysis, so that of the last look is "
+                f"used. List {interim + 1} thresholds to give it its own."
             )
     return found
