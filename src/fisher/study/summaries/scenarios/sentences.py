@@ -219,7 +219,7 @@ def _of_coverage(results: ScenarioResults) -> list[str]:
         fits = (rows["replicates"] - rows["failed"]).to_numpy(int)
         chances = bdtr(np.rint(rows["coverage"].to_numpy() * fits), fits, level)
         short = rows["term"][chances < FALSE_ALARM].unique()
-        verdict = f"too seldom for {listed(short)}" if len(short) else "nowhere clearly too seldom"
+        verdict = f"too seldom for {listed(short)}" if len(short) else "no clear shortfall"
         found.append(
             f"The {percent(level)} intervals of {method} cover the truth in "
             f"{_span(rows['coverage'])} of the data sets: {verdict}."
