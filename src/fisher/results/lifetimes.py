@@ -29,9 +29,7 @@ _ROOT_ERROR, _MOST_STEPS, _FARTHEST = 1e-10, 100, 700.0
 
 @runtime_checkable
 class Exact(Protocol):
-    """A likelihood with closed forms for its survival curve, its area and its quantiles."""
-
-    def log_survival(self, row: Row, *values: Array) -> Array: ...
+    """A likelihood with closed forms for its survival curve's area and its quantiles."""
 
     def area(self, row: Row, start: Any, end: Any, *values: Array) -> Array: ...
 
@@ -64,9 +62,7 @@ class Lifetimes:
         )
 
     def _above(self, time: Any) -> Array:
-        if isinstance(self._likelihood, Exact):
-            return self._likelihood.log_survival(self._at(time), *self._arguments)
-        above = self._likelihood.tails(self._at(time), *self._arguments).above
+        above = self._likelihood.log_survival(self._at(time), *self._arguments)
         return above if self._row.lb is None else np.where(time < self._lowest, 0.0, above)
 
     @cached_property

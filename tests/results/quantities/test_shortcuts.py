@@ -1,5 +1,7 @@
 """Each shortcut of the tables against the plain computation, and their use of threads."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -60,6 +62,24 @@ def test_interpolated_survival_is_that_of_every_row(trial, monkeypatch):
     monkeypatch.setattr(averaging, "_FEWEST_ROWS", 200)
     for table, right in zip(quick, three_tables(post, trial[:140]), strict=True):
         assert gaps(table, right).max() < 0.005
+
+
+def test_the_last_few_rows_of_a_table_are_not_interpolated(trial, monkeypatch):
+    post = fisher.fit_formula("Surv(t, died) ~ x", trial, "fisher", family="weibull")
+    summarise, made = prediction.summarise_rounds, calls(monkeypatch, interpolation, "_nodes")
+
+    def in_two_tables(rounds, evaluate, count, *others, **keywords):
+        rounds = [next(rounds)]
+        few = summarise(rounds, evaluate, 5, *others, **keywords)
+        assert not made
+        every = summarise(rounds, evaluate, count, *others, **keywords)
+        assert made
+        assert_allclose(few.figures, every.figures[:, :5], rtol=1e-4)
+        return every
+
+    monkeypatch.setattr(prediction, "summarise_rounds", in_two_tables)
+    with warnings.catch_warnings(action="ignore"):
+        post.predict(trial, quantity="median")
 
 
 @pytest.mark.parametrize("degrees", [interpolation.DEGREES, (2, 4)])

@@ -150,6 +150,13 @@ class Likelihood(ABC):
         """The distribution function at y, for medians, censoring and truncation."""
         raise ValueError(f"the family {self.family!r} cannot be censored or truncated")
 
+    def log_survival(self, row: Row, /, *values: Any, **_: Any) -> Array:
+        """log P(Y > y) for a y within the response's bounds, in arrays only.
+
+        Survival tables take it many times a draw, so it may have a quicker form than ``tails``.
+        """
+        return self.tails(row, *values).above
+
     def near_normal(self, row: Row, /, *values: Any, **_: Any) -> NearNormal | None:
         """For a family whose scale can vanish, if it then resembles a normal."""
         return None
@@ -311,6 +318,9 @@ class Reparameterised(Wrapper):
 
     def tails(self, row: Row, *values: Any) -> Tails:
         return self.base.tails(row, *self._of_base(row, *values))
+
+    def log_survival(self, row: Row, *values: Any) -> Array:
+        return self.base.log_survival(row, *self._of_base(row, *values))
 
     def mean_within(self, lower: Row | None, upper: Row | None, *values: Any) -> Array:
         return self.base.mean_within(lower, upper, *self._of_base(lower or upper or Row(), *values))

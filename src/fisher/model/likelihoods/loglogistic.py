@@ -36,6 +36,10 @@ class LogLogistic(Likelihood):
 
         return from_zero(row.y, at)
 
+    @np.errstate(divide="ignore")
+    def log_survival(self, row: Row, a: Array, log_shape: Array) -> Array:
+        return log_expit(np.exp(log_shape) * (a - np.log(row.y)))
+
     def expected(self, row: Row, a: Array, log_shape: Array) -> Array:
         power = exp(-log_shape)
         return np.where(power < 1.0, exp(a) / np.sinc(np.minimum(power, 1.0)), np.inf)

@@ -25,6 +25,12 @@ class LogNormal(Likelihood):
     def tails(self, row: Row, a: Value, log_sigma: Value) -> Tails:
         return from_zero(row.y, lambda y: normal_tails((log(y) - a) * exp(-log_sigma)))
 
+    @np.errstate(divide="ignore")
+    def log_survival(self, row: Row, a: Array, log_sigma: Array) -> Array:
+        from scipy.special import log_ndtr
+
+        return log_ndtr((a - np.log(row.y)) * np.exp(-log_sigma))
+
     def size_biased(self, row: Row, a: Value, log_sigma: Value) -> Tails:
         return self.tails(row, a + exp(2.0 * log_sigma), log_sigma)
 

@@ -35,6 +35,10 @@ class Weibull(Likelihood):
 
         return from_zero(row.y, at)
 
+    @np.errstate(divide="ignore", over="ignore")
+    def log_survival(self, row: Row, a: Array, log_shape: Value = 0.0) -> Array:
+        return -np.exp(np.exp(log_shape) * (np.log(row.y) - a))
+
     def size_biased(self, row: Row, a: Value, log_shape: Value = 0.0) -> Tails:
         """The size-biased tails: there (t / eᵃ)^shape is gamma with the shape 1 + 1 / shape."""
         own = softplus(-log_shape)

@@ -120,6 +120,7 @@ def summarise_rounds(
     bounds: tuple[Any, Any] = UNBOUNDED,
     together: bool = False,
     known: Summaries | None = None,
+    expect: Callable[[int], None] | None = None,
 ) -> Summaries:
     """Summarise ``count`` quantities, each made of about ``cost`` values in every draw.
 
@@ -127,6 +128,7 @@ def summarise_rounds(
     "Positive" is above ``threshold``. ``bounds`` are numbers, or have one for each quantity.
     Quantities are evaluated ``together`` in large numbers if they share their work. Figures that
     are ``known`` are kept unless the draws give better, and then each row is judged by itself.
+    Before each round, ``expect`` is told how many quantities it has.
     """
     ranges = np.array([np.broadcast_to(each, count) for each in bounds], float)
     pool, waiting, drawn, spent = _Pool(ranges, known), np.arange(count), 0, 0.0
@@ -139,6 +141,8 @@ def summarise_rounds(
     for draws, size in rounds if count else ():
         step = max(1, (_SHARED_CELLS if together else _PIECE_CELLS) // size)
         pieces = np.split(waiting, range(step, len(waiting), step))
+        if expect:
+            expect(len(waiting))
         with np.errstate(all="ignore"):
             for done, found in enumerate(spread(partial(measured, draws), pieces)):
                 pool.add(pieces[done], size, found)

@@ -124,6 +124,7 @@ def _predict(
             bounds=bounds,
             together=isinstance(values, Joined),
             known=known,
+            expect=values.expect if isinstance(values, _ByRow) else None,
         )
 
     per_row = request.by is None and not (request.observation or request.path)
@@ -278,6 +279,13 @@ class _ByRow:
     def __init__(self, rows: Cases, outcomes: Array | None, may_interpolate: bool) -> None:
         self._rows, self._outcomes, self._may_interpolate = rows, outcomes, may_interpolate
         self._latest: InterpolatedRows | None = None
+        self._wanted = 0
+
+    def expect(self, count: int) -> None:
+        """Note how many quantities the next draws are for. A table's last few are cheaper one by
+        one than the nodes of a polynomial are.
+        """
+        self._wanted = count
 
     @cached_property
     def _expanded(self) -> tuple[Cases, Kinds]:
@@ -319,9 +327,9 @@ class _ByRow:
     def _interpolates(self, ensemble: Ensemble) -> bool:
         if not (self._may_interpolate and interpolation.has_one_predictor(ensemble)):
             return False
-        rows, kinds = self._expanded
+        kinds = self._expanded[1]
         is_positive = ensemble.quantity.bounds(ensemble.likelihood)[0] >= 0
-        return is_positive and InterpolatedRows.suits(ensemble, len(rows), len(kinds.examples))
+        return is_positive and InterpolatedRows.suits(ensemble, self._wanted, len(kinds.examples))
 
 
 def _along_paths(fit: Fit, new: NewRows, request: Request, quantity: Quantity) -> Quantities:
