@@ -66,9 +66,11 @@ def worst(errors: pd.DataFrame) -> tuple[float, str]:
 
 
 def errors_of(table: pd.DataFrame, right: pd.DataFrame) -> pd.DataFrame:
-    """Over the verdict's limits, for the columns that both have."""
+    """Over the verdict's limits, for the columns that both have. Equal infinities agree."""
     shared = [name for name in LIMITS if name in table and name in right]
-    gaps = pd.DataFrame(table[shared].to_numpy() - right[shared].to_numpy(), right.index, shared)
+    one, other = (each[shared].to_numpy(float) for each in (table, right))
+    gaps = np.subtract(one, other, out=np.zeros(one.shape), where=one != other)
+    gaps = pd.DataFrame(gaps, right.index, shared)
     return gaps.div(right["sd"].where(right["sd"] > 0), axis=0) / pd.Series(LIMITS)[shared]
 
 

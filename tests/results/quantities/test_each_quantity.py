@@ -278,7 +278,29 @@ def test_an_infinite_mean_is_said_to_be_so():
     """With a shape near 1, about half of the draws have no mean."""
     shares = (np.arange(100) + 0.5) / 100
     post = fit("t ~ b", "loglogistic", {"t": shares / (1 - shares), "b": np.arange(100) % 2})
-    with pytest.warns(UserWarning, match="need not exist"):
+    with pytest.warns(UserWarning, match="an end of the interval is too.*'median'"):
         assert post.predict({"b": [0]})["upper"].iloc[0] == np.inf
     with pytest.warns(UserWarning, match="infinite means .* median"):
         assert post.effects()["median"].isna().all()
+
+
+@pytest.mark.parametrize(
+    ("formula", "family", "is_infinite"),
+    [
+        ("t ~ b", "loglogistic", lambda b: b["shape"] <= 1),
+        ("t | trunc(lb=0) ~ b", "student_t", lambda b: b["nu"] <= 1),
+        ("fall | trunc(ub=0) ~ b", "student_t", lambda b: -1 * (b["nu"] <= 1)),
+    ],
+)
+def test_draws_count_their_infinite_means(formula, family, is_infinite):
+    shares = (np.arange(100) + 0.5) / 100
+    t = shares / (1 - shares)
+    post = fit(formula, family, {"t": t, "fall": -t, "b": np.arange(100) % 2})
+    signs = 1 * is_infinite(post.draws(size=200))
+    said = f"up to {abs(signs).sum() / 2:g}% of the draws are not finite in 1 row.s.: 0\\."
+    with pytest.warns(UserWarning, match=said), pytest.warns(UserWarning, match="missing value"):
+        found = post.draws({"b": [0, None]}, 200)[0]
+    assert (np.sign(found) * np.isinf(found) == signs).all()
+    with pytest.warns(UserWarning, match="no mean or sd"):
+        assert post.predict({"b": [0]})[["mean", "sd"]].isna().all(axis=None)
+    assert np.isfinite(post.draws({"b": [0]}, 200, quantity="median")).all(axis=None)

@@ -59,7 +59,9 @@ class StudentT(Likelihood):
             * exp(self.log_density(row, *values) - log_chance)
             for sign, row in ends
         )
-        return a + moment / (excess if len(ends) == 2 else excess.clip(1e-30))
+        if len(ends) == 2:
+            return a + moment / excess
+        return np.where(excess <= 0, ends[0][0] * np.inf, a + moment / excess.clip(1e-30))
 
     def draw(
         self, rng: np.random.Generator, row: Row, a: Array, log_sigma: Array, log_nu: Array

@@ -17,10 +17,16 @@ from fisher.results.draws.summaries import (
     TOO_MANY_ROWS,
     Summaries,
 )
+from fisher.support.arrays import Array
 from fisher.support.escaping import printable
 
 _MOST_NAMED = 8
 _FIGURES = "the mean", "the sd", "the interval", "the interval"
+_INFINITE = (
+    "A response has an infinite mean where its tail is very heavy or the inverse link is not "
+    "positive, a ratio may divide by 0, and a vast value overflows. In place of the mean "
+    "response, ask for the quantity 'median' or 'rmst'."
+)
 
 
 def as_table(
@@ -39,9 +45,14 @@ def as_table(
     """
     table = pd.DataFrame({name: found.figures[NAMES.index(name)] for name in columns}, index)
     messages = []
-    if found.heavy.any():
-        means = found.heavy & pd.isna(found.figures[MEAN])
-        kinds = {"the mean and the sd are": means, "the sd is": found.heavy & ~means}
+    if (infinite := np.isinf(found.figures[LOWER:MEDIAN]).any(axis=0)).any():
+        messages.append(
+            f"there is no mean or sd in {_rows(index[infinite])}. So many draws are infinite that "
+            f"an end of the interval is too. {_INFINITE}"
+        )
+    if (heavy := found.heavy & ~infinite).any():
+        means = heavy & pd.isna(found.figures[MEAN])
+        kinds = {"the mean and the sd are": means, "the sd is": heavy & ~means}
         lost = "; ".join(f"{k} NaN in {_rows(index[m])}" for k, m in kinds.items() if m.any())
         messages.append(
             f"{lost}. The tail is so heavy that the draws cannot pin such a moment down, and it "
@@ -64,9 +75,7 @@ def as_table(
                 f"{found.draws[rows].max():,.0f} draws. {_cure(cause, beyond, sampler)}"
             )
         table.attrs["unreliable"] = index[imprecise].tolist()
-    if setting:
-        values = printable(", ".join(f"{name} = {value}" for name, value in setting.items()))
-        messages = [f"at {values}, {message}" for message in messages]
+    messages = [_at(setting) + message for message in messages]
     verdict = sampler.answer.diagnosis
     # One term's heavy tail leaves the draws sound, and each row has been judged on those.
     everywhere = verdict and len(verdict.unreliable) == len(sampler.answer.mean)
@@ -79,6 +88,28 @@ def as_table(
     for message in messages:
         warnings.warn(message, stacklevel=stacklevel + 1)
     return table
+
+
+def warn_unless_finite(
+    draws: Array,
+    index: pd.Index,
+    present: np.ndarray,
+    stacklevel: int,
+    setting: Mapping[str, Any] | None = None,
+) -> None:
+    """Warn of the ``present`` quantities that are infinite or NaN in some of draws × quantities."""
+    shares = present * (~np.isfinite(draws)).mean(axis=0)
+    if shares.any():
+        warnings.warn(
+            f"{_at(setting)}up to {100 * shares.max():.3g}% of the draws are not finite in "
+            f"{_rows(index[shares > 0])}. {_INFINITE}",
+            stacklevel=stacklevel + 1,
+        )
+
+
+def _at(setting: Mapping[str, Any] | None) -> str:
+    values = printable(", ".join(f"{name} = {value}" for name, value in (setting or {}).items()))
+    return values and f"at {values}, "
 
 
 def _cure(cause: int, beyond: np.ndarray, sampler: PosteriorSampler) -> str:

@@ -26,7 +26,7 @@ from fisher.results.fit import Fit
 from fisher.results.quantities import group_quadrature, interpolation
 from fisher.results.quantities.averaging import Averages, Joined, Sample, Tangent, sampled
 from fisher.results.quantities.extrapolation import warn_beyond_follow_up, warn_of_late_medians
-from fisher.results.quantities.frames import as_table
+from fisher.results.quantities.frames import as_table, warn_unless_finite
 from fisher.results.quantities.group_median import group_medians
 from fisher.results.quantities.group_quadrature import GroupQuadrature
 from fisher.results.quantities.interpolation import InterpolatedRows, Kinds, distinct_rows
@@ -180,6 +180,7 @@ def _draws_of_rows(fit: Fit, data: Any, size: int, seed: int, request: Request) 
             for part in ensemble.pieces(len(places)):
                 chosen = np.arange(len(places))[part]
                 found[rows[:, None], places[part]] = values(ensemble, chosen).draws.T
+    warn_unless_finite(found, index, present, 4, request.at)
     if labels:
         found = np.array([*labels, None], object)[np.nan_to_num(found, nan=-1).astype(int)]
     return pd.DataFrame(found, pd.RangeIndex(size, name="draw"), index, copy=False)
