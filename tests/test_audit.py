@@ -8,7 +8,7 @@ from itertools import islice
 import numpy as np
 import pandas as pd
 import pytest
-from audit import grid, running
+from audit import grid, running, shortcuts, tied_times
 from audit.exact import exact_moments
 from audit.trials import Problem, errors_of
 from oracles.mixed_grids import random_intercepts
@@ -66,6 +66,27 @@ def test_the_grid_integrates_a_series_out():
     mass = special.softmax([stats.multivariate_normal(cov=c).logpdf(y) for c in covariances] - sds)
     right = pd.DataFrame({"mean": [mass @ sds], "sd": np.sqrt(mass @ (sds - mass @ sds) ** 2)})
     assert_exact(found.loc[["sd(ar1(t))"]], right)
+
+
+@pytest.mark.parametrize("is_grouped", [False, True])
+def test_tied_times_have_their_closed_forms(is_grouped):
+    """Each stratum has two events at one time, and two rows that outlive it."""
+    x, b = np.random.default_rng(0).normal(size=(8, 4)), np.linspace(-4, 4, 801)
+    rows = {"start": 0, "stop": 1, "event": [1, 1, 0, 0] * 8, "g": np.arange(32) // 4}
+    risks = np.exp(x[..., None] * b)
+    one, two = risks[:, :2].swapaxes(0, 1) / risks[:, 2:].sum(axis=1)
+    chances = 1 - 1 / (1 + one) - 1 / (1 + two) + 1 / (1 + one + two)
+    chances = np.log1p(one * two / (1 + one + two)) if is_grouped else chances
+    mass = chances.prod(axis=0) / chances.prod(axis=0).sum()
+    near, errors = np.zeros(1), np.full(1, 0.5)
+    found = tied_times.exact_moments(pd.DataFrame(rows), x.reshape(-1, 1), near, errors, is_grouped)
+    right = mass @ b, np.sqrt(mass @ (b - mass @ b) ** 2)
+    np.testing.assert_allclose(np.ravel(found), right, atol=0.002)
+
+
+def test_equal_infinities_agree():
+    table = pd.DataFrame({"sd": [1.0], "lower": -np.inf, "upper": np.inf})
+    assert errors_of(table, table.assign(lower=0.0)).abs().iloc[0].tolist() == [0, np.inf, 0]
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
@@ -142,3 +163,12 @@ def test_hard_modes_do_not_pass_wrongly(seed):
 def test_effects_that_could_explain_all_the_noise_pass_no_wrong_answer(case):
     outcome = running.run_case(case)
     assert outcome.ending in ("right", "false alarm", "flagged"), outcome
+
+
+@pytest.mark.slow
+def test_a_refit_gives_an_outlier_the_ratio_of_evidences():
+    post = running.drawn(("left_out", 50031))[1].fit()
+    data = post.parts.rows.observed()
+    without = post.parts.refitted(data.weights * (np.arange(len(data)) != data.y.argmax()))
+    ratio = post.diagnose().log_evidence - without.answer.verdict().log_evidence
+    assert shortcuts._by_refit(post, data.y.argmax())[0] == pytest.approx(ratio, abs=0.08)

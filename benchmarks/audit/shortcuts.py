@@ -19,6 +19,8 @@ _DRAWS, _ROWS = 30_000, 24
 _TIMES = "cox", "cox", "weibull", "loglogistic", "lognormal"
 # Twice the largest standard error that `loo` accepts in a row's log density.
 _LOG_DENSITY_LIMIT = 0.1
+# An outlier's density rests on a refit's rare draws. With few, it and its error are both too low.
+_REFIT_ERROR, _FEWEST_DRAWS, _MOST_ROUNDS = 0.01, 8000, 6
 
 
 def _against_draws(table: pd.DataFrame, draws: pd.DataFrame) -> tuple[float, str]:
@@ -88,10 +90,13 @@ def _by_refit(post: fisher.Posterior, row: int) -> tuple[float, float]:
     """The row's log density under the fit to the other rows, and its standard error."""
     data = post.parts.rows.observed()
     without = post.parts.refitted(data.weights * (np.arange(len(data)) != row))
-    ensembles = islice(without.ensembles(), 2)
-    logs = np.hstack([each.log_likelihoods(data[np.array([row])])[0] for each, _ in ensembles])
-    blocks = [logsumexp(each) - math.log(len(each)) for each in np.array_split(logs, 16)]
-    return logsumexp(logs) - math.log(len(logs)), np.std(blocks) / 4
+    logs, error = np.empty(0), np.inf
+    for ensemble, _ in islice(without.ensembles(), _MOST_ROUNDS):
+        logs = np.append(logs, ensemble.log_likelihoods(data[np.array([row])])[0])
+        blocks = [logsumexp(each) - math.log(len(each)) for each in np.array_split(logs, 16)]
+        if (error := np.std(blocks) / 4) <= _REFIT_ERROR and len(logs) >= _FEWEST_DRAWS:
+            break
+    return logsumexp(logs) - math.log(len(logs)), error
 
 
 def left_out_and_refitted(rng: Generator, problem: Problem) -> Finding:

@@ -8,6 +8,7 @@ from numpy.random import Generator
 
 from audit.problems import pick
 from audit.r_session import in_r
+from audit.tied_times import exact_moments
 from audit.trials import Finding, Problem, term_key, worst
 from fisher import FormulaPosterior
 
@@ -149,6 +150,18 @@ def _reference(problem: Problem, new: pd.DataFrame) -> dict | None:
     return in_r(code.format(left=left, right=right, strata=strata), both)
 
 
+def _made_exact(table: pd.DataFrame, theirs: dict) -> dict:
+    """R's answer, with the exact posterior's means and sds for its coefficients if they are known.
+
+    A skewed likelihood's mean is not at its peak, and Efron's rule shrinks a strong effect.
+    """
+    parts = (term.partition(":period") for term in theirs["term"])
+    X = np.column_stack([table[x] * (table.period == k if k else 1) for x, _, k in parts])
+    near, errors = np.array(theirs["estimate"]), np.array(theirs["se"])
+    found = exact_moments(table, X, near, errors, _has_heavy_ties(table))
+    return theirs | dict(zip(("estimate", "se"), found or (near, errors), strict=True))
+
+
 def _errors(post: FormulaPosterior, new: pd.DataFrame, theirs: dict) -> pd.DataFrame:
     places = [list(map(term_key, post.terms)).index(term_key(term)) for term in theirs["term"]]
     errors = pd.DataFrame(index=theirs["term"])
@@ -168,9 +181,9 @@ def check(rng: Generator, problem: Problem) -> Finding:
     post = problem.fit()
     excess, where = worst(_errors(post, new, theirs))
     if excess > 1:
-        # The targets hold where the prior is weak, and here it may not be.
+        # The targets hold where the prior is weak and R is near exact, and here they may not be.
         post = problem.fit(prior_variance=1e4)
-        excess, where = worst(_errors(post, new, theirs))
+        excess, where = worst(_errors(post, new, _made_exact(problem.table, theirs)))
         where += " under a flat prior"
     verdict = post.diagnose()
     return Finding(verdict.reliable, excess, f"{where}; {verdict.advice * (not verdict.reliable)}")

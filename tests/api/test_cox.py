@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from audit.tied_times import exact_moments
 from numpy.testing import assert_allclose
 
 import fisher
@@ -82,6 +83,18 @@ def test_whole_years_are_intervals_and_the_curve_has_steps():
     table = table.assign(low=table.t - table.ev, kind=1 + table.ev)
     intervals = cox("low | cens(kind, t) ~ arm", table)
     assert_allclose((post.mean - intervals.mean) / post.sd, 0, atol=0.1)
+
+
+@pytest.mark.slow
+def test_moderate_ties_do_not_shrink_a_strong_effect_as_efrons_rule_does():
+    rng, n = np.random.default_rng(0), 1500
+    x = rng.normal(size=n)
+    t = np.ceil(40 * rng.exponential(size=n) * np.exp(-2 * x))
+    table = pd.DataFrame({"t": t, "ev": 1, "x": x}).eval("start = 0\nstop = t\nevent = 1\ng = 0")
+    post, (efron, error) = cox("Surv(t, ev) ~ x", table), partial_likelihood(table, ["x"])
+    means, sds = exact_moments(table, x[:, None], efron + 2 * error, 2 * error, False)
+    assert means - efron > error
+    assert_near(post, means, sds)
 
 
 def test_a_spike_stays_a_spike():
