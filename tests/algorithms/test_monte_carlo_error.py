@@ -5,7 +5,12 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 
-from fisher.algorithms.monte_carlo_error import Control, WeightedDraws, summarise
+from fisher.algorithms.monte_carlo_error import (
+    INDEPENDENT_BLOCKS,
+    Control,
+    WeightedDraws,
+    summarise,
+)
 from fisher.algorithms.pareto import pareto_ks
 from fisher.results.draws.summaries import Values, summarise_rounds
 
@@ -43,3 +48,11 @@ def test_a_control_takes_the_noise_out_of_the_ends_of_any_rising_function_of_it(
     control = Control(1 + 0.4 * z[:, None], weights, np.ones(1), np.array([0.4]))
     ends = summarise(np.exp(0.4 * z)[:, None], weights, control).values[2:, 0]
     assert ends == pytest.approx(stats.lognorm(0.4).interval(0.95), rel=0.005)
+
+
+def test_the_errors_of_independent_draws_are_steady():
+    """From the usual 32 blocks, a quarter of these would be further off."""
+    values = np.random.default_rng(0).standard_normal((16384, 40))
+    errors = WeightedDraws(values, blocks=INDEPENDENT_BLOCKS).figures().standard_errors
+    assert_allclose(errors[0], 16384**-0.5, rtol=0.15)
+    assert_allclose(errors[1], 32768**-0.5, rtol=0.15)

@@ -23,6 +23,9 @@ from fisher.targets.protocols import Target
 
 # Standard errors come from the spread between so many consecutive blocks of draws.
 BLOCKS = 32
+# Independent draws allow more. An error from 32 is itself an eighth off, and a run that stops once
+# its errors are small enough would stop where they happen to be too low.
+INDEPENDENT_BLOCKS = 512
 # The rows of ``Figures``, and the share beyond each end of a 95% interval.
 MEAN, SD, LOWER, UPPER = range(4)
 TAIL = 0.025
@@ -128,11 +131,14 @@ class WeightedDraws:
 
     ``values`` is (draws, terms), and ``weights`` of None are equal.
 
-    Consecutive blocks of the draws must be independent. The interval has ``tail`` beyond each end.
+    So many consecutive ``blocks`` of the draws must be independent. The interval has ``tail``
+    beyond each end.
     """
 
-    def __init__(self, values: Array, weights: Array | None = None, tail: float = TAIL) -> None:
-        self._is_even = weights is None
+    def __init__(
+        self, values: Array, weights: Array | None = None, tail: float = TAIL, blocks: int = BLOCKS
+    ) -> None:
+        self._is_even, self._blocks = weights is None, blocks
         if weights is None:
             weights = np.ones(len(values))
         elif not np.isfinite(values).all():
@@ -172,7 +178,7 @@ class WeightedDraws:
     def _sums(self) -> tuple[Array, Array, Array]:
         """The means, and the totals and blocks of ``block_sums``."""
         means = self._rows @ self._weights
-        return means, *_block_sums(self._rows, self._weights, means, self._ends)
+        return means, *_block_sums(self._rows, self._weights, means, self._ends, self._blocks)
 
     @np.errstate(all="ignore")
     def figures(self, control: Control | None = None) -> Figures:
@@ -186,7 +192,7 @@ class WeightedDraws:
         if control is not None and (has := (control.sds > 0) & ~is_constant).any():
             rows, weights = self._of_control(control)
             ends, drawn, scores, ratios = self._controlled(control, rows, weights, self._shares)
-            sums, noise = _block_sums(rows, weights, means, drawn)
+            sums, noise = _block_sums(rows, weights, means, drawn, self._blocks)
             excess = np.where(has, sums[:, MEAN] + means - control.means, 0.0)
             known = control.sds**2 + (control.means - means) ** 2
             variances = variances - has * (sums[:, SD] - known) - excess**2
@@ -287,15 +293,17 @@ def tail_factors(k: Array, samples: Array | float = 1.0) -> Array:
     return (_STEADY_RANK * samples) ** ks / ((1.0 - ks) * samples)
 
 
-def _block_sums(rows: Array, weights: Array, centres: Array, ends: Array) -> tuple[Array, Array]:
-    totals, blocks = np.empty((len(rows), SUMS)), np.empty((len(rows), SUMS, BLOCKS))
+def _block_sums(
+    rows: Array, weights: Array, centres: Array, ends: Array, count: int = BLOCKS
+) -> tuple[Array, Array]:
+    totals, blocks = np.empty((len(rows), SUMS)), np.empty((len(rows), SUMS, count))
     block_sums(rows, weights, np.column_stack([centres, *ends[:2]]), totals, blocks)
     return totals, blocks
 
 
 def _error_of_sum(blocks: Array) -> Array:
     """The standard error of a sum of independent, centred terms along the last axis."""
-    return np.sqrt(np.vecdot(blocks, blocks) * (BLOCKS / (BLOCKS - 1)))
+    return np.sqrt(np.vecdot(blocks, blocks) * blocks.shape[-1] / (blocks.shape[-1] - 1))
 
 
 def _normal_quantiles(shares: Array) -> Array:
@@ -342,12 +350,13 @@ def assess(
     undefined: Indices,
     guard: Guard | None,
     control: Control | None = None,
+    blocks: int = BLOCKS,
 ) -> Figures:
     """``summarise``, with errors that allow for what the draws have not seen.
 
     ``values`` and ``undefined`` are from ``as_numbers``. Importance draws come with a ``control``.
     """
-    draws = WeightedDraws(values, weights)
+    draws = WeightedDraws(values, weights, blocks=blocks)
     figures, steps = draws.figures(control), target.steps(values)
     if steps is not None:
         # The errors of a rare event must not vanish with it, so allow for one more than was seen.

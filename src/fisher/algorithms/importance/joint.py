@@ -21,6 +21,7 @@ from fisher.algorithms.estimate import Draws, Estimate
 from fisher.algorithms.guard_protocol import Guard
 from fisher.algorithms.importance import mixture
 from fisher.algorithms.importance.mixture import Mixture
+from fisher.algorithms.monte_carlo_error import INDEPENDENT_BLOCKS
 from fisher.algorithms.pareto import effective_size, pareto_k
 from fisher.support import progress
 from fisher.support.arrays import Array, normals
@@ -225,7 +226,13 @@ class _WeighedRun:
                 return None
             values, undefined = monte_carlo_error.as_numbers(self.values(), weights)
             figures = monte_carlo_error.assess(
-                self.target, self.points, values, weights, undefined, guard
+                self.target,
+                self.points,
+                values,
+                weights,
+                undefined,
+                guard,
+                blocks=INDEPENDENT_BLOCKS,
             )
             if guard and self._may_miss_a_tail(values, weights, rng):
                 raise _MissedTail
