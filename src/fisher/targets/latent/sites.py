@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fisher.model.likelihoods.likelihood import NearNormal, Row
-from fisher.model.missing_cells import may_narrow
+from fisher.model.missing_cells import MissingCells
 from fisher.support.arrays import Array
 from fisher.targets.latent.density import Density, Followed
 from fisher.targets.latent.placement import Sites
@@ -108,7 +108,7 @@ class SiteFitter:
         dependence = np.tile([1.0, self._pace or 0.0, 1.0], (len(shared), 1))
         # The coordinates of unknown values narrow with the scales themselves. Sites that did so too
         # would run away from them.
-        if density.has_exact_sites or any(map(may_narrow, density.model.terms)):
+        if density.has_exact_sites or any(type(x) is MissingCells for x in density.model.terms):
             by_row += [0.0 * own] * len(shared)
         elif len(shared):
             # How they change with the shared values matters less, so one pair of draws does.

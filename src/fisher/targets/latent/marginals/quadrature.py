@@ -14,7 +14,7 @@ from fisher.kernels.simd.tiles import in_tiles, lanes, padded
 from fisher.kernels.sparse.level_integrals import NORMAL, Rule, integrate_levels
 from fisher.support import progress
 from fisher.support.arrays import Array, Indices
-from fisher.support.optimise.ridges import follow, possible
+from fisher.support.optimise.ridges import follow, possible, stencil
 from fisher.targets.latent.density import Density
 from fisher.targets.latent.marginals.levels import ChosenLevels, LevelTables
 from fisher.targets.latent.marginals.marginal import Bend, Marginal
@@ -29,6 +29,8 @@ _MOST_HERMITE, _MOST_NODES = 14, 3200
 _PROBE_SDS, _FAR_SDS = 2.5, 5.0
 # Likewise along every coordinate, if the rows are not linear in the effects.
 _WIDE_SDS = 2.0, 4.0, 7.0
+# A margin is walked if it has fallen by less at the last of those, where a normal has by 24.5.
+_SLOW_FALL = 12.0
 # That shift counts in the evidence. Up to so many finer rules measure it, until it is this steady.
 _FINER_RULES, _STEADY_SHIFT = 4, 1e-3
 # Singles serve if their errors in the log density differ by less. For fewer rows they gain nothing.
@@ -98,12 +100,14 @@ class Quadrature(Marginal):
                 break
         else:
             return False
+        if (arms := self._arms()) and not self._choose_rule(most_nodes, self._probes(*arms)):
+            return False
         # A coarse rule can hide a ridge, so each new one looks again.
         order, straightened = -1, 0
         while order != self._order and self._may_have_ridges():
             order, walks = self._order, self._walks()
             ridges = np.vstack([station.centre for walk in walks for station in walk])
-            if not self._choose_rule(most_nodes, np.vstack([self._probes(), ridges])):
+            if not self._choose_rule(most_nodes, self._probes(ridges)):
                 return False
             if order != self._order:
                 continue
@@ -116,8 +120,8 @@ class Quadrature(Marginal):
         self._remove_shift()
         return math.isfinite(self.error)
 
-    def _probes(self) -> Array:
-        """Typical points, and two that lie far out along each hyperparameter."""
+    def _probes(self, *more: Array) -> Array:
+        """Typical points, two that lie far out along each hyperparameter, and any ``more``."""
         (centre, root), lines = self.normal, _PROBE_SDS * self._lines(np.arange(self.density.k))
         z = np.random.default_rng(0).standard_normal((padded(2 * len(lines) + 8), len(centre)))
         z[: 2 * len(lines)] = np.vstack([lines, -lines])
@@ -127,7 +131,23 @@ class Quadrature(Marginal):
             typical = np.random.default_rng(1).standard_normal((2 * LANES, len(centre)))
             wide = np.multiply.outer(sds, np.vstack([axes, -axes, typical / 2]))
             z = np.vstack([z, *wide])
-        return centre + z @ root.T
+        return np.vstack([centre + z @ root.T, *more])
+
+    def _arms(self) -> list[Array]:
+        """Points along the margins that reach beyond all other probes, as the slope of an unknown
+        covariate does where that covariate's sd vanishes.
+        """
+        (centre, root), found = self.normal, []
+        if not (self.density.model.expressions and 1 < len(centre) <= _MOST_FOR_RIDGES):
+            return []
+        lines = np.vstack([root, -root]) / np.tile(np.linalg.norm(root, axis=1), 2)[:, None]
+        heights = self.heights(np.vstack([0.0 * centre, _WIDE_SDS[-1] * lines]))[0]
+        if not len(lines := lines[heights[1:] > heights[0] - _SLOW_FALL]):
+            return []
+        for _, _, slices, going in follow(self, lines):
+            going &= slices.heights > -_DEEPEST
+            found += list(centre + stencil(*slices[:2])[going] @ root.T)
+        return found
 
     def _lines(self, of_t: Indices) -> Array:
         lines = self.normal[1][self.density.p + of_t]
