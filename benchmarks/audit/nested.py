@@ -114,7 +114,9 @@ def against_chains(rng: Generator, problem: Problem) -> Finding:
     """Each may err by the limits, so their gap may be √2 times those."""
     if (post := _fitted(problem)) is None:
         return _DECLINED
-    rows = problem.table[:6]
+    # The rows of the least and the largest response often have the least and the most weight.
+    y = problem.table["y"].to_numpy()
+    rows = problem.table.iloc[sorted({0, 1, 2, 3, y.argmin(), y.argmax()})]
     with told():
         chains = problem.fit(method="hmc")
         if not chains.diagnose().reliable:
@@ -122,9 +124,7 @@ def against_chains(rng: Generator, problem: Problem) -> Finding:
         pairs = {"summary": (post.summary(), chains.summary())}
         pairs["predict"] = _precise(post.predict(rows), chains.predict(rows))
         if post.record.listed_effects:
-            ours, theirs = _precise(post.group_effects(), chains.group_effects())
-            chosen = rng.integers(len(ours), size=20)
-            pairs["effect"] = ours.iloc[chosen], theirs.iloc[chosen]
+            pairs["effect"] = _precise(post.group_effects(), chains.group_effects())
     return _worst_of(pairs, np.sqrt(2.0))
 
 

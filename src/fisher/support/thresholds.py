@@ -178,6 +178,13 @@ NESTED_UNEXPLAINED = 0.2, 0.1
 # more than the first, or its mean by more than the second share of that variance. Its margin is
 # then a mixture that four cumulants do not describe.
 NESTED_SPREAD, NESTED_BETWEEN = 0.1, 0.3
+# Or if a polynomial in the sds misses its mean by more than this share of that variance. Beyond it,
+# the sd of an effect near the end of a second-order walk was up to 12% too high.
+NESTED_MISFIT = 0.005
+# The sd between rows of the change in their log weights, over the middle 80% of one of the
+# likelihood's parameters. With more, draws under one set of sites put the sds of a negative
+# binomial's fitted counts up to 14% off.
+NESTED_UNEVEN_WEIGHTS = 0.15
 
 # Tables
 # ------

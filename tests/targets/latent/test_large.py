@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from audit import nested
+from audit.running import drawn
 from audit.trials import Problem, errors_of
 from scipy import optimize, special, stats
 from scipy.signal import lfilter
@@ -108,6 +109,35 @@ def test_a_normal_series_agrees_with_dense_algebra(normal_series):
     forecast = post.predict(pd.DataFrame({"t": [N + 2]})).iloc[0]
     expected = exact["mean"][0] + exact["mean"][5]
     assert forecast["mean"] == pytest.approx(expected, abs=0.1 * forecast["sd"])
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_every_effect_of_a_walk_with_a_bent_end_agrees_with_dense_algebra(seed):
+    """The bend is lost where the sd is small, so the effects' means are far from polynomial in it.
+    The priors of the intercept and of the overall slope are all but flat.
+    """
+    t = np.arange(N)
+    y = np.random.default_rng(seed).normal(2 * np.exp(-t / 100))
+    priors = {"Intercept": "normal(0, 9)", "sigma": "constant(1)", "sd(rw2(t))": "exponential(1)"}
+    table = pd.DataFrame({"t": t, "y": y})
+    post = fisher.fit_formula("y ~ rw2(t)", table, family="gaussian", priors=priors)
+    assert post.method == "nested"
+    _, roots, axes = np.linalg.svd(np.diff(np.eye(N), 2, axis=0), full_matrices=False)
+    unit = roots**-2 / stats.gmean(roots**-2 @ axes**2)
+    sds, line = np.exp(np.arange(-7, 3, 0.05)), (t - t.mean()) / np.linalg.norm(t - t.mean())
+    kept = 1 - 1 / (1 + sds[:, None] ** 2 * unit)
+    logs = np.log(sds) - sds + 0.5 * (np.log1p(-kept) + kept * (axes @ y) ** 2).sum(axis=1)
+    means, variances = kept * (axes @ y) @ axes + line * (line @ y), kept @ axes**2 + line**2
+    pairs = zip(means.T, variances.T, strict=True)
+    exact = pd.DataFrame([normal_mixture(special.softmax(logs), *pair) for pair in pairs])
+    assert worst(post.group_effects(), exact) < 1
+
+
+@pytest.mark.slow
+def test_fitted_counts_follow_a_dispersion_that_may_vanish_as_in_the_chains():
+    """The dispersion takes much from the weight of a large count, and little from a small one."""
+    found = nested.against_chains(*drawn(("nested", 60009)))
+    assert found.excess < 1, found
 
 
 def test_a_saved_or_pickled_fit_has_the_same_effects(normal_series, tmp_path):

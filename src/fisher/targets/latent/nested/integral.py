@@ -55,7 +55,7 @@ class Moments(NamedTuple):
     """Each unknown's posterior mean, and its variance ``within`` and ``between`` values of t.
 
     ``spread`` is the variance over t of the logarithm of the former, and ``link`` the covariance of
-    that with the conditional mean.
+    that with the conditional mean. ``misfit`` is the part of ``between`` that the trend misses.
     """
 
     mean: Array
@@ -63,6 +63,7 @@ class Moments(NamedTuple):
     between: Array
     spread: Array
     link: Array
+    misfit: Array
 
     @property
     def sd(self) -> Array:
@@ -182,7 +183,7 @@ class Integral:
         self.nodes += nodes
         self._earlier = [copy(surface) for surface in self.surfaces]
         self._fit_surfaces()
-        self.trends = Trends(self.surfaces, self.stacked("point"), self.stacked("typical"))
+        self.trends = Trends(self.surfaces, *map(self.stacked, ("point", "value", "typical")))
         self.means = self.trends.fit(self.stacked("means"))
         self.log_variances = self.trends.fit(self.stacked("log_variances"))
         self._left = self._left_of_coefficients()
@@ -272,9 +273,8 @@ class Integral:
 
         spread = over_t(b, of_b, b, of_b)
         within = np.exp(middle @ b + 0.5 * spread)
-        return Moments(
-            middle @ a, within, over_t(a, of_a, a, of_a), spread, over_t(a, of_a, b, of_b)
-        )
+        between, link = over_t(a, of_a, a, of_a), over_t(a, of_a, b, of_b)
+        return Moments(middle @ a, within, between, spread, link, (of_a**2).mean(axis=0))
 
     def change(self) -> Array:
         """How far the last batch moved the worst mean, sd and interval end of what t reports, in

@@ -36,13 +36,16 @@ class Shapes(NamedTuple):
     """How far the margins are from normal. ``skewness`` has the unknowns and then the rows'
     predictors, and ``noise`` is its largest standard error. ``variance_gap`` is the largest share
     of any of their variances that pairs add or take, as far as it stands out from its noise.
-    ``own`` is each row's h₃.
     """
 
     skewness: Array
     noise: float
     variance_gap: float
-    own: Array
+
+
+def own_skewness(found: Conditional) -> Array:
+    """Each row's h₃."""
+    return tilted(found.sites, found.row_sds, _FINE_NODES, 3).hermite[3]
 
 
 class Pairs:
@@ -80,8 +83,8 @@ class Pairs:
         """
         design, normal, size = self._arrangement, found.normal, len(found.normal.mean)
         if self._probes is None:
-            return Shapes(np.zeros(len(sds)), 0.0, 0.0, np.zeros(len(sds) - size))
-        own = tilted(found.sites, found.row_sds, _FINE_NODES, 3).hermite[3]
+            return Shapes(np.zeros(len(sds)), 0.0, 0.0)
+        own = own_skewness(found)
         sums, scales = np.zeros((5, len(sds))), 1.0 / sds[:, None]
 
         def scores(x: Array) -> Array:
@@ -111,4 +114,4 @@ class Pairs:
             if is_fine and rounds >= _FEWEST_ROUNDS:
                 break
         gap = (np.abs(sums[3]) / count - 2.0 * errors).max(initial=0.0)
-        return Shapes(skewness, noise, float(gap), own)
+        return Shapes(skewness, noise, float(gap))

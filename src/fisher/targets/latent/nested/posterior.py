@@ -6,7 +6,6 @@ from functools import cached_property
 import numpy as np
 
 from fisher.kernels.simd import LANES
-from fisher.kernels.sparse.general import UNKNOWNS
 from fisher.support import progress
 from fisher.support import thresholds as limit
 from fisher.support.arrays import Array
@@ -17,13 +16,11 @@ from fisher.targets.latent.nested.integral import DRAWS, Integral, Misses, Momen
 from fisher.targets.latent.nested.pairs import Shapes
 from fisher.targets.latent.nested.partition import MOST_TOGETHER, partition
 from fisher.targets.latent.nested.peaks import HyperparameterClimber, Summit
+from fisher.targets.latent.nested.site_strata import SiteStrata
 from fisher.targets.latent.nested.trends import Trend
-from fisher.targets.latent.placement import Sites
 from fisher.targets.latent.propagation import Propagation, is_concave
-from fisher.targets.latent.row_integrals import Rows
-from fisher.targets.latent.sites import dependence_on_shared
 
-_MOST_BATCHES, _DIFFERENCE = 6, 1e-3
+_MOST_BATCHES = 6
 # What the sum over a surface leaves in the log evidence.
 _OF_QUADRATURE = 0.02
 # With fewer draws, matching their covariance would change their shape.
@@ -56,7 +53,7 @@ class NestedPosterior:
                 self.errors = self._refined() + self._of_pairs()
             except (NotFinite, np.linalg.LinAlgError):
                 raise Declined("convergence") from None
-        self._set_sites()
+        self._sites = SiteStrata(self._integral)
 
     @property
     def sweeps(self) -> int:
@@ -114,7 +111,9 @@ class NestedPosterior:
             misses, earlier, moments = integral.refine(), moments, integral.moments()
             of_x = np.abs([moments.mean - earlier.mean, moments.sd - earlier.sd]) / moments.sd
             of_x = np.vstack([of_x, of_x[0] + 2.0 * of_x[1]])
-            changes = np.column_stack([integral.change(), self._of_coefficients(of_x)]).max(axis=1)
+            changes = np.column_stack(
+                [integral.change(), self._of_coefficients(of_x, moments)]
+            ).max(axis=1)
             is_still = (of_x <= limit.NESTED_CHANGE * limit.LIMITS[:, None]).all(axis=0)
             fault = self._fault(misses, changes)
             effects_wait = len(integral.surfaces) == 1 and (_is_plain(moments) & ~is_still).any()
@@ -125,13 +124,14 @@ class NestedPosterior:
                 return changes + 0.5 * misses.typical**2 * np.array([1.0, 1.0, 3.0])
         raise Declined(fault)
 
-    def _of_coefficients(self, changes: Array) -> Array:
-        """The coefficients' errors: their part of the ``changes``, or with several parts the
-        standard errors of what the typical nodes add to the profiles.
+    def _of_coefficients(self, changes: Array, moments: Moments) -> Array:
+        """The coefficients' errors: their part of the ``changes`` and what their trends miss, or
+        with several parts the standard errors of what the typical nodes add to the profiles.
         """
         integral = self._integral
         if len(integral.surfaces) == 1:
-            return changes[:, self.density.latent :]
+            missed = np.outer([0.0, 1.0, 2.0], moments.misfit / moments.sd**2)
+            return (changes + missed)[:, self.density.latent :]
         _require((integral.unexplained < limit.NESTED_UNEXPLAINED).all(), "coefficients")
         mean, sd = integral.unexplained / np.sqrt(integral.stacked("typical").sum())
         return np.array([[mean], [sd], [mean + 2.0 * sd]])
@@ -157,7 +157,7 @@ class NestedPosterior:
 
         They are NaN where those four would not give an interval's ends.
         """
-        mean, within, between, spread, link = moments = self._moments
+        mean, within, between, spread, link, _ = moments = self._moments
         share = within / (within + between)
         skewness = self._shapes.skewness[: len(mean)] * share**1.5
         # Each is skewed as a gamma variable is, and t then mixes them.
@@ -194,38 +194,13 @@ class NestedPosterior:
     def reported_moments(self) -> dict[str, Array]:
         return self._integral.reported_moments()
 
-    def _placed(self, t: Array, normals: Array | None = None) -> Array:
-        """The unknowns (size, count) under the peak's sites, at their mean or at these normals."""
-        density = self.density
-        points = density.column(t.T, normals)
-        return density.evaluate(points, UNKNOWNS, True, None, density.arrangement.size).unknowns
-
-    def _set_sites(self) -> None:
-        """Give the kernel the peak's sites, whose weights follow the likelihood's parameters."""
-        integral, density = self._integral, self.density
-        arrangement, t, sites = density.arrangement, integral.centre.point, integral.centre.sites
-        shared, given, _ = at = sites.rows.followed
-        moves = _DIFFERENCE * np.eye(len(shared))
-        near = (at._replace(shared=shared + x) for x in (0.0 * shared, *moves, *-moves))
-        traces = np.log([sites.moved(Rows(density, each)).weights.sum() for each in near])
-        changes = np.zeros((len(shared) + len(given), 4))
-        changes[:, 0], changes[: len(shared), 1:] = (
-            np.r_[shared, given],
-            dependence_on_shared(traces),
-        )
-        pulls = np.zeros((1 + len(changes), arrangement.size))
-        pulls[0] = arrangement.transposed_times(sites.pulls)
-        density.set_sites(
-            t, Sites(arrangement.information(sites.weights[None, None])[None], pulls, changes)
-        )
-
     @cached_property
     def _drift(self) -> Trend:
-        """What the unknowns' mean lacks where the kernel keeps the peak's sites."""
-        integral = self._integral
-        return integral.trends.fit(
-            integral.stacked("means") - self._placed(integral.stacked("point")).T
-        )
+        """What the unknowns' mean lacks, as the kernel's sites are not those of each t."""
+        t, lacking = map(self._integral.stacked, ("point", "means"))
+        for chosen, _ in self._sites.tiles(t):
+            lacking[chosen] -= self._sites.placed(t[chosen]).T
+        return self._integral.trends.fit(lacking)
 
     def joint_points(self, count: int, rng: np.random.Generator) -> tuple[Array, list[Array]]:
         """Draws (count, d) of the coefficients and t, and each term's effects (count, effects).
@@ -238,29 +213,29 @@ class NestedPosterior:
         # Consecutive blocks must not share strata, as their spread measures a table's error.
         t = integral.drawn(max(count, DRAWS), rng)[:count]
         features, x = integral.trends.features(t), np.empty((count, size), np.float32)
-        pulls = (self._shapes.own / (6.0 * integral.centre.row_sds**3))[:, None]
         of_rows = (
             arrangement.times(integral.means.coefficients.T),
             integral.log_variances[0][:, size:].T,
         )
         coefficients = np.empty((count, arrangement.p))
-        for first in range(0, count, LANES):
-            progress.report("draws", first, count)
-            chosen = np.arange(first, first + LANES).clip(max=count - 1)
+        for done, (chosen, stratum) in enumerate(self._sites.tiles(t)):
+            progress.report("draws", min(done * LANES, count), count)
             own = features[:, chosen]
-            placed = self._placed(t[chosen], rng.standard_normal((size, LANES), np.float32))
+            placed = self._sites.placed(t[chosen], rng.standard_normal((size, LANES), np.float32))
             placed += drift.coefficients.T @ own
             if not self._propagation.is_exact:
                 apart = arrangement.times(placed) - of_rows[0] @ own
                 squares = apart * apart - np.exp(of_rows[1] @ own)
-                placed += integral.centre.normal.times(
-                    arrangement.transposed_times(pulls * squares)
-                )
+                pulls = arrangement.transposed_times(stratum.bends[:, None] * squares)
+                placed += stratum.normal.times(pulls)
             x[chosen], coefficients[chosen] = placed.T, placed[arrangement.latent :].T
         return np.hstack([coefficients, t]), [x[:, at] for at in arrangement.positions]
 
 
 def _is_plain(moments: Moments) -> np.ndarray:
-    """Which unknowns depend so little on t that four cumulants describe their margins."""
+    """Which unknowns depend on t so little, and so smoothly, that four cumulants are known and
+    describe their margins.
+    """
     is_steady = moments.spread < limit.NESTED_SPREAD
+    is_steady &= moments.misfit < limit.NESTED_MISFIT * moments.within
     return is_steady & (moments.between < limit.NESTED_BETWEEN * moments.within)

@@ -138,6 +138,10 @@ class Surface:
         slopes = np.where(self.part.vanishing, math.sqrt(2.0) * np.tanh(a), 1.0 - 0.25 * c * c)
         return self.peak + moves, -np.log(slopes).sum(axis=1)
 
+    def log_jacobians(self, points: Array) -> Array:
+        """What a log density at these points gains in the compact coordinates."""
+        return self._from_compact(self._compact(points))[1]
+
     def standard(self, points: Array) -> Array:
         return self._compact(points) @ self._whitener.T
 

@@ -10,6 +10,8 @@ from fisher.targets.latent.nested.surface import Surface, polynomials
 
 # With many parts, a slope is kept if it is so many standard errors.
 _CLEAR = 3.5
+# A point counts by this power of the posterior's density, and by no less than that of this fall.
+_POWER, _DEEPEST = 0.7, 14.0
 
 
 class Trend(NamedTuple):
@@ -22,21 +24,26 @@ class Trend(NamedTuple):
 
 
 class Trends:
-    """Polynomials in the surfaces' standard coordinates, through ``points`` (count, k).
+    """Polynomials in the surfaces' standard coordinates, through ``points`` (count, k), where
+    the log posterior has these ``heights``.
 
     With several parts there are too few points for that. Each value then gets a line in the
     coordinates that clearly move it among the ``typical`` points, which are draws of t.
     """
 
-    def __init__(self, surfaces: Sequence[Surface], points: Array, typical: np.ndarray) -> None:
+    def __init__(
+        self, surfaces: Sequence[Surface], points: Array, heights: Array, typical: np.ndarray
+    ) -> None:
         self._surfaces, self._typical = surfaces, typical
         z, self._degree = self._standard(points), 1
         if len(surfaces) == 1:
             self._degree = 3 if len(polynomials(z, 3)) < 0.8 * len(z) else 2
         self._known = self.features(points)
         if len(surfaces) == 1:
-            # Least squares, in which far points count for less and curvature must show itself.
-            weights = 1.0 / (1.0 + 0.5 * (z * z).sum(axis=1)) ** 2
+            # Least squares, in which low points count for less and curvature must show itself.
+            # Distance would mislead: where a walk's sd is too small, a point is near and yet low.
+            heights = heights + surfaces[0].log_jacobians(points)
+            weights = np.exp(-_POWER * np.fmin(np.nanmax(heights) - heights, _DEEPEST))
             ridge = np.where(np.arange(len(self._known)) > z.shape[1], 1e-4, 1e-10)
             weighted = self._known * weights
             self._solver = np.linalg.solve(weighted @ self._known.T + np.diag(ridge), weighted)
