@@ -181,10 +181,10 @@ NESTED_SPREAD, NESTED_BETWEEN = 0.1, 0.3
 # Or if a polynomial in the sds misses its mean by more than this share of that variance. Beyond it,
 # the sd of an effect near the end of a second-order walk was up to 12% too high.
 NESTED_MISFIT = 0.005
-# The sd between rows of the change in their log weights, over the middle 80% of one of the
-# likelihood's parameters. With more, draws under one set of sites put the sds of a negative
-# binomial's fitted counts up to 14% off.
-NESTED_UNEVEN_WEIGHTS = 0.15
+# The root mean square by which the rows' log weights may depart from the peak's, for all draws to
+# use its sites. With more, the sds of a negative binomial's fitted counts were up to 14% off, and
+# those of a binary series' effects 8%.
+NESTED_SITE_DRIFT = 0.08
 
 # Tables
 # ------

@@ -140,6 +140,12 @@ def test_fitted_counts_follow_a_dispersion_that_may_vanish_as_in_the_chains():
     assert found.excess < 1, found
 
 
+@pytest.mark.slow
+def test_the_effects_of_a_binary_series_follow_its_long_tailed_sd_as_in_the_filter():
+    found = nested.against_filter(*drawn(("filter", 60025)))
+    assert not found.excess > 1, found
+
+
 def test_a_saved_or_pickled_fit_has_the_same_effects(normal_series, tmp_path):
     post = normal_series[1]
     post.save(tmp_path / "fit.h5")

@@ -36,8 +36,8 @@ _TAILS = 0.025, 0.975
 class IntegralNode(NamedTuple):
     """What is kept of the ``Conditional`` at one value of t. ``means`` are corrected by pairs, and
     F's ``correction`` stands apart. ``log_variances`` has the unknowns and then the rows.
-    ``covariance`` is that of the coefficients. A node that is not ``typical`` is far out in the
-    parts ``far_in``.
+    ``covariance`` is that of the coefficients, and ``weights`` are the sites'. A node that is not
+    ``typical`` is far out in the parts ``far_in``.
     """
 
     point: Array
@@ -47,6 +47,7 @@ class IntegralNode(NamedTuple):
     means: Array
     log_variances: Array
     covariance: Array
+    weights: Array
     typical: bool
     far_in: range
 
@@ -107,6 +108,7 @@ class Integral:
             found.normal.mean + shift,
             np.log(variances.clip(1e-200)),
             covariance + np.triu(covariance, 1).T,
+            found.sites.weights.astype(np.float32),
         )
         height = found.value - self.summit.height
         return IntegralNode(found.point, height, found.gradient, value, *own, typical, far_in)

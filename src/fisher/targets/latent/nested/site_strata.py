@@ -1,8 +1,9 @@
 """The sites under which the kernel draws the unknowns, given t.
 
-The kernel scales all rows' weights alike as the likelihood's parameters move. But a negative
-binomial's dispersion takes much from a large count's weight, and little from a small one's. So
-where the rows part ways, each stratum of that parameter has sites of its own.
+The kernel scales all rows' weights alike as the likelihood's parameters move, and keeps them as the
+terms' do. But a negative binomial's dispersion takes more from a large count than from a small one,
+and a binary row says less where its effect's sd is large. So where the sites drift, the coordinate
+that moves them most is cut into strata, and each has sites of its own.
 """
 
 from collections.abc import Iterator
@@ -14,7 +15,7 @@ import numpy as np
 from fisher.kernels.simd import LANES
 from fisher.kernels.sparse.general import UNKNOWNS
 from fisher.support.arrays import Array, Indices
-from fisher.support.thresholds import NESTED_UNEVEN_WEIGHTS
+from fisher.support.thresholds import NESTED_SITE_DRIFT
 from fisher.targets.latent.nested.integral import DRAWS, Integral
 from fisher.targets.latent.nested.pairs import own_skewness
 from fisher.targets.latent.nested.peaks import SETTLED
@@ -23,7 +24,11 @@ from fisher.targets.latent.propagation import Conditional, ConditionalNormal
 from fisher.targets.latent.row_integrals import Rows
 from fisher.targets.latent.sites import dependence_on_shared
 
-_STRATA, _DIFFERENCE = 8, 1e-3
+# Of the posterior, at the strata's edges. They crowd in the tails, where the sites change most.
+_SHARES_BELOW = np.array([0.02, 0.1, 0.26, 0.5, 0.74, 0.9, 0.98])
+# In a log weight, which is infinite where a site has none.
+_LARGEST_DEPARTURE = 3.0
+_DIFFERENCE = 1e-3
 
 
 class Stratum(NamedTuple):
@@ -64,29 +69,38 @@ class SiteStrata:
         bends = skewness / (6.0 * found.row_sds**3)
         return Stratum(found.point, Sites(information[None], pulls, changes), found.normal, bends)
 
-    def _unevenness(self, j: int, t: Array) -> float:
-        """The sd between rows of how far their log weights move over most of coordinate j."""
-        centre, rows_at = self._integral.centre, self._integral.propagation.rows_at
-        ends = np.tile(centre.point, (2, 1))
-        ends[:, j] = np.quantile(t[:, j], [0.1, 0.9])
-        low, high = (centre.sites.moved(rows_at(x)).weights for x in ends)
-        kept = (low > 0) & (high > 0)
-        return float(np.log(high[kept] / low[kept]).std()) if kept.any() else 0.0
+    def _departures(self) -> tuple[Array, Array]:
+        """The typical nodes' points, and by how much their rows' log weights differ from the
+        kernel's, as (nodes, rows). A row is scaled by the root of its share of the leverage.
+        """
+        integral, centre = self._integral, self._integral.centre
+        nodes, own = [node for node in integral.nodes if node.typical], centre.sites.weights
+        leverages, found = own * centre.row_sds**2, []
+        for node in nodes:
+            total = centre.sites.moved(integral.propagation.rows_at(node.point)).weights.sum()
+            logs = np.log(node.weights / own * (own.sum() / total))
+            found.append(np.nan_to_num(logs).clip(-_LARGEST_DEPARTURE, _LARGEST_DEPARTURE))
+        return np.array([x.point for x in nodes]), found * np.sqrt(leverages / leverages.sum())
 
     @cached_property
     @np.errstate(all="ignore")
     def _strata(self) -> tuple[int, Array, list[Stratum]]:
         """The coordinate that is cut, the inner edges, and the strata."""
         integral, propagation = self._integral, self._integral.propagation
-        count = 0 if propagation.is_exact else self._density.parameters.first_of_terms
-        t = integral.drawn(DRAWS if count else 1, np.random.default_rng(0))
-        spreads = [self._unevenness(j, t) for j in range(count)]
-        if not max(spreads, default=0.0) > NESTED_UNEVEN_WEIGHTS:
-            return 0, np.empty(0), [self._of_peak]
-        j = int(np.argmax(spreads))
-        strata = t[np.argsort(t[:, j])].reshape(_STRATA, -1, t.shape[1])
-        found = (propagation.at(x, integral.centre.further, SETTLED) for x in np.median(strata, 1))
-        return j, strata[1:, 0, j], [self._stratum(x) if x else self._of_peak for x in found]
+        whole = 0, np.empty(0), [self._of_peak]
+        if propagation.is_exact:
+            return whole
+        points, departures = self._departures()
+        if not np.linalg.norm(departures) > NESTED_SITE_DRIFT * len(points) ** 0.5:
+            return whole
+        ranks = points.argsort(axis=0).argsort(axis=0) - 0.5 * (len(points) - 1)
+        j = int(np.linalg.norm(ranks.T @ departures, axis=1).argmax())
+        t = integral.drawn(DRAWS, np.random.default_rng(0))
+        strata = np.split(t[np.argsort(t[:, j])], (DRAWS * _SHARES_BELOW).astype(int))
+        middles = (np.median(each, axis=0) for each in strata)
+        found = (propagation.at(x, integral.centre.further, SETTLED) for x in middles)
+        edges = np.array([each[0, j] for each in strata[1:]])
+        return j, edges, [self._stratum(x) if x else self._of_peak for x in found]
 
     def tiles(self, t: Array) -> Iterator[tuple[Indices, Stratum]]:
         """The numbers of sixteen of these points at a time, and their stratum, whose sites the
