@@ -94,7 +94,7 @@ def draw(rng: Generator, seed: int) -> Problem:
     table = problems.predictors(rng, n, pick(rng, [8, 20]), 2)
     x, size = problems.standard(table["x"]), pick(rng, [0.2, 0.6, 1.2])
     signal = size * (np.sin(rng.uniform(1, 3) * x) if right in _SMOOTHS else x.clip(-3, 3))
-    if right in _SMOOTHS or "k" in right:
+    if "k" in right:
         signal = signal + problems.group_signal(rng, table["k"], size)
     if "|" in right:
         signal = signal + problems.group_signal(rng, table["g"], pick(rng, [0.3, 1.0]))
@@ -116,7 +116,7 @@ def _r_code(problem: Problem, link: str) -> str | None:
     response = "cbind(y, n - y)" if "n" in problem.table else "y"
     if family in _OTHERS:
         code = _OTHERS[family]
-    elif right in _SMOOTHS:
+    elif "s(x" in right:
         code = (
             f"f <- gam({response} ~ {right}, {_IN_GLM[family]}, d, method = 'REML');"
             "p <- predict(f, d[1:12, ], 'response', se.fit = TRUE); e <- estimates(f);"
@@ -182,6 +182,10 @@ def _has_many_cuts(post: FormulaPosterior) -> bool:
 def check(rng: Generator, problem: Problem) -> Finding:
     with told() as texts:
         post = problem.fit()
+        # mgcv's default does not grow, so both get a basis that leaves the curve free.
+        if any(term.growth for term in post.record.coding.latent):
+            problem = replace(problem, formula=problem.formula.replace("s(x", "s(x, k=40"))
+            post = problem.fit()
     passed = post.diagnose().reliable and not any("default prior" in each for each in texts)
     if (theirs := _reference(problem, post.record.link)) is None:
         return Finding(passed, np.nan, " ".join(["R fails or warns.", *texts]))

@@ -22,6 +22,7 @@ from numpy.random import Generator
 
 from audit import (
     against_r,
+    bases,
     combinations,
     funnels,
     further,
@@ -53,6 +54,7 @@ CHECKS = {
     "grid": Check(grid.draw, grid.check, 14),
     "groups": Check(hard_groups.draw, hard_groups.check, 2),
     "r": Check(against_r.draw, against_r.check, 4),
+    "bases": Check(bases.draw, bases.check, 1),
     "loaded": Check(routes.draw, routes.live_and_loaded, 1),
     "named": Check(routes.draw, routes.default_and_named, 1),
     "weights": Check(routes.draw, routes.weighted_and_repeated, 1),

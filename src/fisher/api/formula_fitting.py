@@ -10,7 +10,7 @@ from fisher.api.formula_model import FormulaModel, build_formula_model
 from fisher.api.formula_posterior import FormulaPosterior
 from fisher.api.imputations import EachTable, as_frames, models_of
 from fisher.api.prior_checks import PriorCheck
-from fisher.api.suspect_inputs import doubt_correlations, doubt_intercepts, doubts_of
+from fisher.api.suspect_inputs import doubt_bases, doubt_correlations, doubt_intercepts, doubts_of
 from fisher.formula.evaluation.columns import Table
 from fisher.methods.registry import check_options, default_options, find_method
 from fisher.model.likelihoods.by_response import find_likelihoods
@@ -112,13 +112,19 @@ def fit_formula(
             messages = dict.fromkeys(x for each in doubts for x in each.messages)
             for message in (messages := messages | dict.fromkeys(doubt_correlations(model))):
                 warnings.warn(message, stacklevel=2)
-            model = model.under_priors_of(fits[0].record) if fits else model.reshaped()
+            if not fits:
+                model = model.reshaped()
+            elif any(x.growth for own in fits[0].record.parts for x in own.coding.all_latent):
+                model = build(frame, fits[0].record.learnt)
+            model = model.under_priors_of(fits[0].record) if fits else model
             estimate = run_method(model.target, method, seed, options)
             rows = TableRows(model.record, FittedTable(frame, weights, model.design, model.target))
             threads = options.get("threads", 1)
             answer = Answer(model.target, estimate, method, threads, evidence_shift(rows))
             fitted = Fit(answer, model.terms, rows, model.record)
             fitted.warned += messages
+            for message in doubt_bases(model):
+                fitted.warn(message, stacklevel=2)
             for part, own, doubt in zip(model.parts, response_fits(fitted), doubts, strict=True):
                 if not doubt.offset:  # which would be the cause, and no other family the cure
                     own.check_dispersion()

@@ -14,7 +14,7 @@ from fisher.api.joint_building import Submodel, build_joint, read_joint
 from fisher.errors import explaining
 from fisher.formula.coding.coding import Coding
 from fisher.formula.coding.matrices import checked_matrices
-from fisher.formula.design import Design, PredictorDesign, build_design
+from fisher.formula.design import Design, PredictorDesign, build_design, with_larger_bases
 from fisher.formula.evaluation.expressions import columns_in
 from fisher.formula.syntax.response_syntax import read_response
 from fisher.formula.syntax.subformulas import split_formulas
@@ -101,7 +101,32 @@ class FormulaModel:
         return self.record.terms
 
     def reshaped(self) -> "FormulaModel":
-        """This model, with a new baseline hazard if a first fit shows that it needs one.
+        """This model, with the larger bases and the baseline hazard that first fits call for."""
+        model, grown = None, self
+        while grown is not model:
+            model, grown = grown, grown._enlarged(explaining(grown.target.stiff_terms))
+        return model._with_baseline()
+
+    def _enlarged(self, names: Sequence[str]) -> "FormulaModel":
+        """This model with larger bases for these terms; itself if none of them can grow."""
+        if not names:
+            return self
+        designs = [with_larger_bases(part.design, names) for part in self.parts]
+        if all(design is part.design for design, part in zip(designs, self.parts, strict=True)):
+            return self
+        pairs = zip(self.record.parts, designs, strict=True)
+        records = [replace(record, coding=design.coding) for record, design in pairs]
+        if not isinstance(joint := self.design, JointDesign):
+            return FormulaModel(designs[0], records[0])
+        each = zip(joint.responses.items(), designs, strict=True)
+        responses = {name: own._replace(design=design) for (name, own), design in each}
+        first = {key: getattr(designs[0], key) for key in ("coding", "latent", "others")}
+        joint = replace(joint, responses=responses, **first)
+        joint = replace(joint, record=replace(joint.record, coding=joint.coding))
+        return FormulaModel(joint, joint.record).with_records(records)
+
+    def _with_baseline(self) -> "FormulaModel":
+        """This model, with a new baseline hazard if it needs one.
 
         A baseline is first shaped for the coefficients alone. Strong curves, group effects or
         priors may need another.

@@ -45,6 +45,17 @@ def doubts_of(model: FormulaModel, frame: pd.DataFrame) -> Doubts:
     return Doubts(weights, offset)
 
 
+def doubt_bases(model: FormulaModel) -> Iterator[str]:
+    """A warning if a smooth's basis is too stiff, since its k is given or can grow no further."""
+    if not (names := model.target.stiff_terms()):
+        return
+    yield (
+        f"the basis of {quote_some(names)} is too stiff for these data: on a larger one the curve "
+        "moves by more than its band allows for. Give the term a larger k. Or, if the pattern is "
+        "noise that neighbouring rows share, add a term for that, such as ar1(t) or (1 | g)"
+    )
+
+
 def doubt_correlations(model: FormulaModel) -> Iterator[str]:
     """A warning if too few rows are complete to rule out singular residual correlations.
 

@@ -2,10 +2,11 @@
 
 import warnings
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Literal
+from operator import is_
+from typing import Any, Literal, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -94,6 +95,9 @@ class PredictorDesign:
         X = self.X if standardised else self.coding.matrix(table)
         parametric = self.coding.parametric_columns(table)
         return Cases(X, self.offset, groups, self.latent, parametric=parametric)
+
+
+Designed = TypeVar("Designed", bound=PredictorDesign)
 
 
 @dataclass(frozen=True)
@@ -306,6 +310,26 @@ def _code_predictor(
     return PredictorDesign(
         standard.X, terms, coding, standard.to_original, offset, groups, spread.sds, inputs, None
     )
+
+
+def with_larger_bases(design: Design, names: Sequence[str]) -> Design:
+    """The design with a larger basis for each of these terms; itself if none of them can grow."""
+    table = design.tidy
+
+    def enlarged(own: Designed) -> Designed:
+        terms, inputs = list(own.coding.latent), list(own.latent)
+        for at, term in enumerate(terms):
+            if term.name in names and (larger := term.enlarged(table, design.repeats)) is not term:
+                terms[at], inputs[at] = larger, larger.inputs(table, table)
+        if all(map(is_, terms, own.coding.latent)):
+            return own
+        return replace(own, coding=replace(own.coding, latent=terms), latent=inputs)
+
+    main, others = enlarged(design), {name: enlarged(own) for name, own in design.others.items()}
+    if main is design and all(map(is_, others.values(), design.others.values())):
+        return design
+    codings = {name: own.coding for name, own in others.items()}
+    return replace(main, others=others, coding=replace(main.coding, others=codings))
 
 
 def _without_intercept(own: PredictorDesign) -> PredictorDesign:

@@ -50,6 +50,7 @@ def heading(record: Record | None, method: str, converged: bool) -> dict[str, st
         "Missing": _missing(record),
         "Pooled": f"{record.imputations} imputed tables" * bool(record.imputations),
         **_level_counts(record),
+        "Basis": _grown_bases(record),
         "Prior": _prior(record),
         "Method": method,
     }
@@ -214,6 +215,12 @@ def _level_counts(record: Record) -> dict[str, str]:
         kind = kinds.get(name, "groups").capitalize()
         counts.setdefault(kind, []).append(f"{count:,} of {quote(name)}")
     return {kind: ", ".join(each) for kind, each in counts.items()}
+
+
+def _grown_bases(record: Record) -> str:
+    terms = (term for each in record.parts for term in each.coding.all_latent)
+    sizes = ", ".join(f"{term.growth} for {quote(term.name)}" for term in terms if term.growth)
+    return sizes and f"{sizes}, as the default was too stiff for these data"
 
 
 def _prior(record: Record) -> str:

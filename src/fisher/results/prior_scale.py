@@ -1,15 +1,12 @@
 """A design with its columns on the scale that a record's priors are stated on."""
 
 from dataclasses import replace
-from typing import TypeVar
 
 import numpy as np
 
-from fisher.formula.design import Design, PredictorDesign
+from fisher.formula.design import Design, Designed
 from fisher.model.default_priors import Standard
 from fisher.results.record import Record
-
-T = TypeVar("T", bound=PredictorDesign)
 
 
 def on_prior_scale(design: Design, record: Record) -> Design:
@@ -30,7 +27,7 @@ def on_prior_scale(design: Design, record: Record) -> Design:
     return replace(design, X=design.X + shift) if shift.any() else design
 
 
-def _rescaled(own: T, standard: Standard) -> T:
+def _rescaled(own: Designed, standard: Standard) -> Designed:
     if np.array_equal(own.to_original, standard.to_original):
         return own
     X = own.X @ np.linalg.solve(own.to_original, standard.to_original)

@@ -217,3 +217,14 @@ LEAST_OVERLAP = 3.0
 DEEP_VALLEY, NARROW_PEAK = 4.0, 5.0
 # Chains turn back at a funnel's mouth, so their own draws show only so much narrowing of many rows.
 FUNNEL_MOUTH = 2.0
+
+# The basis of a smooth
+# ---------------------
+
+# A basis is too stiff if on a larger one the curve moves by so many posterior sds somewhere, and
+# the log evidence gains so much.
+STIFF_MOVE, STIFF_EVIDENCE = 1.0, 2.0
+# A default one is also too stiff if the curve's moves have this root mean square over the rows. The
+# evidence can favour a small basis whose band is too narrow: in 260 simulated curves, 95% bands
+# held the truth at 96% of the rows below this, and at 86% above it.
+STIFF_TYPICAL_MOVE = 0.5

@@ -196,6 +196,10 @@ class Target(LogDensity, ChangeOfCoordinates):
     def flaw(self, mean: Array, root: Array) -> str | None:
         """Why an approximation within the model fails around this normal, or None."""
 
+    def stiff_terms(self) -> list[str]:
+        """The names of the terms whose bases are too stiff, as a first fit's residuals show."""
+        return []
+
     def cure(self, column: int) -> Cure | None:
         """What to do about a reported value that draws cannot pin down, if the target knows."""
         return None

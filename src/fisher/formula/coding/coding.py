@@ -263,6 +263,17 @@ class CodedTerm:
         weights = np.column_stack(list(map(values, self.weights)) or [np.ones(found.shape)])
         return Given(found, Z, groups, weights)
 
+    @property
+    def growth(self) -> str:
+        return self._unscaled.growth()
+
+    def enlarged(self, table: Tidy, repeats: Array | None) -> "CodedTerm":
+        """The term with a larger basis for these fitted rows, or itself if it cannot have one."""
+        is_split = self._multiplier is not None and self._multiplier.kind == "factor"
+        given = (replace(self, by=None) if is_split else self).given(table, table)
+        state = self._unscaled.enlarged(given, repeats)
+        return replace(self, state=state) if state else self
+
     def inputs(self, table: Tidy, held: Tidy) -> Any:
         try:
             return (

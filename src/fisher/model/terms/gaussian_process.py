@@ -239,7 +239,7 @@ class GaussianProcess(FormulaTerm):
         """
         if not any(block.size for block in self.blocks[1:]):
             return None
-        unit, (effects, scores, weights) = self._units[0], residuals()
+        unit, (effects, scores, weights, _) = self._units[0], residuals()
         Z, kept = inputs.Z[:, 0], inputs.Z[:, 0] != 0
         weights = weights.clip(0.05 * weights[kept].clip(1e-100).mean())
         # Groups lie far apart along a further axis.

@@ -4,18 +4,22 @@ The effects multiply columns in which each penalty is diagonal. What no penalty 
 straight line, is left to coefficients, and over the fitted rows the columns are orthogonal to it.
 """
 
-from collections.abc import Mapping, Sequence
+import math
+from collections.abc import Callable, Mapping, Sequence
 from functools import reduce
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
 from fisher.kernels.tracing.functions import HALF_LOG_TWO_PI, exp, log
+from fisher.model.terms import stiffness
+from fisher.model.terms.places import distinct_rows
 from fisher.model.terms.term import (
     FormulaTerm,
     Given,
     Loadings,
     PrecisionRoot,
+    Residuals,
     Scales,
     State,
     row_shares,
@@ -23,6 +27,7 @@ from fisher.model.terms.term import (
     whole_option,
 )
 from fisher.support.arrays import Array
+from fisher.support.thresholds import STIFF_EVIDENCE, STIFF_MOVE, STIFF_TYPICAL_MOVE
 
 MOST_COLUMNS = 400
 # Given sd, a curve's bends have a root mean square of so many sds. Nearly all of that is in its
@@ -30,10 +35,20 @@ MOST_COLUMNS = 400
 _BENDS_PER_SD = 10.0
 # A thin plate spline is built on at most so many of the different rows, times its dimension.
 _KNOTS, _PIECE_ROWS = 150, 512
+# A default basis doubles until it has so many columns, and always leaves each so many observations.
+_MOST_GROWN, _ROWS_PER_COLUMN = 240, 2
+# A basis is judged against one with four times its columns, or above so many with twice.
+_FOURFOLD_UP_TO = 40
+# By dimension: the least number of steps in which each column is cut, for pooling the rows.
+_STEPS = 64, 16
 
 
 class Basis(NamedTuple):
+    """A smooth's ``columns`` at the rows' ``points``, already multiplied by their ``Z``."""
+
     columns: Array
+    points: Array
+    Z: Array
 
 
 class Smooth(FormulaTerm):
@@ -62,6 +77,8 @@ class Smooth(FormulaTerm):
     def learn(cls, given: Given, options: Mapping[str, Any]) -> State:
         x = given.values
         state = {"names": options["names"], "centre": x.mean(axis=0)} | cls._learn(x, options)
+        if options["k"] is None:
+            state["default k"] = _sizes(state)
         shares = row_shares(given, options)
         # ``vectors`` take the raw basis to the penalised columns.
         vectors, penalties = state.pop("vectors"), state["penalties"]
@@ -92,7 +109,63 @@ class Smooth(FormulaTerm):
         """The basis at each row. Under ``by``, one level's curve is zero in the others' rows."""
         columns, own = np.zeros((len(given.values), self.size)), given.Z[:, 0] != 0
         columns[own] = _columns(given.values[own], self._state) * given.Z[own]
-        return Basis(columns)
+        return Basis(columns, given.values, given.Z)
+
+    def is_too_stiff(self, inputs: Basis, residuals: Callable[[], Residuals]) -> bool:
+        effects, scores, weights, frequencies = residuals()
+        own, dimension = inputs.Z[:, 0] != 0, inputs.points.shape[1]
+        if not (own.any() and any(block.size for block in self.blocks)):
+            return False
+        Z, columns = inputs.Z[own, 0], math.prod(_sizes(self._state))
+        times = 4 if columns <= _FOURFOLD_UP_TO else 2
+        steps = max(_STEPS[dimension - 1], round((times * columns) ** (1 / dimension)))
+        found = inputs.points[own], scores[own] * Z, weights[own] * Z * Z, frequencies[own]
+        rows = stiffness.pooled_rows(*found, steps)
+        ones = np.ones((len(rows.points), 1))
+        cells = Given(rows.points, ones, np.zeros(len(ones), np.intp), ones)
+        if not (
+            larger := self._larger(
+                cells, None, times, min(MOST_COLUMNS, rows.counts.sum() / _ROWS_PER_COLUMN)
+            )
+        ):
+            return False
+        spline, supple = (
+            stiffness.Spline(_lines(rows.points, x), _columns(rows.points, x), x["penalties"])
+            for x in (self._state, larger)
+        )
+        change = stiffness.change_on(supple, spline, rows, spline.columns @ effects)
+        if "default k" in self._state and change.typical > STIFF_TYPICAL_MOVE:
+            return True
+        return change.largest > STIFF_MOVE and change.evidence > STIFF_EVIDENCE
+
+    def enlarged(self, given: Given, repeats: Array | None) -> State | None:
+        if "default k" not in self._state:
+            return None
+        count = len(given.values) if repeats is None else repeats.sum()
+        state = self._larger(given, repeats, 2, min(_MOST_GROWN, count / _ROWS_PER_COLUMN))
+        return state and state | {"default k": self._state["default k"]}
+
+    def growth(self) -> str:
+        if (sizes := _sizes(self._state)) == self._state.get("default k", sizes):
+            return ""
+        return f"k=c({sizes[0]}, {sizes[1]})" if self._is_tensor else f"k={sizes[0]}"
+
+    def _larger(self, given: Given, repeats: Array | None, times: int, most: float) -> State | None:
+        """The state with up to so many ``times`` the columns, or None if there is no room."""
+        state, sizes, x = self._state, _sizes(self._state), given.values
+        factor = min(times, most / math.prod(sizes)) ** (1 / len(sizes))
+        margins = x.T[:, :, None] if self._is_tensor else [x]
+        counts = (len(distinct_rows(each)[0]) if len(x) else 0 for each in margins)
+        larger = [min(int(factor * k + 1e-9), n) for k, n in zip(sizes, counts, strict=True)]
+        if math.prod(larger) < 1.2 * math.prod(sizes):
+            return None
+        options = {"names": state["names"], "repeats": repeats, "knots": None}
+        if self._is_tensor:
+            return self.learn(given, options | {"k": tuple(larger), "bs": tuple(state["kinds"])})
+        if (kind := state["kinds"][0]) != "tp":
+            knots = state["knots 0"]
+            options["knots"] = float(min(knots[0], x.min())), float(max(knots[-1], x.max()))
+        return self.learn(given, options | {"k": larger[0], "bs": kind})
 
     def loadings(self, inputs: Basis) -> Loadings:
         return Loadings(inputs.columns)
@@ -147,6 +220,13 @@ class TensorSmooth(Smooth):
         return state | {"vectors": np.kron(*axes)[:, kept], "penalties": penalties[:, kept]}
 
 
+def _sizes(state: State) -> list[int]:
+    """The k of a basis, or of each margin of a tensor."""
+    if state["kinds"] == ["tp"]:
+        return [state["penalties"].shape[1] + state["knots 0"].shape[1] + 1]
+    return [len(state[f"knots {j}"]) for j in range(len(state["kinds"]))]
+
+
 def _pair(option: Any) -> Sequence[Any]:
     if isinstance(option, tuple) and len(option) != 2:
         raise ValueError("k and bs take one value, or one for each of the two columns")
@@ -172,20 +252,35 @@ def _thin_plate(distinct: Array, k: int, centre: Array) -> State:
     count = min(len(distinct), max(_KNOTS * distinct.shape[1], 3 * k))
     span = float(np.linalg.norm(np.ptp(distinct, axis=0)))
     if distinct.shape[1] == 1:
-        chosen = np.linspace(0, len(distinct) - 1, count).round().astype(int)
+        knots, shares = _knots_along(distinct[:, 0], count)
     else:
         chosen = np.random.default_rng(0).permutation(len(distinct))[:count]
-    knots = (distinct[chosen] - centre) / span
-    plane = np.column_stack([np.ones(count), knots])
+        knots, shares = distinct[chosen], np.ones(count)
+    knots, roots = (knots - centre) / span, np.sqrt(shares / shares.mean())[:, None]
+    plane = np.column_stack([np.ones(len(knots)), knots])
     if np.linalg.matrix_rank(plane, tol=1e-7) < plane.shape[1]:
         raise ValueError("its columns lie on one line, or differ too much in units. Try te()")
-    sizes, axes = np.linalg.eigh(_radial(knots, knots))
-    leading = np.argsort(-np.abs(sizes))[:k]
+    sizes, axes = np.linalg.eigh(roots * _radial(knots, knots) * roots.T)
+    axes, leading = roots * axes, np.argsort(-np.abs(sizes))[:k]
     free = np.linalg.qr(axes[:, leading].T @ plane, "complete")[0][:, plane.shape[1] :]
     penalties, turn = np.linalg.eigh(free.T * sizes[leading] @ free)
     vectors = axes[:, leading] @ free @ turn / np.sqrt(penalties.clip(1e-14 * penalties[-1]))
     state = {"kinds": ["tp"], "knots 0": knots, "span": span}
     return state | {"vectors": vectors, "penalties": np.ones((1, len(penalties)))}
+
+
+def _knots_along(values: Array, count: int) -> tuple[Array, Array]:
+    """About so many knots that stand for these sorted values, and how many each stands for.
+
+    Runs of values are short in rank and in length, so that a long tail keeps its knots. With those
+    weights, the knots give the eigenvectors that all the values would.
+    """
+    if len(values) <= count:
+        return values[:, None], np.ones(len(values))
+    places = np.linspace(0.0, 1.0, len(values)) + 0.5 * (values - values[0]) / np.ptp(values)
+    runs = np.unique(np.floor(count * places), return_inverse=True)[1]
+    sizes = np.bincount(runs).astype(float)
+    return (np.bincount(runs, values - values[0]) / sizes + values[0])[:, None], sizes
 
 
 def _radial(points: Array, knots: Array) -> Array:

@@ -46,12 +46,13 @@ class Residuals(NamedTuple):
     """A term's fitted ``effects``, with each row's score and weight there.
 
     Those are the slope of its log likelihood in the term's predictor, and minus the second
-    derivative.
+    derivative. Both include the row's frequency.
     """
 
     effects: Array
     scores: Array
     weights: Array
+    frequencies: Array
 
 
 class Term(ABC):
@@ -139,6 +140,10 @@ class Term(ABC):
     def overlooked(self, inputs: Any, residuals: Callable[[], Residuals]) -> str | None:
         """Why the term approximates the model badly, as the fit's residuals show; or None."""
         return None
+
+    def is_too_stiff(self, inputs: Any, residuals: Callable[[], Residuals]) -> bool:
+        """Whether the residuals call for a larger basis, which would be another model."""
+        return False
 
     def draw(self, rng: np.random.Generator, linked: Sequence[float]) -> Array:
         """Effects from the prior, shape (size,). Q u = Rᵀz gives u the precision Q = RᵀR.
@@ -252,6 +257,14 @@ class CalledTerm(ABC):
     def state_from(cls, given: Given, options: Mapping[str, Any]) -> State:
         """The state from ``learn``, and anything more that ``checked_inputs`` needs."""
         return cls.learn(given, options)
+
+    def enlarged(self, given: Given, repeats: Array | None) -> State | None:
+        """The state with a larger basis; None if the user chose its size, or it cannot grow."""
+        return None
+
+    def growth(self) -> str:
+        """How its size is written, as in "k=20", if that has grown from the default; else ""."""
+        return ""
 
     @abstractmethod
     def inputs(self, given: Given) -> Any: ...

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from fisher.api.formula_model import FormulaModel, build_formula_model
-from fisher.api.suspect_inputs import doubts_of
+from fisher.api.suspect_inputs import doubt_bases, doubts_of
 from fisher.study import store
 from fisher.study.digests import file_digest
 from fisher.study.jobs.input_checks import ChangedError
@@ -107,6 +107,8 @@ def _model(dataset: Dataset, step: int) -> FormulaModel:
     matrices = {name: read_unchanged(*file) for name, file in dataset.matrices.items()}
     model = build_formula_model(dataset.formula, frame, **dataset.modelling, matrices=matrices)
     for message in doubts_of(model, frame).messages:
+        warnings.warn(message, stacklevel=2)
+    for message in doubt_bases(model := model.reshaped()):
         warnings.warn(message, stacklevel=2)
     return model
 

@@ -1,6 +1,6 @@
 """The posterior of any model, as a target for the methods."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import cache, cached_property, partial
 from typing import Any
@@ -206,22 +206,50 @@ class GeneralTarget(Target):
             return None
         points = mean + np.random.default_rng(0).standard_normal((256, self.d)) @ root.T
         flaws = [term.flaw(list(self._values(points, term.blocks).T)) for term in terms]
-        rows = self.model.cases_by_predictor(self._data[self._data.repeats > 0].cases)
-        for k, (predictor, cases) in enumerate(zip(self.model.predictors, rows, strict=True)):
-            for term, inputs in zip(predictor.latent, cases.latent, strict=True):
-                flaws.append(term.overlooked(inputs, partial(self._residuals, mean, k, term)))
+        flaws += [term.overlooked(*own) for term, *own in self._with_residuals(lambda: mean)]
         return next(filter(None, flaws), None)
 
-    def _residuals(self, point: Array, k: int, term: Term) -> Residuals:
-        """The residuals in predictor k, with the unknowns at their means given the point."""
-        density, count = self.density, len(self.model.predictors)
-        followed, x, own = density.predictors_at(point)
-        symbols = density.symbols(followed, 0.0 * followed.shared[None])(slice(None))
-        symbols |= zip(density.functions.predictors, own, strict=True)
-        found = np.broadcast_arrays(own[0], *density.functions.curvatures(symbols))[1:]
-        slopes, weights = (np.nan_to_num(found[at].ravel()) for at in (k, count + k * count + k))
-        effects = x[density.arrangement.positions[self.model.terms.index(term)]]
-        return Residuals(effects, slopes, weights)
+    def stiff_terms(self) -> list[str]:
+        return self._stiff_terms
+
+    @cached_property
+    def _stiff_terms(self) -> list[str]:
+        terms = self._with_residuals(self._typical_point)
+        with np.errstate(all="ignore"):
+            return list(dict.fromkeys(x.name for x, *own in terms if x.is_too_stiff(*own)))
+
+    def _typical_point(self) -> Array:
+        return self.start()[0]
+
+    def _with_residuals(
+        self, point: Callable[[], Array]
+    ) -> Iterator[tuple[Term, Any, Callable[[], Residuals]]]:
+        """Each term that is called by name, with its inputs and a function for its residuals.
+
+        Those have the unknowns at their means given the point, which is found only if need be.
+        """
+        data, count = self._data.counted(), len(self.model.predictors)
+
+        @cache
+        def fitted() -> tuple[Array, list[Array]]:
+            at, density = point(), self.density
+            followed, x, own = density.predictors_at(at)
+            symbols = density.symbols(followed, 0.0 * followed.shared[None])(slice(None))
+            symbols |= zip(density.functions.predictors, own, strict=True)
+            return x, list(np.broadcast_arrays(own[0], *density.functions.curvatures(symbols))[1:])
+
+        def residuals(k: int, term: Term) -> Residuals:
+            x, found = fitted()
+            slopes, weights = (
+                np.nan_to_num(found[at].ravel()) for at in (k, count + k * count + k)
+            )
+            effects = x[self.density.arrangement.positions[self.model.terms.index(term)]]
+            return Residuals(effects, slopes, weights, data.weights)
+
+        rows = self.model.cases_by_predictor(data.cases)
+        for k, (predictor, cases) in enumerate(zip(self.model.predictors, rows, strict=True)):
+            for term, inputs in zip(predictor.latent, cases.latent, strict=True):
+                yield term, inputs, partial(residuals, k, term)
 
     def density_and_score(self, points: Array) -> tuple[Array, Array]:
         densities, gradients, _ = self.density.evaluate(points.T, GRADIENT, whitened=False)

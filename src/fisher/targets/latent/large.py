@@ -1,11 +1,13 @@
 """Large latent models: long series, maps, many curves and dense known covariances."""
 
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
 from fisher.model.cases import Observed
 from fisher.model.model import Model
+from fisher.model.terms.term import Term
 from fisher.support.arrays import Array
 from fisher.targets.integrated import Accuracy, HasIntegrals, Integrated
 from fisher.targets.latent.building import GeneralTarget, LatentTarget
@@ -31,7 +33,7 @@ class LargeTarget(LatentTarget, HasIntegrals):
     effects of a dense known covariance rotated.
     """
 
-    _derived = LatentTarget._derived | {"rotation"}
+    _derived = LatentTarget._derived | {"rotation", "_nested"}
 
     @cached_property
     def rotation(self) -> Rotated | None:
@@ -48,10 +50,31 @@ class LargeTarget(LatentTarget, HasIntegrals):
         return points, self.rotation.turned_back(effects) if self.rotation else effects, chains
 
     def integrated(self) -> Integrated | None:
+        return self._nested
+
+    @cached_property
+    def _nested(self) -> "NestedTarget | None":
         try:
             return NestedTarget(self)
         except Declined:
             return None
+
+    @cached_property
+    def _stiff_terms(self) -> list[str]:
+        """As the nested integrals find them, which spares a first fit. Rotated rows have no place
+        along a curve, so a dense known covariance is left out.
+        """
+        predictor, cases = self.model.predictors[0], self._data.cases
+        if all(type(x).is_too_stiff is Term.is_too_stiff for x in predictor.latent):
+            return []
+        if kinship := dense_kinship(self.model, self._data):
+            kept = [at for at, term in enumerate(predictor.latent) if term is not kinship]
+            predictor = replace(predictor, latent=[predictor.latent[at] for at in kept])
+            data = replace(
+                self._data, cases=replace(cases, latent=[cases.latent[at] for at in kept])
+            )
+            return LatentTarget(replace(self.model, predictors=[predictor]), data).stiff_terms()
+        return self._nested.stiff_terms() if self._nested else super()._stiff_terms
 
 
 class NestedTarget(GeneralTarget, Integrated):
@@ -81,6 +104,9 @@ class NestedTarget(GeneralTarget, Integrated):
 
     def points(self, count: int, rng: np.random.Generator) -> Array:
         return self.posterior.points(count, rng)
+
+    def _typical_point(self) -> Array:
+        return self.points(64, np.random.default_rng(0)).mean(axis=0)
 
     def known_moments(self) -> Array:
         known = self.posterior.reported_moments()
