@@ -48,9 +48,9 @@ def pooled_rows(
     cells: Indices = distinct_rows(np.column_stack([_bins(x, steps) for x in points.T]))[1]
     sums: list[Any] = [np.bincount(cells, each) for each in (scores, weights, frequencies)]
     products = np.array([scores**2, scores * weights, weights**2]) / frequencies
-    squares = np.array([np.bincount(cells, each) for each in products])
-    # A heavy-tailed likelihood can leave a cell with no weight, or less.
-    kept = sums[1] > 0
+    squares = np.array([np.bincount(cells, each) for each in products], float)
+    # Under a heavy tail a cell's weight may be negative.
+    kept = (sums[1] > 0) | (squares[0] > 0)
     sizes = np.abs(weights) + 1e-300
     means = [np.bincount(cells, sizes * x) / np.bincount(cells, sizes) for x in points.T]
     scores, weights, counts = (each[kept] for each in sums)
@@ -130,12 +130,17 @@ def change_on(larger: Spline, own: Spline, rows: PooledRows, fitted: Array) -> C
 
     The dispersion is estimated, so that overdispersed counts are not taken for a pattern.
     """
-    y, dispersion = fitted + rows.scores / rows.weights, rows.dispersion(0.0 * fitted, 0.0 * fitted)
-    smoother = _Smoother(larger, rows.weights, y)
+    dispersion = rows.dispersion(0.0 * fitted, 0.0 * fitted)
+    # Where a log likelihood is nearly straight, as at a negative binomial's zeros, its curvature
+    # understates the noise. The scores' own size then stands in, up to the rows' mean weight.
+    usual = rows.counts * rows.weights.sum() / rows.counts.sum()
+    weights = np.maximum(rows.weights, np.minimum(rows.squares[0] / dispersion, usual))
+    y = fitted + rows.scores / weights
+    smoother = _Smoother(larger, weights, y)
     for _ in range(_NOISE_ROUNDS):
         curve = smoother.fit(dispersion)
         dispersion = rows.dispersion(curve.values - fitted, curve.sds**2)
-    supple, stiff = smoother.fit(dispersion), _Smoother(own, rows.weights, y).fit(dispersion)
+    supple, stiff = smoother.fit(dispersion), _Smoother(own, weights, y).fit(dispersion)
     moves = np.abs(supple.values - stiff.values) / supple.sds
     typical = np.sqrt(np.average(moves**2, weights=rows.counts))
     return Change(moves.max(), typical, supple.log_evidence - stiff.log_evidence)
