@@ -109,9 +109,9 @@ def test_habits_from_r(frame, term, expected):
 @pytest.mark.parametrize(
     ("terms", "message"),
     [
-        ("x + z + I(1e6 * x - z)", r"combination of: 'I\(1e6 \* x - z\)'$"),
-        (". + C(k)", r"combination of: 'C\(k\)\[T.33\]'$"),
-        ("0 + g + I(x / x)", r"combination of: 'I\(x / x\)'$"),
+        ("x + z + I(1e6 * x - z)", r"are collinear: 'I\(1e6 \* x - z\)'$"),
+        (". + C(k)", r"are collinear: 'C\(k\)\[T.33\]'$"),
+        ("0 + g + I(x / x)", r"are collinear: 'I\(x / x\)'$"),
         ("C(x) + z", r"more terms \(81\) than rows \(80\)"),
     ],
 )

@@ -120,7 +120,7 @@ class Smooth(FormulaTerm):
         times = 4 if columns <= _FOURFOLD_UP_TO else 2
         steps = max(_STEPS[dimension - 1], round((times * columns) ** (1 / dimension)))
         found = inputs.points[own], scores[own] * Z, weights[own] * Z * Z, frequencies[own]
-        rows = stiffness.pooled_rows(*found, steps)
+        rows = stiffness.binned_rows(*found, steps)
         ones = np.ones((len(rows.points), 1))
         cells = Given(rows.points, ones, np.zeros(len(ones), np.intp), ones)
         if not (

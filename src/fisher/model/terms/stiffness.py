@@ -17,7 +17,7 @@ _VARIANCES, _RATIOS = np.geomspace(1e-2, 1e14, 100), np.geomspace(1e-4, 1e4, 5)
 _NOISE_ROUNDS = 3
 
 
-class PooledRows(NamedTuple):
+class BinnedRows(NamedTuple):
     """Rows pooled in cells: their mean ``points``, and sums over each cell.
 
     A row's score is the slope of its log likelihood in the smooth's value, and its weight is minus
@@ -41,9 +41,9 @@ class PooledRows(NamedTuple):
         return max(1.0, (factors * self.squares).sum() / self.weights.sum())
 
 
-def pooled_rows(
+def binned_rows(
     points: Array, scores: Array, weights: Array, frequencies: Array, steps: int
-) -> PooledRows:
+) -> BinnedRows:
     """Each column is cut at ``steps`` even steps, and at as many quantiles for where rows crowd."""
     cells: Indices = distinct_rows(np.column_stack([_bins(x, steps) for x in points.T]))[1]
     sums: list[Any] = [np.bincount(cells, each) for each in (scores, weights, frequencies)]
@@ -54,7 +54,7 @@ def pooled_rows(
     sizes = np.abs(weights) + 1e-300
     means = [np.bincount(cells, sizes * x) / np.bincount(cells, sizes) for x in points.T]
     scores, weights, counts = (each[kept] for each in sums)
-    return PooledRows(np.transpose(means)[kept], scores, weights, squares[:, kept], counts)
+    return BinnedRows(np.transpose(means)[kept], scores, weights, squares[:, kept], counts)
 
 
 def _bins(x: Array, steps: int) -> Indices:
@@ -125,7 +125,7 @@ class Change(NamedTuple):
     evidence: float
 
 
-def change_on(larger: Spline, own: Spline, rows: PooledRows, fitted: Array) -> Change:
+def change_on(larger: Spline, own: Spline, rows: BinnedRows, fitted: Array) -> Change:
     """From the smooth's ``own`` basis, on which it has the ``fitted`` values, to a larger one.
 
     The dispersion is estimated, so that overdispersed counts are not taken for a pattern.

@@ -31,7 +31,7 @@ _LARGEST_DEPARTURE = 3.0
 _DIFFERENCE = 1e-3
 
 
-class Stratum(NamedTuple):
+class StratumSites(NamedTuple):
     """The ``sites`` that EP made at a ``point``, their ``normal``, and each row's h₃ / 6s³."""
 
     point: Array
@@ -48,11 +48,11 @@ class SiteStrata:
         self._of_peak = self._stratum(integral.centre)
         self._use(self._of_peak)
 
-    def _use(self, stratum: Stratum) -> None:
+    def _use(self, stratum: StratumSites) -> None:
         self._density.set_sites(stratum.point, stratum.sites)
 
     @np.errstate(all="ignore")
-    def _stratum(self, found: Conditional) -> Stratum:
+    def _stratum(self, found: Conditional) -> StratumSites:
         """Its sites' weights together follow the likelihood's parameters."""
         density, sites = self._density, found.sites
         shared, given, _ = at = sites.rows.followed
@@ -67,7 +67,9 @@ class SiteStrata:
         information = density.arrangement.information(sites.weights[None, None])
         skewness = 0.0 if self._integral.propagation.is_exact else own_skewness(found)
         bends = skewness / (6.0 * found.row_sds**3)
-        return Stratum(found.point, Sites(information[None], pulls, changes), found.normal, bends)
+        return StratumSites(
+            found.point, Sites(information[None], pulls, changes), found.normal, bends
+        )
 
     def _departures(self) -> tuple[Array, Array]:
         """The typical nodes' points, and by how much their rows' log weights differ from the
@@ -84,7 +86,7 @@ class SiteStrata:
 
     @cached_property
     @np.errstate(all="ignore")
-    def _strata(self) -> tuple[int, Array, list[Stratum]]:
+    def _strata(self) -> tuple[int, Array, list[StratumSites]]:
         """The coordinate that is cut, the inner edges, and the strata."""
         integral, propagation = self._integral, self._integral.propagation
         whole = 0, np.empty(0), [self._of_peak]
@@ -102,7 +104,7 @@ class SiteStrata:
         edges = np.array([each[0, j] for each in strata[1:]])
         return j, edges, [self._stratum(x) if x else self._of_peak for x in found]
 
-    def tiles(self, t: Array) -> Iterator[tuple[Indices, Stratum]]:
+    def tiles(self, t: Array) -> Iterator[tuple[Indices, StratumSites]]:
         """The numbers of sixteen of these points at a time, and their stratum, whose sites the
         kernel then has. Some are repeated to fill a tile.
         """
