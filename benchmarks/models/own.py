@@ -171,6 +171,13 @@ model { y ~ normal(X * beta, sigma); }"""
 # The same posteriors in forms on which NUTS reaches the tails, for their references.
 _FOR_NUTS = {
     "seeds": {"vector[I] b": "vector<multiplier=inv_sqrt(tau)>[I] b"},
+    "robust_groups": {"vector[J] alpha": "vector<offset=mu, multiplier=tau>[J] alpha"},
+    "random_walk": {
+        "vector[N] level; }": "real first; vector[N - 1] z; } transformed parameters { "
+        "vector[N] level = first + append_row(0, step * cumulative_sum(z)); }",
+        "level[1] ~": "first ~",
+        "level[2:N] ~ normal(level[1:N - 1], step)": "z ~ std_normal()",
+    },
     "one_heavy_tail": {
         "vector[3] w;": "vector[3] shift;",
         "vector[3] shift = mu + spread * w": "vector[3] w = (shift - mu) / spread",
@@ -217,11 +224,15 @@ def _simulated(name: str) -> tuple[Any, Reference]:
     import stanli
 
     code, data = own_costly.PROGRAMS[name]()
-    known = _long_run(name, code, data, 30_000 if name == "six_groups" else 4_000)
+    is_cheap = name in ("six_groups", "random_walk", "robust_groups", "beta_rates")
+    known = _long_run(name, code, data, 30_000 if is_cheap else 4_000)
     rows = zip(known["names"], known["mean"], known["sd"], strict=True)
     # A rare event's sd has limits of its own.
     reference = {term: (mean, sd) for term, mean, sd in rows if sd > 0.3 or "state" not in term}
-    return stanli.Model(stan_code=code, data=data), reference
+    source = stanli.Model(stan_code=code, data=data)
+    # The reference's form of the program may have terms of its own.
+    terms = fisher.Model.from_stan(source).names
+    return source, {term: reference[term] for term in terms if term in reference}
 
 
 def _from_posteriordb(file: str, library: str, program: Any) -> tuple[Any, Reference]:

@@ -152,6 +152,47 @@ model {
     return code, {"N": len(y), "J": count, "group": group + 1, "batch": batch + 1, "y": y}
 
 
+def random_walk(length: int = 40) -> Program:
+    """Centred states, one a row: a funnel where the steps vanish, and one where the noise does."""
+    rng = np.random.default_rng(2)
+    code = """
+data { int N; vector[N] y; }
+parameters { real<lower=0, upper=10> step; real<lower=0, upper=10> noise; vector[N] level; }
+model {
+  level[1] ~ normal(0, 5); level[2:N] ~ normal(level[1:N - 1], step);
+  y ~ normal(level, noise);
+}"""
+    return code, {
+        "N": length,
+        "y": np.cumsum(0.4 * rng.normal(size=length)) + rng.normal(size=length),
+    }
+
+
+def robust_groups(rows: int = 60, count: int = 10) -> Program:
+    """Centred effects with a t's tails, whose funnel no change of coordinates here undoes."""
+    rng, group = np.random.default_rng(6), np.arange(rows) % count
+    code = """
+data { int N; int J; array[N] int group; vector[N] y; }
+parameters { real mu; real<lower=0> tau; real<lower=0> sigma; vector[J] alpha; }
+model {
+  mu ~ normal(0, 5); tau ~ std_normal(); sigma ~ normal(0, 2); alpha ~ student_t(4, mu, tau);
+  y ~ normal(alpha[group], sigma);
+}"""
+    y = 1 + 0.3 * rng.standard_t(4, count)[group] + rng.normal(size=rows)
+    return code, {"N": rows, "J": count, "group": group + 1, "y": y}
+
+
+def beta_rates(count: int = 20) -> Program:
+    """Rates from one beta. Its concentration has no variance, and far out rounding rules."""
+    rng = np.random.default_rng(0)
+    code = """
+data { int J; array[J] int n; array[J] int y; }
+parameters { real<lower=0, upper=1> mu; real<lower=1> kappa; vector<lower=0, upper=1>[J] p; }
+model { kappa ~ pareto(1, 1.5); p ~ beta(mu * kappa, (1 - mu) * kappa); y ~ binomial(n, p); }"""
+    n = rng.integers(10, 50, count)
+    return code, {"J": count, "n": n, "y": rng.binomial(n, rng.beta(3, 12, count))}
+
+
 PROGRAMS: dict[str, Callable[[], Program]] = {
     "elimination": lambda: elimination("lognormal(0, 1)"),
     "elimination_cauchy": lambda: elimination("cauchy(0, 1)"),
@@ -160,4 +201,7 @@ PROGRAMS: dict[str, Callable[[], Program]] = {
     "six_groups": six_groups,
     "hidden_states": hidden_states,
     "one_heavy_tail": one_heavy_tail,
+    "random_walk": random_walk,
+    "robust_groups": robust_groups,
+    "beta_rates": beta_rates,
 }

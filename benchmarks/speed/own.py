@@ -16,7 +16,8 @@ from peers import own_peers
 from peers.own_peers import Run
 
 import fisher
-from fisher.targets.own_model import OwnModel
+from fisher.targets import own_model
+from fisher.targets.effort import Effort
 
 _SHORT = 30.0
 
@@ -67,12 +68,14 @@ def main(*names: str) -> None:
 
 def preconditioners(*names: str) -> None:
     """The gradients that chains take in the normal nearest their draws by either divergence."""
-    usual, ratios = OwnModel.effort, []
+    efforts = {name: x for name, x in vars(own_model).items() if isinstance(x, Effort)}
+    ratios = []
 
     def row(problem: Problem) -> list[str]:
         cells, costs = [problem.name], []
         for by_fisher in (False, True):
-            OwnModel.effort = usual._replace(fisher_frame=by_fisher)
+            for name, effort in efforts.items():
+                setattr(own_model, name, effort._replace(fisher_frame=by_fisher))
             with warnings.catch_warnings(action="ignore", category=fisher.ConvergenceWarning):
                 fits = [fisher.fit_model(problem.model, "hmc", seed) for seed in range(5)]
             costs.append(statistics.median(post.info["evaluations"] for post in fits))

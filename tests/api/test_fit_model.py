@@ -1,6 +1,7 @@
 """``fit_model`` on posteriors with exact moments, and on faulty models."""
 
 import re
+import time
 import warnings
 from dataclasses import replace
 
@@ -360,27 +361,91 @@ def test_divergent_chains_vouch_for_the_terms_that_have_nothing_to_do_with_the_f
     assert_allclose(post.sd[usable], 1, atol=0.05)
 
 
-@pytest.fixture
-def all_is_costly(monkeypatch):
-    monkeypatch.setattr(model_fitting, "_COSTLY", 0.0)
-    monkeypatch.setattr(model_fitting, "_DEARER", 0.0)
+def test_a_seed_fixes_the_draws_however_long_the_model_takes():
+    quick, counts = gammas(np.full(3, 30.0))[0], []
+
+    def slow_density(x):
+        counts.append(len(x))
+        until = time.process_time() + 3e-4 * len(x) * (sum(counts) < 1000)
+        while time.process_time() < until:
+            pass
+        return quick.log_density(x)
+
+    models = (fisher.Model(each, quick.score, 3) for each in (quick.log_density, slow_density))
+    assert_array_equal(*(fisher.fit_model(model, "hmc").sample(100) for model in models))
+
+
+def students(freedom, d):
+    return fisher.Model(
+        lambda x: -(freedom + 1) / 2 * np.log1p(x**2 / freedom).sum(axis=1),
+        lambda x: -(freedom + 1) * x / (freedom + x**2),
+        d,
+    )
+
+
+def test_with_no_budget_chains_that_are_far_from_done_stop_near_what_nuts_would_spend():
+    """NUTS takes some 70,000 gradients here. With so heavy a tail, millions are too few."""
+    with pytest.warns(fisher.ConvergenceWarning):
+        post = fisher.fit_model(students(3.0, 10))
+    assert post.info["evaluations"] < 250_000
 
 
 @pytest.mark.slow
-@pytest.mark.usefixtures("all_is_costly")
-def test_a_costly_gradient_gets_few_chains_and_a_small_budget_unless_one_is_given():
+def test_a_tolerance_takes_chains_further_than_nuts_would_go():
     model, *exact = gammas(np.full(8, 3.0))
-    post = fisher.fit_model(model, "hmc")
-    assert post.parts.answer.draws.chains == 8
-    assert excess(post, *exact) < 1
-    with pytest.warns(fisher.ConvergenceWarning, match="max_evaluations="):
-        assert fisher.fit_model(model, "hmc", tolerance=0.003).info["evaluations"] < 100_000
-    assert fisher.fit_model(model, "hmc", tolerance=0.006, max_evaluations=10**7).converged
+    post = fisher.fit_model(model, "hmc", tolerance=0.002)
+    assert post.converged
+    assert post.info["evaluations"] > 800_000
+    assert excess(post, *exact) < 0.2
 
 
-@pytest.mark.usefixtures("all_is_costly")
+def test_a_mixture_soon_gives_up_on_a_variance_that_does_not_exist():
+    ratio = by_differences(squares, 2, lambda x: np.c_[x[:, 0], np.exp(x[:, 1] ** 2 / 3)])
+    with pytest.warns(fisher.ConvergenceWarning):
+        post = fisher.fit_model(ratio)
+    assert post.diagnose().unreliable == ("theta[1]",)
+    assert post.info["evaluations"] < 120_000
+
+
+@pytest.mark.slow
+def test_a_climb_that_ends_in_rounding_is_not_taken_for_the_mode():
+    """Rates from one beta, whose terms fail to cancel as its concentration grows."""
+    rng = np.random.default_rng(0)
+    y = rng.binomial(n := rng.integers(10, 50, 20), rng.beta(3, 12, 20))
+
+    def parts(x):
+        shapes = (1 + np.exp(x[:, 1:2])) * special.expit(x[:, :1] * [1, -1])
+        return *np.hsplit(shapes, 2), special.log_expit(x[:, 2:]), special.log_expit(-x[:, 2:])
+
+    def log_density(x):
+        a, b, log_p, log_q = parts(x)
+        norm = special.gammaln(a + b) - special.gammaln(a) - special.gammaln(b)
+        prior = np.log(a * b) - 4.5 * np.log(a + b) + x[:, 1:2]
+        return ((a + y) * log_p + (b + n - y) * log_q + norm).sum(axis=1) + prior[:, 0]
+
+    def score(x):
+        a, b, log_p, log_q = parts(x)
+        of_a, of_b = (
+            (logs + special.psi(a + b) - special.psi(own)).sum(axis=1, keepdims=True) + 1 / own
+            for own, logs in ((a, log_p), (b, log_q))
+        )
+        of_size = (a * of_a + b * of_b - 4.5) * special.expit(x[:, 1:2]) + 1
+        rates = a + y - (a + b + n) * np.exp(log_p)
+        return np.c_[(of_a - of_b) * a * b / (a + b), of_size, rates]
+
+    grid = np.reshape(np.meshgrid(np.linspace(-3, 0, 100), np.linspace(-2, 12, 200)), (2, -1)).T
+    a, b = parts(grid)[:2]
+    logs = (special.betaln(a + y, b + n - y) - special.betaln(a, b)).sum(axis=1)
+    weights = special.softmax(logs + (np.log(a * b) - 4.5 * np.log(a + b))[:, 0] + grid[:, 1])
+    for seed in range(3):
+        with warnings.catch_warnings(action="ignore", category=fisher.ConvergenceWarning):
+            post = fisher.fit_model(fisher.Model(log_density, score, 22), seed=seed)
+        assert_allclose((post.mean[:2] - weights @ grid) / post.sd[:2], 0, atol=0.15)
+
+
 @pytest.mark.parametrize("d", [2, 40])
-def test_costly_generated_quantities_are_worked_out_on_few_draws_and_judged(d):
+def test_many_generated_quantities_are_worked_out_on_few_draws_and_judged(d, monkeypatch):
+    monkeypatch.setattr(model_fitting, "_MOST_GENERATED", 1)
     inner, calls = gammas(np.full(d, 3.0))[0]._definition, []
 
     def natural(x):

@@ -1,5 +1,7 @@
 """Groups of effects in a user's model: finding them, and the posterior in new coordinates."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -7,6 +9,7 @@ from oracles.own_models import by_differences
 from scipy import special
 
 import fisher
+from fisher.algorithms.importance import joint
 from fisher.targets.hierarchy import find_groups
 from fisher.targets.standard_effects import StandardEffects
 
@@ -65,17 +68,126 @@ def test_a_group_is_found_and_the_map_is_one_to_one_with_the_right_jacobian(form
     point, other, new = 0.5 * rng.normal(size=(3, 9))
     (group,) = find_groups(model.score, point, other)
     assert group.members.tolist() == [3, 4, 5, 6, 7, 8]
-    assert (group.scale, group.power, group.is_centred) == (1, power, form != FORMS[0])
-    assert group.mean == (0 if form == FORMS[2] else None)
+    assert (group.scale, group.is_centred) == ((1, power, False), form != FORMS[0])
+    assert group.means.tolist() == [0] * (form == FORMS[2])
+    assert_is_exact_map(model, [group], point, new)
 
-    effects = StandardEffects(model.score, [group], point, np.ones(9))
-    plain = effects.applied_to(fisher.Model(model.log_density, model.score, 9)._definition)
-    points = new + 1e-5 * np.vstack([np.zeros(9), np.eye(9), -np.eye(9)])
+
+def assert_is_exact_map(model, groups, point, new):
+    """Returns the posterior in the new coordinates."""
+    d = model.d
+    effects = StandardEffects(model.score, groups, point, np.ones(d))
+    plain = effects.applied_to(fisher.Model(model.log_density, model.score, d)._definition)
+    points = new + 1e-5 * np.vstack([np.zeros(d), np.eye(d), -np.eye(d)])
     (densities, scores), own = plain.density_and_score(points), plain.natural(points)
     assert_allclose(effects.standardised(own), points, atol=1e-9)
-    assert_allclose(scores[0], (densities[1:10] - densities[10:]) / 2e-5, rtol=1e-5, atol=1e-5)
-    log_jacobian = np.linalg.slogdet((own[1:10] - own[10:]) / 2e-5)[1]
+    slopes, jacobian = (np.subtract(*np.split(x[1:], 2)) / 2e-5 for x in (densities, own))
+    assert_allclose(scores[0], slopes, rtol=1e-5, atol=1e-5)
+    log_jacobian = np.linalg.slogdet(jacobian)[1]
     assert densities[0] == pytest.approx(model.log_density(own)[0] + log_jacobian, abs=1e-6)
+    return plain
+
+
+class Linear:
+    """Rows y ~ N(x's last elements, σ), where each of the ``contrasts`` times x is N(0, its own
+    sd). x's first element has a wide prior, as has its second if ``two_free``.
+
+    The coordinates are x and then the sds, with σ last. Each sd is half-normal, or uniform below a
+    ``bound``.
+    """
+
+    def __init__(self, contrasts, y, two_free=False, bound=None):
+        self.size, self.y, self.bound = contrasts[0].shape[1], y, bound
+        axes = np.eye(self.size)
+        self.wide, self.maps = axes[: 1 + two_free] / 10, [*contrasts, axes[-len(y) :]]
+        self.counts = np.array([len(each) for each in self.maps])
+
+    def natural(self, points):
+        x, free = np.hsplit(points, [self.size])
+        return np.c_[x, self.bound * special.expit(free) if self.bound else np.exp(free)]
+
+    def both(self, points):
+        x, sds = np.hsplit(self.natural(points), [self.size])
+        gaps = [x @ each.T for each in self.maps]
+        gaps[-1] = gaps[-1] - self.y
+        squares = np.column_stack([np.vecdot(gap, gap) for gap in gaps]) / sds**2
+        rates = 1 - sds / self.bound if self.bound else np.ones_like(sds)
+        priors, pulls = (np.log(rates), rates - 1) if self.bound else (-(sds**2) / 2, -(sds**2))
+        logs = (priors + (1 - self.counts) * np.log(sds) - squares / 2).sum(axis=1)
+        parts = zip(gaps, self.maps, sds.T, strict=True)
+        of_x = -sum(gap @ each / sd[:, None] ** 2 for gap, each, sd in parts)
+        wide = x @ self.wide.T
+        scores = np.c_[of_x - wide @ self.wide, pulls + rates * (1 - self.counts + squares)]
+        return logs - np.vecdot(wide, wide) / 2, scores
+
+    @property
+    def model(self):
+        d = self.size + len(self.maps)
+        plain = fisher.Model(lambda x: self.both(x)[0], lambda x: self.both(x)[1], d)
+        return fisher.Model._of(replace(plain._definition, natural=self.natural))
+
+    def exact(self):
+        """The means and sds, on a grid of two sds given which x is normal."""
+        axis = (np.arange(80) + 0.5) / 80 * (self.bound or 3.0)
+        sds = np.reshape(np.meshgrid(axis, axis), (2, -1)).T
+        squares = np.array([each.T @ each for each in self.maps])
+        cov = np.linalg.inv(np.tensordot(sds**-2, squares, 1) + self.wide.T @ self.wide)
+        pulls = self.y @ self.maps[-1] / sds[:, 1:] ** 2
+        means = np.vecdot(cov, pulls[:, None])
+        logs = (
+            np.linalg.slogdet(cov)[1] + np.vecdot(means, pulls) - self.y @ self.y / sds[:, 1] ** 2
+        )
+        logs -= 0 if self.bound else np.vecdot(sds, sds)
+        weights, given = special.softmax(logs / 2 - np.log(sds) @ self.counts), np.c_[means, sds]
+        mean, within = weights @ given, np.pad(weights @ np.diagonal(cov, 0, 1, 2), (0, 2))
+        return mean, np.sqrt(within + weights @ (given - mean) ** 2)
+
+
+NORMALS = np.random.default_rng(2).normal(size=(3, 24))
+SERIES = np.cumsum(0.5 * NORMALS[0]) + NORMALS[1]
+STEPS, AXES = np.diff(np.eye(24), axis=0), np.eye(29)
+LINEAR = {
+    "walk": Linear([STEPS], SERIES),
+    "bounded sds": Linear([STEPS], SERIES, bound=2.5),
+    "second differences": Linear([np.diff(STEPS, axis=0)], SERIES, two_free=True),
+    "covariate": Linear([np.c_[-np.ones(24), NORMALS[2], np.eye(24)]], SERIES, True),
+    "nested": Linear([AXES[5:] - AXES[1 + np.arange(24) % 4], AXES[1:5] - AXES[0]], SERIES),
+}
+
+
+@pytest.mark.parametrize("kind", LINEAR)
+def test_centred_effects_with_a_linear_mean_are_found_and_mapped_exactly(kind):
+    linear, model = LINEAR[kind], LINEAR[kind].model
+    point, other, new = 0.5 * np.random.default_rng(1).normal(size=(3, model.d))
+    groups = find_groups(model.score, point, other)
+    assert [len(group.members) for group in groups] == linear.counts[:-1].tolist()
+    assert_is_exact_map(model, groups, point, new)
+
+
+@pytest.mark.parametrize("kind", ["walk", "bounded sds", "covariate"])
+def test_neither_vanishing_effects_nor_vanishing_noise_leave_a_funnel(kind):
+    model = LINEAR[kind].model
+    point, other, new = 0.5 * np.random.default_rng(1).normal(size=(3, model.d))
+    plain = assert_is_exact_map(model, find_groups(model.score, point, other), point, new)
+
+    def curvatures(*log_sds):
+        points = np.append(new[:-2], log_sds) + np.eye(model.d + 1, model.d, -1)
+        scores = plain.density_and_score(points)[1]
+        return np.linalg.eigvalsh((scores[0] - scores[1:])[:-2, :-2])
+
+    assert_allclose(curvatures(-4, 0), curvatures(0, 0), rtol=0.05)
+    # A funnel would multiply them by 400. The wide priors, which ignore the noise, do a little.
+    assert_allclose(curvatures(0, -3), curvatures(0, 0), rtol=0.25)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", ["walk", "bounded sds"])
+def test_a_centred_walk_that_could_explain_all_the_noise_is_right(kind):
+    post, (mean, sd) = fisher.fit_model(LINEAR[kind].model), LINEAR[kind].exact()
+    assert post.diagnose().reliable
+    assert_allclose((post.mean - mean) / sd, 0, atol=0.1)
+    assert_allclose(post.sd, sd, rtol=0.06)
+    assert post.info["evaluations"] < 150_000
 
 
 def test_a_regression_with_a_residual_sd_has_no_group():
@@ -99,3 +211,13 @@ def test_any_form_gives_the_exact_posterior_in_few_evaluations(form, y):
     assert_allclose(post.sd, sd, rtol=0.05)
     assert verdict.log_evidence == pytest.approx(evidence, abs=0.07)
     assert post.info["evaluations"] < 80_000
+
+
+@pytest.mark.slow
+def test_weighted_draws_are_not_asked_about_a_funnel_that_is_not_followed(monkeypatch):
+    """The last coordinate is a third of the log residual sd, which is no form that is known."""
+    linear, units = LINEAR["walk"], np.append(np.ones(25), 3.0)
+    both = (lambda x: linear.both(units * x)[0]), (lambda x: units * linear.both(units * x)[1])
+    monkeypatch.setattr(joint._WeighedRun, "finish", lambda *_: pytest.fail("they were judged"))
+    with pytest.warns(fisher.ConvergenceWarning):
+        fisher.fit_model(fisher.Model(*both, 26), max_evaluations=80_000)

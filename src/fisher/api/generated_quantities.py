@@ -1,4 +1,4 @@
-"""Costly generated quantities, worked out after the fit on some thousands of its draws."""
+"""Many generated quantities, worked out after the fit on some thousands of its draws."""
 
 from collections.abc import Sequence
 from copy import copy

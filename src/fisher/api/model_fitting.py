@@ -2,11 +2,8 @@
 
 import math
 import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from dataclasses import replace
-from functools import partial
-from time import process_time
-from timeit import timeit
 from typing import Any
 
 import numpy as np
@@ -25,7 +22,7 @@ from fisher.methods import registry
 from fisher.methods.options import at_least, checked_seed
 from fisher.support import progress
 from fisher.support.arrays import Array
-from fisher.targets.effort import for_costly_gradient
+from fisher.targets.effort import held_to_nuts
 from fisher.targets.exemptions import Candidate
 from fisher.targets.own_model import BudgetExceeded, OwnModel
 from fisher.verdict import wording
@@ -35,12 +32,9 @@ from fisher.verdict.guards.mode_search import TargetModes
 # The methods whose answer does not depend on the coordinates, which are then ours to choose.
 _SAMPLERS = "auto", "hmc"
 _LARGEST_VARIABLE = 2000
-# In seconds, a costly point. Generated quantities must also take so many times a gradient's time.
-_COSTLY, _DEARER = 1e-4, 3.0
-# In seconds: about what it takes to judge one value of one draw.
-_PER_TERM = 2e-7
-# The quickest of so many batches of so many points counts, so that a busy machine matters little.
-_TIMINGS, _TIMED = 2, 32
+# Generated quantities wait until after the fit if they have more values than these: of those that
+# the verdict judges, beyond two for each parameter, and in all.
+_MOST_JUDGED, _MOST_GENERATED = 64, 500
 # Points of the posterior at which generated quantities are tested for randomness.
 _PROBES = 256
 # Evaluations that describe the answer, and the share of the budget after which no search resumes.
@@ -74,8 +68,11 @@ def fit_model(
             survey, found = _modes(
                 target, target.start()[0], starts, rng, effects.standardised(others)
             )
-        if method in _SAMPLERS:
-            whole = _spare_costly_work(target, found[0], method, budget < math.inf)
+        if method in _SAMPLERS and budget == math.inf and not options.get("tolerance"):
+            target.effort = held_to_nuts(target.effort)
+        if method == "auto" and _generates_much(target.definition):
+            whole = target.definition
+            target.report(whole.without(whole.generated))
         # The method's own points may come upon a mode that the search missed.
         for _ in range(2):
             target.centre_on(found[0].mean, found[0].root)
@@ -154,29 +151,12 @@ def _modes(
         return survey, survey.modes()
 
 
-def _spare_costly_work(
-    target: OwnModel, normal: Candidate, method: str, has_budget: bool
-) -> Definition | None:
-    """Time the model, and save work if its gradient or its generated quantities are costly.
-
-    If those quantities are put off until after the fit, returns the whole definition.
-    """
-    whole, rng = target.definition, np.random.default_rng(0)
-    points = normal.mean + rng.standard_normal((_TIMINGS, _TIMED, target.d)) @ normal.root.T
-
-    def seconds(function: Callable[[Array], Any]) -> float:
-        return (
-            min(timeit(partial(function, x), number=1, timer=process_time) for x in points) / _TIMED
-        )
-
-    if (gradient := seconds(target.density_and_score)) > _COSTLY:
-        target.effort = for_costly_gradient(target.effort, target.d, has_budget)
-    if method == "auto" and whole.generated:
-        each = seconds(target.reported) + _PER_TERM * len(target.names)
-        if each > max(_COSTLY, _DEARER * gradient):
-            target.report(whole.without(whole.generated))
-            return whole
-    return None
+def _generates_much(definition: Definition) -> bool:
+    """Whether the generated quantities are too many to work out and judge at every draw."""
+    sizes = {name: at.size for name, at in definition.variables if name in definition.generated}
+    judged = sum(size for name, size in sizes.items() if name not in definition.unjudged)
+    most = _MOST_JUDGED + 2 * len(definition.origin)
+    return judged > most or sum(sizes.values()) > _MOST_GENERATED
 
 
 def _unfinished(target: OwnModel, found: list[Candidate], budget: int) -> Estimate:

@@ -59,6 +59,9 @@ LATENT_NOISE_AT_CENTRE = 1.0
 # The same with this share of the posterior beyond, where an sd's variance lies: for a first run
 # that may answer, and for another once that has failed, whose cause is then likely to be this.
 FAR_SHARE, LATENT_NOISE_FAR_OUT, LATENT_NOISE_TO_RETRY = 0.003, 2.2, 1.0
+# The same for the effects of a user's model. Sound hierarchies show up to 1.4. A random walk under
+# a t's noise shows 1.8 or more, and there weighted draws put its steps' sd up to 11% too low.
+EFFECTS_NOISE_FAR_OUT = 1.6
 # Above this kurtosis, an sd rests on a long tail. The noise is then measured where these shares of
 # its variance lie beyond. With more of it than this, weighted draws put the sd of a binary smooth's
 # sd up to 7% too low.

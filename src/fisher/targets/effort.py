@@ -3,7 +3,7 @@
 import math
 from typing import NamedTuple
 
-from fisher.support.thresholds import LARGEST_WEIGHTS_K
+from fisher.support.thresholds import EFFECTS_NOISE_FAR_OUT, LARGEST_WEIGHTS_K
 
 
 class Effort(NamedTuple):
@@ -36,12 +36,16 @@ class Effort(NamedTuple):
     favours_mixtures: bool = False
     # The draws from all mixtures, beyond which chains are cheaper.
     mixture_draws: int = 2**17
+    # The sd that the coordinates outside a mixture may give its log weights, far out in its tails.
+    most_far_noise: float = math.inf
     # Whether the ends of intervals use a control variate too, which saves draws but not time.
     controlled_ends: bool = False
-    # The most draws from a mixture; the number of chains; and the most paths after their tuning.
+    # The most draws from a mixture, and the number of chains.
     most_mixture_draws: float = math.inf
     chains: int = 32
-    most_paths: float = math.inf
+    # In default runs of NUTS: the work after which chains go on only if they are on course to
+    # finish, and the work within which they must.
+    nuts_runs: tuple[float, float] = (math.inf, math.inf)
     # Chains that make more draws than this are thinned.
     kept_draws: int = 2**16
     # Chains call a tail heavy only after so many draws.
@@ -50,7 +54,7 @@ class Effort(NamedTuple):
     fisher_frame: bool = False
     # The share of paths that chains first aim to accept.
     first_acceptance: float = 0.8
-    # Whether chains give up on a term as soon as it is plain that the budget will not do for it.
+    # Whether mixtures and chains give up on a term once it is plain that the budget will not do.
     gives_up_early: bool = False
     # Metropolis–Hastings evaluates so many proposals at once, and may waste all but one.
     proposals_ahead: int = 8
@@ -83,16 +87,14 @@ FOR_MIXTURES = SPARING._replace(draw_growth=(16, 0), favours_mixtures=True)
 # There the mixture is of a few coordinates, and cannot mend what the others do to its weights.
 # A normal gets only its first draws. In many dimensions, further ones look precise long before they
 # reach a log sd's lower tail: on the radon model they put that sd 6% too low.
-FOR_HIERARCHIES = FOR_MIXTURES._replace(draw_growth=(1, 0), most_mixture_draws=2**16)
+FOR_HIERARCHIES = FOR_MIXTURES._replace(
+    draw_growth=(1, 0), most_mixture_draws=2**16, most_far_noise=EFFECTS_NOISE_FAR_OUT
+)
 
 
-def for_costly_gradient(effort: Effort, d: int, has_budget: bool) -> Effort:
-    """The effort for a costly gradient. Each chain pays for its own tuning, so there are few, but
-    enough to span d dimensions.
-
-    Unless the user ``has_budget``, the work is held to about twice a default run of NUTS, which
-    makes 8,000 paths and seldom takes fewer than 50,000 gradients.
+def held_to_nuts(effort: Effort) -> Effort:
+    """The effort where the user has set no budget. It counts gradients and never reads a clock, so
+    that a seed fixes the result. A default run of NUTS seldom takes fewer than 50,000.
     """
-    chains = 8 if d <= 128 else 16
-    effort = effort._replace(chains=chains, draws_to_judge_tails=2**13)
-    return effort if has_budget else effort._replace(most_mixture_draws=2**16, most_paths=2**14)
+    most = min(effort.most_mixture_draws, 2**17)
+    return effort._replace(most_mixture_draws=most, nuts_runs=(2.5, 8.0))

@@ -86,8 +86,8 @@ def explain(failure: Failure) -> str:
             )
         case found.FewDraws(terms, count):
             return (
-                f"the generated quantities are costly, and were worked out on {count:,} draws, "
-                f"which are too few for {_listed(terms)}"
+                f"the generated quantities are many, and were worked out on {count:,} draws, "
+                f"which are too few for {_listed(terms)}; the method 'hmc' takes more"
             )
         case found.NotNumbers(terms):
             return (
@@ -104,10 +104,10 @@ def _of_chains(finding: Finding) -> str:
         case found.ChainsStuck():
             return "the chains are stuck, or some of the model's values overflow"
         case found.Divergences(count, cure, budget):
+            tried = "" if budget else ", and shorter steps did not mend that"
             return (
-                f"{count:,} of the chains' paths diverged, and shorter steps did not mend that, so "
-                f"they may miss a narrow part of the posterior, such as a funnel's neck. "
-                f"{_cure(cure)}"
+                f"{count:,} of the chains' paths diverged{tried}, so they may miss a narrow part "
+                f"of the posterior, such as a funnel's neck. {_cure(cure)}"
             ) + (f". A max_evaluations above {budget:,} may also help" if budget else "")
         case found.RareValues(term, None):
             return f"the sd of {term} rests on values too rare for any number of draws to measure"

@@ -38,6 +38,7 @@ from fisher.support.thresholds import (
     LIMITS,
     LONG_TAIL_SHARES,
     LONG_TAILED_KURTOSIS,
+    OUT_OF_REACH,
     SLIGHT_WEIGHT,
 )
 from fisher.targets.protocols import Target, Whitened, in_proportion, weighted_moments
@@ -66,6 +67,8 @@ _AMPLE = 0.55
 _HOPEFUL, _NEARLY = 5.0, 2.0
 # Draws at one place, whose spread shows the latent variables' noise; and such sets at the centre.
 _PROBES, _PROBES_AT_CENTRE = 16, 4
+# Such sets at each far place, where they probe the effects of a user's model.
+_PROBES_OF_EFFECTS = 6
 # For memory: the cells of one piece of draws, and the cells and the number of whole states kept.
 _PIECE_CELLS, _STATE_CELLS, _STATES = 2**18, 2**23, 8192
 
@@ -183,6 +186,8 @@ class _WeighedRun:
         self.z: Array = np.empty((target.d, 0))
         self.points: Array = np.empty((0, target.d))
         self.logs: Array = np.empty(0)
+        # The multiple of its draws that the limits would take, when it was last judged.
+        self.shortfall = 0.0
         self._values: list[Array] = []
         self._states: list[Array] = []
 
@@ -236,7 +241,8 @@ class _WeighedRun:
             )
             if guard and self._may_miss_a_tail(values, weights, rng):
                 raise _MissedTail
-            if (shortfall := (figures.bounds() / LIMITS).max() ** 2) <= 1 or not guard:
+            self.shortfall = shortfall = (figures.bounds() / LIMITS).max() ** 2
+            if shortfall <= 1 or not guard:
                 break
             # Errors that grow with the draws come from a region that this proposal seldom reaches.
             if not shortfall < min(_HOPEFUL, max(before, _NEARLY)) or count + 32 > most:
@@ -356,7 +362,7 @@ def weigh(
     scale = _Scale(target, frame)
     has_latent, ceiling = frame.d > target.d, budget
     states = has_latent * min(max(_STATES, draws), _STATE_CELLS // frame.d)
-    spent, best, efficiency, size = 0, 0.0, 0.0, 0
+    spent, best, efficiency, size, hopeless = 0, 0.0, 0.0, 0, 0
 
     def places() -> list[Array]:
         return [*start.far_places, *(guard.places() if guard else ())]
@@ -385,6 +391,9 @@ def weigh(
             spent += len(run)
             if found or not np.isfinite(run.logs.max()):
                 return found and replace(found, far_places=places()), spent
+            hopeless += target.effort.gives_up_early and run.shortfall > OUT_OF_REACH
+            if hopeless > 1:
+                break
             # One poor run may have found a far arm, which the next mixture will cover.
             before, efficiency = efficiency, pool.add(run, guard)
             if not (efficiency > 0 and max(before, efficiency) > 0.03 * min(done, 3)):
@@ -397,6 +406,12 @@ def weigh(
                 # Another mixture cannot mend what the latent variables do to the weights.
                 if not noise < (LATENT_NOISE_FAR_OUT if size == _FIRST else LATENT_NOISE_TO_RETRY):
                     break
+                if guard and p and size == _FIRST and target.effort.most_far_noise < math.inf:
+                    far = np.tile(pool.far_places(), _PROBES_OF_EFFECTS)
+                    noises = proposal.noise(rng, far).reshape(_PROBES_OF_EFFECTS, -1).mean(axis=0)
+                    spent += far.shape[1] * _PROBES
+                    if not noises.max() < target.effort.most_far_noise:
+                        break
             best = max(best, efficiency)
     return None, spent
 

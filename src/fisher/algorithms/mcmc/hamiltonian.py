@@ -21,6 +21,8 @@ _JITTER = 0.5, 1.35
 _MOST_MATCHES, _FAR = 2, 0.2
 # So many squares can be summed in single precision, with an error below 0.001.
 _SHORT_SUM = 512
+# Stan's defaults, warm-up included, and the usual length of its paths on a dozen Stan programs.
+_NUTS_PATHS, _NUTS_MOST_STEPS, _NUTS_PATH = 8000, 1023, 5.0
 _FIRST_WINDOW, _WINDOWS = 12, (20, 30, 40, 60, 80, 120, 160, 200)
 
 
@@ -29,7 +31,8 @@ class Chains:
 
     Their states ``z`` are (frame.d, count), with the ``own`` coordinates (target.d, count).
 
-    ``evaluations`` counts their gradients.
+    ``evaluations`` counts their gradients. They never pass the ``budget``, and pass the
+    ``allowance`` only to finish.
     """
 
     def __init__(
@@ -43,7 +46,7 @@ class Chains:
         spread: Callable[..., Any],
     ) -> None:
         self._target, self._rng, self._spread, self.budget = target, rng, spread, budget
-        self.count, self.evaluations = count, 0
+        self.count, self.evaluations, self.allowance = count, 0, budget
         self.acceptance_goal, self.path = target.effort.first_acceptance, _PATH
         self._matches = 0
         self._use(centre, root)
@@ -69,6 +72,29 @@ class Chains:
 
     def affords(self, paths: int) -> bool:
         return self.evaluations + paths * self.count * self.steps <= self.budget
+
+    @property
+    def is_held(self) -> bool:
+        return self.allowance < self.budget
+
+    @property
+    def spare_paths(self) -> int:
+        """The paths that each chain can still follow within the allowance."""
+        return (self.allowance - self.evaluations) // (self.count * self.steps)
+
+    @property
+    def nuts_gradients(self) -> float:
+        """About how many gradients a default run of NUTS would take, once these chains are tuned.
+
+        NUTS scales each coordinate alone, so its steps are shorter than theirs by the width of the
+        narrowest directions. A leapfrog's error goes as the fourth power of the step.
+        """
+        root = self.frame.root
+        widths = np.linalg.svdvals(root / np.linalg.norm(root, axis=1, keepdims=True))
+        step = self.step * float(np.mean(widths.clip(1e-9) ** -4.0)) ** -0.25
+        # Long paths are the sign of a funnel, whose neck NUTS tends to step over.
+        step *= min(2.0, math.sqrt(self.path / _PATH))
+        return _NUTS_PATHS * min(_NUTS_PATH / step, _NUTS_MOST_STEPS)
 
     def shorten_paths(self) -> None:
         """Go back to the path length that suits a normal, giving up on the slowest directions."""
@@ -123,7 +149,7 @@ class Chains:
         stretch, moved_before = 1.0, 0.0
         for length in _WINDOWS:
             states, scores = self._adapt_step(length)
-            if self.spent:
+            if self.spare_paths < 1:
                 return
             moved = _movement(states)
             width = self._match(states, scores, moved)

@@ -159,11 +159,22 @@ class _Run:
                 return summary
             if thinned and summary.figures.farthest[0] > UNREACHED_VARIANCE:
                 return summary
-            if self.is_hopeless(summary) or (
+            # One far draw among the first can make any budget look too small.
+            is_early = self.chains.is_held and length * self.chains.count <= _FIRST_DRAWS
+            if (self.is_hopeless(summary) and not is_early) or (
                 self.is_rare(summary) and (thinned or summary.shortfall > FAR_OFF)
             ):
                 return summary
             length = math.ceil(length * min(max(1.05 * summary.shortfall, 1.2), 3.0))
+            if not self._is_on_course(summary):
+                length = min(length, self.length + self.chains.spare_paths)
+                if length < 1.1 * self.length:
+                    return summary
+
+    def _is_on_course(self, summary: _Summary) -> bool:
+        """Whether the chains may pass their allowance, as the budget should then do."""
+        chains, paths = self.chains, math.ceil(self.length * (summary.shortfall - 1.0))
+        return not chains.is_held or chains.affords(paths)
 
     def finish_other_terms(self, summary: _Summary) -> _Summary:
         """Having given up on some terms, go on while that would bring more within the limits."""
@@ -171,8 +182,7 @@ class _Run:
         if self.divergent:
             chains.shorten_paths()
         while 1 < summary.shortfall < math.inf:
-            affordable = (chains.budget - chains.evaluations) // (chains.count * chains.steps)
-            most = min(self.length + affordable, _MOST_FOR_OTHERS // chains.count)
+            most = min(self.length + chains.spare_paths, _MOST_FOR_OTHERS // chains.count)
             if most < 1.5 * self.length:
                 break
             figures, growth = summary.figures, most / self.length
@@ -208,7 +218,9 @@ class _Run:
             return False
         work = self.length * self.chains.count * self.chains.steps
         doubt = 1.0 + _EARLY_DOUBT * _FIRST_DRAWS / (self.length * self.chains.count)
-        return work * summary.shortfall > doubt * self.chains.budget
+        # Within their allowance, a rough guess should not stop chains that were given no budget.
+        budget = usual_budget(self.target) if self.chains.is_held else self.chains.budget
+        return work * summary.shortfall > doubt * budget
 
     def cure(self, summary: _Summary) -> Cure | None:
         """The target's advice for the least certain sd, once enough draws have been made."""
@@ -294,16 +306,16 @@ def sample(
             chains.acceptance_goal = goal
             chains.tune()
             if run is None and not draws:
-                most = spent + chains.evaluations + target.effort.most_paths * chains.steps
-                budget = _rounded_up(most) if most < budget else budget
-                chains.budget = budget - spent
-            if not chains.affords(_FEWEST_PATHS):
+                budget = _hold_to_nuts(chains, target.effort.nuts_runs, budget, spent)
+            if not chains.affords(_FEWEST_PATHS) or (run and _cannot_retry(chains)):
                 break
             own = guard(target, chains.frame.centre, chains.frame.root) if guard else None
             run = _Run(target, chains, tolerance, draws, own)
             summary = run.finish()
             is_futile = goal in _CAREFUL_GOALS and run.divergent_share > _BEYOND_CARE
             if chains.spent or not run.divergent or (is_futile and target.effort.gives_up_early):
+                break
+            if _cannot_retry(chains):
                 break
         if run and run.frame is chains.frame and target.effort.gives_up_early and not draws:
             summary = run.finish_other_terms(summary)
@@ -318,13 +330,31 @@ def sample(
     return result
 
 
+def _hold_to_nuts(chains: Chains, runs: tuple[float, float], budget: int, spent: int) -> int:
+    """Limit the tuned chains to so many ``runs`` of NUTS, and return the whole budget."""
+    if runs[0] == math.inf:
+        return budget
+    usual, most = (each * chains.nuts_gradients for each in runs)
+    # Whatever went before, they get their first draws.
+    least = spent + chains.evaluations + _FIRST_DRAWS * chains.steps
+    budget = min(budget, math.ceil(max(most, least) / 10_000) * 10_000)
+    chains.budget, chains.allowance = budget - spent, int(min(max(usual, least), budget)) - spent
+    return budget
+
+
+def _cannot_retry(chains: Chains) -> bool:
+    """Whether the allowance is too nearly spent for the first draws of another run."""
+    return chains.is_held and chains.spare_paths * chains.count < _FIRST_DRAWS
+
+
 def _failure(run: _Run, summary: _Summary, budget: int, spent: int) -> found.Finding | None:
     """The finding on why the chains did not finish, or None if they did."""
     target, chains, shortfall, figures = run.target, run.chains, summary.shortfall, summary.figures
     if shortfall == math.inf:
         return found.ChainsStuck()
-    if run.divergent and chains.acceptance_goal in _CAREFUL_GOALS:
-        short = None if chains.affords(_FEWEST_PATHS) else budget
+    if run.divergent and (chains.acceptance_goal in _CAREFUL_GOALS or chains.is_held):
+        is_short = _cannot_retry(chains) or not chains.affords(_FEWEST_PATHS)
+        short = budget if is_short else None
         return found.Divergences(int(run.divergences), target.cure_for_funnels, short)
     noisiest = target.term(figures.noisiest_sd())
     if shortfall > 1 and (cure := run.cure(summary)):

@@ -4,6 +4,7 @@ Laplace's.
 
 import math
 from contextlib import suppress
+from itertools import islice
 
 import numpy as np
 
@@ -24,6 +25,8 @@ from fisher.targets.protocols import Target
 _LARGEST_STEP_COST = 2e9
 # A larger share of impossible points means that q has gone too far.
 _MOST_IMPOSSIBLE = 0.25
+# Moves of a point, as shares of it, and a change that they give no true log density.
+_NUDGES, _MOST_ROUNDING = 1e-14 * np.arange(4), 0.1
 _NO_START = "the log density is not finite at its start"
 
 
@@ -184,7 +187,19 @@ def best_start(target: Target, peak: Peak, rng: np.random.Generator) -> Candidat
         return laplace
     tried = [laplace, judged(*target.start()), *(judged(*normal) for normal in peak.path)]
     tried.sort(key=lambda candidate: -candidate.elbo)
-    return max(map(narrowed, tried[:3]), key=lambda candidate: candidate.elbo)
+    sound = (each for each in tried if not _is_rounding(target, each))
+    best = list(islice(sound, 3)) or tried[:3]
+    return max(map(narrowed, best), key=lambda candidate: candidate.elbo)
+
+
+def _is_rounding(target: Target, normal: Candidate) -> bool:
+    """Whether rounding swamps the log density at this normal's mean.
+
+    A climb into a funnel's neck can end where huge terms fail to cancel, as a beta's do at a
+    concentration of 10¹⁶. It then seems far higher than any true peak.
+    """
+    heights = target.log_density(normal.mean * (1.0 + _NUDGES[:, None]))
+    return not np.ptp(heights) + np.spacing(abs(heights[0])) < _MOST_ROUNDING
 
 
 def _elbo(densities: Array, root: Array, rule: cubature.Cubature) -> float:
