@@ -1,5 +1,6 @@
 """Groups of effects in a user's model: finding them, and the posterior in new coordinates."""
 
+import warnings
 from dataclasses import replace
 
 import numpy as np
@@ -12,6 +13,7 @@ import fisher
 from fisher.algorithms.importance import joint
 from fisher.targets.hierarchy import find_groups
 from fisher.targets.standard_effects import StandardEffects
+from fisher.verdict.guards.far_mass import FarMass
 
 RNG, GROUP = np.random.default_rng(0), np.arange(72) % 6
 Y = 3 + 1.2 * RNG.normal(size=6)[GROUP] + 0.6 * RNG.normal(size=72)
@@ -221,3 +223,14 @@ def test_weighted_draws_are_not_asked_about_a_funnel_that_is_not_followed(monkey
     monkeypatch.setattr(joint._WeighedRun, "finish", lambda *_: pytest.fail("they were judged"))
     with pytest.warns(fisher.ConvergenceWarning):
         fisher.fit_model(fisher.Model(*both, 26), max_evaluations=80_000)
+
+
+@pytest.mark.slow
+def test_the_arm_in_which_the_noise_vanishes_is_found_among_many_effects():
+    """Draws that miss it put that sd's own sd some 3% too low, and at times past the limit."""
+    rng = np.random.default_rng(2)
+    y = np.cumsum(rng.normal(size=40)) + 0.6 * rng.normal(size=40)
+    with warnings.catch_warnings(action="ignore", category=fisher.ConvergenceWarning):
+        answer = fisher.fit_model(Linear([np.diff(np.eye(40), axis=0)], y).model).parts.answer
+    places = FarMass(answer.target, *answer.target.start()).places()
+    assert min(answer.target.reported(place[:1])[0, -1] for place in places) < 0.3

@@ -87,8 +87,12 @@ FOR_MIXTURES = SPARING._replace(draw_growth=(16, 0), favours_mixtures=True)
 # There the mixture is of a few coordinates, and cannot mend what the others do to its weights.
 # A normal gets only its first draws. In many dimensions, further ones look precise long before they
 # reach a log sd's lower tail: on the radon model they put that sd 6% too low.
+# The arm in which a residual sd vanishes is bent, so only a walk along its ridge finds it.
 FOR_HIERARCHIES = FOR_MIXTURES._replace(
-    draw_growth=(1, 0), most_mixture_draws=2**16, most_far_noise=EFFECTS_NOISE_FAR_OUT
+    draw_growth=(1, 0),
+    most_mixture_draws=2**16,
+    most_far_noise=EFFECTS_NOISE_FAR_OUT,
+    most_for_ridges=200,
 )
 
 
