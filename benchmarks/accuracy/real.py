@@ -78,7 +78,7 @@ def timed_fit(name: str, repeat: bool = True, **options: Any) -> tuple[float, tu
     described |= {"matrices": {"W": model.matrix()}} if model.matrix else {}
 
     def fit() -> tuple[Any, bool]:
-        post = fisher.fit_formula(model.formula, frame, **described, **options)
+        post = fisher.fit_formula(model.typed or model.formula, frame, **described, **options)
         return post, post.diagnose().reliable
 
     with warnings.catch_warnings():

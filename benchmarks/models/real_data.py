@@ -27,6 +27,9 @@ class RealModel:
     to move in those effects themselves than in their ratios to the group sd.
 
     A ``twin`` is module.function in peers/twins, which states the same model in NumPyro.
+
+    Where the default basis grows, the peers' ``formula`` gives them its k, and we fit the one that
+    a user would have ``typed``.
     """
 
     source: str
@@ -43,6 +46,7 @@ class RealModel:
     priors: dict[str, str] | None = None
     keeps_missing: bool = False
     twin: str = ""
+    typed: str = ""
 
     @property
     def checked_rows(self) -> list[int]:

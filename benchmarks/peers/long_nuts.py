@@ -14,7 +14,7 @@ from scipy.optimize import minimize
 from fisher.support.arrays import Array
 from peers.peer_density import PeerDensity
 
-_CHAINS, _STRETCH, _BATCHES, _MOST_DRAWS = 8, 125, 32, 100_000
+_CHAINS, _STRETCH, _BATCHES, _MOST_DRAWS = 8, 125, 32, 500_000
 # Above this dimension the preconditioner is diagonal.
 _LARGEST_DENSE = 1000
 
@@ -22,7 +22,8 @@ _LARGEST_DENSE = 1000
 def run(density: PeerDensity, ess: int, acceptance: float, double: bool) -> dict[str, Any]:
     """Each row's mean, sd and 95% ends, with their standard errors from batches of the draws.
 
-    It stops when every row and its square have the effective size ``ess``, or at 100,000 draws.
+    It stops when every row and its square have the effective size ``ess``, or at 500,000 draws. A
+    long-tailed row needs more, in proportion to the variance of its square.
     Pilot runs choose the coordinates, and are thrown away.
     """
     started = time.process_time()
@@ -71,7 +72,10 @@ def _summarise(draws: Array) -> Array:
 def _effective_size(values: Array) -> float:
     squares = (values - values.mean(axis=(0, 1))) ** 2
     # Antithetic chains can make the estimate negative.
-    return float(min(np.abs(effective_sample_size(each)).min() for each in (values, squares)))
+    sizes = [np.abs(effective_sample_size(each)) for each in (values, squares)]
+    # A normal's square has a variance of twice its squared mean. Up to 5 times counts as that.
+    tails = (squares.var(axis=(0, 1)) / squares.mean(axis=(0, 1)) ** 2 / 5).clip(1.0)
+    return float(min(sizes[0].min(), (sizes[1] / tails).min()))
 
 
 def _potential(density: PeerDensity, data: Any, point: Any) -> Any:

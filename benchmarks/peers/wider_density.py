@@ -127,14 +127,16 @@ class WiderDensity:
         self._units["dispersion"] = max(1.0, y.mean()) if "nbinom1" in self._family else 1.0
 
         def part(name: str, terms: str, centre: float, unit: float, offset: Any) -> Part:
-            prefix, plain, latents = f"{name}_" * (name != "mu"), [], []
+            prefix, plain, latents, frame = f"{name}_" * (name != "mu"), [], [], self._frame.copy()
             for term in terms.split(" + "):
                 if re.match(r"(s|gp|ar1|rw1|icar|bym2|)\(", term):
                     latents.append(latent(term, prefix, model, self._frame, unit))
                     plain += latents[-1].lines
+                    for line in latents[-1].lines:  # A whole curve sums to zero.
+                        frame[line] = frame[line] - frame[line].mean()
                 elif not term.startswith("offset"):
                     plain.append(term)
-            fixed = code(" + ".join(["1", *plain]), self._frame, self._weights)
+            fixed = code(" + ".join(["1", *plain]), frame, self._weights)
             has_intercept = self._family not in ("cox", "cumulative", "sratio")
             return Part(name, prefix, fixed, has_intercept, centre, unit, offset, latents)
 

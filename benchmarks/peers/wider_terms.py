@@ -69,12 +69,9 @@ def _root(precision: Array) -> Array:
 
 
 def _smooth_root(term: str, frame: pd.DataFrame, lines: tuple[str, ...]) -> Array:
-    """A truncated basis depends on the knots and the units, so those are as the docs state."""
+    """mgcv's basis. It depends on the units, so those are as the docs state."""
     frame = frame / np.linalg.norm(np.ptp(frame.to_numpy(), axis=0))
-    knots = "NULL"
-    if lines and frame.shape[1] == 1 and (distinct := frame.nunique().item()) > 150:
-        knots = f"lapply(d, \\(x) sort(unique(x))[round(seq(1, {distinct}, length.out = 150))])"
-    built = f"with(mgcv::smoothCon(mgcv::{term}, d, {knots})[[1]], rbind(X, S[[1]]))"
+    built = f"with(mgcv::smoothCon(mgcv::{term}, d)[[1]], rbind(X, S[[1]]))"
     basis, penalty = np.split(from_r(built, frame.to_csv(index=False)).to_numpy(), [len(frame)])
     root, plane = basis @ _root(penalty), frame[list(lines)].assign(one=1.0).to_numpy()
     root = root - plane @ np.linalg.lstsq(plane, root)[0]
