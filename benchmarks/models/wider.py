@@ -248,6 +248,7 @@ TERMS = {
         "nlme/Orthodont",
         "distance ~ age + Sex + ar1(age | Subject)",
         "gaussian",
+        twin="shapes.growth_series",
         in_r=_ar1("distance ~ age + Sex", "age", "Subject", "gaussian"),
     ),
     "sids": _sids("bym2"),

@@ -76,7 +76,7 @@ def against_r(*names: str) -> None:
         kind = (
             "series" if "ar1(" in model.formula else "mixed" if "+ (" in model.formula else "plain"
         )
-        kind = "further" if model.twin else "smooth" if function == "gam" else kind
+        kind = "further" if name in KINDS["further"] else "smooth" if function == "gam" else kind
         ratios.setdefault(kind, {})[name] = ratio
         times = duration(seconds), duration(theirs["seconds"]), f"{ratio:.2f}"
         return name, f"`{function}`", str(len(gaps)), f"{gaps.max():.2f} ({gaps.idxmax()})", *times

@@ -90,7 +90,9 @@ def _length(twin: Twin, name: str, median: float) -> Any:
     return twin.parameter(f"length({name})", dist.LogNormal(np.log(median), 0.7))
 
 
-def _process(twin: Twin, response: str, name: str, kernel: Any, groups: Any) -> None:
+def _process(
+    twin: Twin, response: str, name: str, kernel: Any, groups: Any, terms: str = "1"
+) -> None:
     """``kernel`` takes the rows of each group, filled up with the first, as (groups, rows)."""
     y, counts = twin[response], np.bincount(groups)
     is_row, rows = (
@@ -98,7 +100,7 @@ def _process(twin: Twin, response: str, name: str, kernel: Any, groups: Any) -> 
         np.zeros((len(counts), counts.max()), int),
     )
     rows[is_row] = np.argsort(groups, kind="stable")
-    residuals = (y - twin.default_predictor("", "1", y.mean(), y.std()))[rows] * is_row
+    residuals = (y - twin.default_predictor("", terms, y.mean(), y.std()))[rows] * is_row
     sigma, sd = twin.scale("sigma", y.std()), twin.scale(f"sd({name})", y.std())
     covariance = sd**2 * kernel(rows) * is_row[:, None] * is_row[:, :, None]
     covariance += jnp.eye(counts.max()) * jnp.where(is_row, sigma**2, 1.0)[:, None]
@@ -116,6 +118,15 @@ def ovary(twin: Twin) -> None:
     _process(
         twin, "follicles", "gp(Time)", lambda rows: jnp.exp(-_gaps(time[rows]) / length), groups
     )
+
+
+def growth_series(twin: Twin) -> None:
+    cor, steps = twin.parameter("cor(ar1(age))", dist.Uniform(-1.0, 1.0)), twin.codes("age")
+
+    def kernel(rows: Any) -> Any:
+        return jnp.array([cor**k for k in range(steps.max() + 1)])[_gaps(steps[rows])]
+
+    _process(twin, "distance", "ar1(age)", kernel, twin.codes("Subject"), "age + Sex")
 
 
 def sleep_curves(twin: Twin) -> None:
