@@ -383,17 +383,39 @@ def students(freedom, d):
     )
 
 
+def of_a_library(model):
+    return fisher.Model._of(replace(model._definition, library="Stan"))
+
+
+@pytest.mark.slow
+def test_a_model_of_two_functions_goes_on_until_it_is_reliable():
+    """Four bananas, which can take ten times NUTS's gradients."""
+
+    def gaps(x):
+        return x[:, 4:] - x[:, :4] ** 2
+
+    model = fisher.Model(
+        lambda x: -0.5 * (x[:, :4] ** 2 + gaps(x) ** 2).sum(axis=1),
+        lambda x: np.c_[x[:, :4] * (2 * gaps(x) - 1), -gaps(x)],
+        8,
+    )
+    for seed in range(3):
+        post = fisher.fit_model(model, seed=seed)
+        assert post.diagnose().reliable
+        assert_allclose(post.sd, np.repeat([1, 3**0.5], 4), rtol=0.06)
+
+
 def test_with_no_budget_chains_that_are_far_from_done_stop_near_what_nuts_would_spend():
     """NUTS takes some 70,000 gradients here. With so heavy a tail, millions are too few."""
     with pytest.warns(fisher.ConvergenceWarning):
-        post = fisher.fit_model(students(3.0, 10))
+        post = fisher.fit_model(of_a_library(students(3.0, 10)))
     assert post.info["evaluations"] < 250_000
 
 
 @pytest.mark.slow
 def test_a_tolerance_takes_chains_further_than_nuts_would_go():
     model, *exact = gammas(np.full(8, 3.0))
-    post = fisher.fit_model(model, "hmc", tolerance=0.002)
+    post = fisher.fit_model(of_a_library(model), "hmc", tolerance=0.002)
     assert post.converged
     assert post.info["evaluations"] > 800_000
     assert excess(post, *exact) < 0.2
@@ -402,7 +424,7 @@ def test_a_tolerance_takes_chains_further_than_nuts_would_go():
 def test_a_mixture_soon_gives_up_on_a_variance_that_does_not_exist():
     ratio = by_differences(squares, 2, lambda x: np.c_[x[:, 0], np.exp(x[:, 1] ** 2 / 3)])
     with pytest.warns(fisher.ConvergenceWarning):
-        post = fisher.fit_model(ratio)
+        post = fisher.fit_model(of_a_library(ratio))
     assert post.diagnose().unreliable == ("theta[1]",)
     assert post.info["evaluations"] < 120_000
 

@@ -68,7 +68,9 @@ def fit_model(
             survey, found = _modes(
                 target, target.start()[0], starts, rng, effects.standardised(others)
             )
-        if method in _SAMPLERS and budget == math.inf and not options.get("tolerance"):
+        # A model of two functions has no library's NUTS to keep up with.
+        is_held = target.definition.library and not options.get("tolerance")
+        if method in _SAMPLERS and budget == math.inf and is_held:
             target.effort = held_to_nuts(target.effort)
         if method == "auto" and _generates_much(target.definition):
             whole = target.definition
