@@ -16,6 +16,7 @@ from workflow.running import ROOT
 import fisher
 from fisher.model.family_names import EVERY_FAMILY
 from fisher.model.terms.registry import KINDS
+from fisher.study.jobs.scenario_analyses import BuiltIn
 from fisher.study.jobs.scenario_data import Generator, read_replicates
 from fisher.study.jobs.scenario_designs import designer
 from fisher.study.planning.preflight import try_scenarios
@@ -52,6 +53,9 @@ def told(rng, truth):
 
 def clinics(rng, count, dropout):
     return pd.DataFrame({"g": np.arange(4 * count) // 4, "arm": np.arange(4 * count) % 2})
+
+def spread(rng):
+    return pd.DataFrame({"x": rng.uniform(size=1000)})
 
 def broken(rng):
     raise RuntimeError("no table today")
@@ -293,6 +297,17 @@ def test_calibration_passes_auto_and_fails_laplace(planned):
 def test_a_report_of_scenarios_loads_no_plotting_library():
     code = "import sys, fisher.study.summaries.report; sys.exit('matplotlib' in sys.modules)"
     subprocess.run([sys.executable, "-c", code], check=True)
+
+
+def test_calibration_fits_the_basis_that_drew_the_curve(planned):
+    entry = TRIAL | {"formula": "y ~ s(x)", "design": "mine.py:spread", "truth": "prior"}
+    study = planned(entry | {"methods": ["fisher"]}).study
+    generate = Generator(scenario := study.scenarios[0], {}, study.seed)
+    analyse, grown = BuiltIn(scenario.methods[0], generate), 0
+    for replicate in map(generate, range(12)):
+        grown += bool(analyse.model(replicate).reshaped().record.coding.latent[0].growth)
+        assert not analyse(replicate, 0, {}).fit().record.coding.latent[0].growth
+    assert grown
 
 
 def test_every_family_and_kind_of_term_is_calibrated():

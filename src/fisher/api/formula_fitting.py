@@ -21,6 +21,7 @@ from fisher.results.fit import Fit
 from fisher.results.pooled_fit import PooledAnswer, pooled
 from fisher.results.response_fits import response_fits
 from fisher.results.table_rows import FittedTable, TableRows
+from fisher.support import progress
 from fisher.targets.confounded_sds import refuse_twins
 
 # Keywords of other programs, and of ``fit``, that a formula says in its own way.
@@ -113,7 +114,8 @@ def fit_formula(
             for message in (messages := messages | dict.fromkeys(doubt_correlations(model))):
                 warnings.warn(message, stacklevel=2)
             if not fits:
-                model = model.reshaped()
+                with progress.showing("Fitting"):
+                    model = model.reshaped()
             elif any(x.growth for own in fits[0].record.parts for x in own.coding.all_latent):
                 model = build(frame, fits[0].record.learnt)
             model = model.under_priors_of(fits[0].record) if fits else model

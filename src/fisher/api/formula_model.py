@@ -105,7 +105,7 @@ class FormulaModel:
         model, grown = None, self
         while grown is not model:
             model, grown = grown, grown._enlarged(explaining(grown.target.stiff_terms))
-        return model._with_baseline()
+        return model.with_baseline()
 
     def _enlarged(self, names: Sequence[str]) -> "FormulaModel":
         """This model with larger bases for these terms; itself if none of them can grow."""
@@ -125,7 +125,7 @@ class FormulaModel:
         joint = replace(joint, record=replace(joint.record, coding=joint.coding))
         return FormulaModel(joint, joint.record).with_records(records)
 
-    def _with_baseline(self) -> "FormulaModel":
+    def with_baseline(self) -> "FormulaModel":
         """This model, with a new baseline hazard if it needs one.
 
         A baseline is first shaped for the coefficients alone. Strong curves, group effects or

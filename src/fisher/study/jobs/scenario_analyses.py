@@ -75,7 +75,10 @@ class BuiltIn:
     def __call__(self, replicate: Replicate, seed: int, questions: Questions) -> AnalysisResult:
         scenario, name = self._scenario, self._method.name
         try:
-            start, model = cpu_seconds(), self.model(replicate).reshaped()
+            start, model = cpu_seconds(), self.model(replicate)
+            # Calibration needs the very model that drew the truth, so there no basis may grow.
+            is_calibrated = scenario.truth is None and not self._method.analysis
+            model = model.with_baseline() if is_calibrated else model.reshaped()
             estimate = registry.run(name, model.target, seed, self._method.options)
             seconds, answer = cpu_seconds() - start, Answer(model.target, estimate, name)
             verdict = answer.diagnosis or answer.diagnose(seed)
