@@ -51,8 +51,9 @@ def doubt_bases(model: FormulaModel) -> Iterator[str]:
         return
     yield (
         f"the basis of {quote_some(names)} is too stiff for these data: on a larger one the curve "
-        "moves by more than its band allows for. Give the term a larger k. Or, if the pattern is "
-        "noise that neighbouring rows share, add a term for that, such as ar1(t) or (1 | g)"
+        "moves by more than its band allows for. Give the term a larger k, or transform a column "
+        "that has far outliers. If the pattern is noise that neighbouring rows share, add a term "
+        "for that, such as ar1(t) or (1 | g)"
     )
 
 

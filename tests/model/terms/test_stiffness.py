@@ -64,6 +64,24 @@ def test_only_the_stiff_terms_grow(table, formula, grows):
     assert list(map(bool, growth(formula, table))) == grows
 
 
+def test_tied_values_stay_tied_in_their_cells(table):
+    points = np.column_stack([table.x, np.ceil(4 * table.z) / 10])
+    rows = stiffness.binned_rows(points, table.y.values, table.z.values, np.ones(600), 16)
+    assert set(rows.points[:, 1]) == {0.1, 0.2, 0.3, 0.4}
+
+
+def test_a_margin_with_few_values_leaves_its_growth_to_the_other(table):
+    frame = table.assign(z=np.ceil(5 * table.z))
+    assert growth("y ~ te(x, z)", frame)[0] in ("k=c(20, 5)", "k=c(40, 5)")
+
+
+@pytest.mark.filterwarnings("ignore:only the prior separates")
+@pytest.mark.parametrize(("term", "values"), [("s(x, z, by=g, k=10)", 1), ("te(x, z, by=g)", 2)])
+def test_a_level_too_sparse_for_a_basis_of_its_own_is_not_judged(table, term, values):
+    frame = table.assign(z=np.floor(table.z * np.where(table.g == "a", 3, values)))
+    assert growth(f"w ~ g + {term}", frame)[1] == ""
+
+
 def test_frequencies_count_as_repeated_rows(table):
     few = table[:150].assign(n=np.arange(150) % 3 + 1)
     repeated = growth("y ~ s(x)", few.loc[few.index.repeat(few.n)])

@@ -123,11 +123,12 @@ class Smooth(FormulaTerm):
         rows = stiffness.binned_rows(*found, steps)
         ones = np.ones((len(rows.points), 1))
         cells = Given(rows.points, ones, np.zeros(len(ones), np.intp), ones)
-        if not (
-            larger := self._larger(
-                cells, None, times, min(MOST_COLUMNS, rows.counts.sum() / _ROWS_PER_COLUMN)
-            )
-        ):
+        most = min(MOST_COLUMNS, rows.counts.sum() / _ROWS_PER_COLUMN)
+        try:
+            larger = self._larger(cells, None, times, most)
+        except ValueError:  # One level's rows may lie on a line, or have too few values.
+            larger = None
+        if not larger:
             return False
         spline, supple = (
             stiffness.Spline(_lines(rows.points, x), _columns(rows.points, x), x["penalties"])
@@ -153,9 +154,11 @@ class Smooth(FormulaTerm):
     def _larger(self, given: Given, repeats: Array | None, times: int, most: float) -> State | None:
         """The state with up to so many ``times`` the columns, or None if there is no room."""
         state, sizes, x = self._state, _sizes(self._state), given.values
-        factor = min(times, most / math.prod(sizes)) ** (1 / len(sizes))
         margins = x.T[:, :, None] if self._is_tensor else [x]
-        counts = (len(distinct_rows(each)[0]) if len(x) else 0 for each in margins)
+        counts = [len(distinct_rows(each)[0]) if len(x) else 1 for each in margins]
+        total = min(times, most / math.prod(sizes))
+        # A tensor's margin with few values leaves its share to the other.
+        factor = max(total ** (1 / len(sizes)), total / np.divide(counts, sizes).min())
         larger = [min(int(factor * k + 1e-9), n) for k, n in zip(sizes, counts, strict=True)]
         if math.prod(larger) < 1.2 * math.prod(sizes):
             return None

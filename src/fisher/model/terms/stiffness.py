@@ -45,16 +45,18 @@ def binned_rows(
     points: Array, scores: Array, weights: Array, frequencies: Array, steps: int
 ) -> BinnedRows:
     """Each column is cut at ``steps`` even steps, and at as many quantiles for where rows crowd."""
-    cells: Indices = distinct_rows(np.column_stack([_bins(x, steps) for x in points.T]))[1]
+    firsts, cells = distinct_rows(np.column_stack([_bins(x, steps) for x in points.T]))
     sums: list[Any] = [np.bincount(cells, each) for each in (scores, weights, frequencies)]
     products = np.array([scores**2, scores * weights, weights**2]) / frequencies
     squares = np.array([np.bincount(cells, each) for each in products], float)
     # Under a heavy tail a cell's weight may be negative.
     kept = (sums[1] > 0) | (squares[0] > 0)
-    sizes = np.abs(weights) + 1e-300
-    means = [np.bincount(cells, sizes * x) / np.bincount(cells, sizes) for x in points.T]
+    # From each cell's first row, or rounding would make tied values differ, and each get a knot.
+    sizes, gaps = np.abs(weights) + 1e-300, points - points[firsts][cells]
+    shifts = [np.bincount(cells, sizes * x) / np.bincount(cells, sizes) for x in gaps.T]
+    means = points[firsts] + np.transpose(shifts)
     scores, weights, counts = (each[kept] for each in sums)
-    return BinnedRows(np.transpose(means)[kept], scores, weights, squares[:, kept], counts)
+    return BinnedRows(means[kept], scores, weights, squares[:, kept], counts)
 
 
 def _bins(x: Array, steps: int) -> Indices:
