@@ -359,6 +359,7 @@ def test_spellings_of_the_left_side(one, other):
         ("x ~ 1; shape ~ share", "negbinomial", {}, "dispersion is 1 / shape"),
         ("Surv(x, x > 1) ~ 1", "binomial", {}, "needs a family of times"),
         ("x ~ strata(word)", "gamma", {}, r"strata\(\) needs the family"),
+        ("x | se(I(1 + x^2)) ~ strata(word)", "student_t", {}, r"under se\(\) the model has none"),
         ("Surv(x, x > 1) ~ 1", "cox", {}, "only a baseline hazard"),
         (
             "x ~ share",

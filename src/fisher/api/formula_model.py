@@ -319,7 +319,7 @@ def _form(likelihood: Likelihood, design: Design) -> tuple[Form, Outcomes]:
     if design.inclusive and likelihood.response.discrete:
         form = form | {"inclusive": True}
     if "strata" in form:
-        check_strata(likelihood, len(form["strata"]), design.others)
+        check_strata(likelihood, len(form["strata"]), design.others, form.get("se") == "alone")
     if likelihood.response.labels and design.companions:
         raise ValueError(
             f"the family {likelihood.family!r} takes no cens(), trunc(), se() or Surv()"

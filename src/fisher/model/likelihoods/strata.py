@@ -14,13 +14,20 @@ from fisher.support.arrays import Array
 _MOST_STRATA = 100
 
 
-def check_strata(likelihood: Likelihood, count: int, predicted: Container[str]) -> None:
+def check_strata(
+    likelihood: Likelihood, count: int, predicted: Container[str], has_known_sigma: bool
+) -> None:
     """Refuse strata() where it cannot apply. ``predicted`` are the parameters with a formula."""
     if (name := likelihood.by_stratum) is None:
         raise ValueError(
             "strata() needs the family 'cox', 'weibull', 'loglogistic', 'lognormal', 'gaussian' or "
             f"'student_t', and the family is {likelihood.family!r}. For a term of its own, write "
             "factor(g)."
+        )
+    if has_known_sigma:
+        raise ValueError(
+            f"strata() gives each stratum its own {name}, and under se() the model has none. Write "
+            "se(…, sigma=TRUE), or for a term of its own factor(g)."
         )
     if name in predicted:
         raise ValueError(f"{name} has both strata() and a formula. Put the factor in the formula.")
