@@ -250,6 +250,18 @@ def test_cox(a):
     assert_allclose((draws > y[:, None]).mean(axis=1), above, atol=0.009)
 
 
+@pytest.mark.parametrize("single", [False, True])
+@pytest.mark.parametrize("name", ["poisson", "gamma", "exponential", "weibull"])
+def test_a_truncated_density_has_no_false_peak_far_beyond_its_bound(name, single):
+    """There the logs of the density and of the chance of being seen are vast, and cancel."""
+    likelihood = with_form(find_likelihood(name), {"truncated": True})
+    y, is_count = np.arange(60.0, 76.0), name == "poisson"
+    data = {"y": y, "ub": 203.0 + 0 * y} if is_count else {"y": y, "lb": 50.0 + 0 * y}
+    for far in np.geomspace(8.0, 600.0, 12):
+        values = values_for(likelihood, (far if is_count else -far, 0.3))
+        assert not (in_vector_code(likelihood, data, values, single) > -100.0).any(), far
+
+
 def test_late_entry_and_known_errors():
     late = with_form(find_likelihood("weibull"), {"censoring": ["right"]})
     exact, row = IN_SCIPY["weibull"](0.5, 0.3), Row(y=2.0, censoring=np.array([0, 1]), entry=1.5)

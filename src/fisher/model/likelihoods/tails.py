@@ -62,9 +62,12 @@ def complement(log_chance: Value) -> Value:
 def given(log_chance: Value, log_condition: Value) -> Value:
     """A conditional log probability: the difference of the two, less its rounding error.
 
-    Where both are vast they would cancel to 0, and a search would take that for a peak.
+    Where both are vast their difference has no digits, and a search would take it for a peak. So
+    once rounding nears 1, the condition is dropped, which leaves that place with no mass.
     """
-    return log_chance - log_condition * by_precision(log_condition, 1.0 - 5e-7, 1.0 - 1e-14)
+    is_vast = log_condition + by_precision(log_condition, 1e6, 1e12)
+    share = by_precision(log_condition, 1.0 - 5e-7, 1.0 - 1e-14)
+    return log_chance - where_negative(is_vast, 0.0, share * log_condition)
 
 
 def choose_tails(test: Value, if_negative: Tails, otherwise: Tails) -> Tails:

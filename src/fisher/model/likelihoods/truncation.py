@@ -32,7 +32,7 @@ class Truncated(Wrapper):
     def tails(self, row: Row, *values: Any) -> Tails:
         lower, upper = self.base.tails_at(self._ends(row), *values)
         own, seen = self.base.tails(row, *values), log_between(lower, upper)
-        return Tails(log_between(lower, own) - seen, log_between(own, upper) - seen)
+        return Tails(given(log_between(lower, own), seen), given(log_between(own, upper), seen))
 
     def expected(self, row: Row, *values: Any) -> Array:
         return self.base.mean_within(*self._ends(row), *values)
