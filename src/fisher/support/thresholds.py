@@ -173,6 +173,9 @@ NESTED_CHANGE = 0.3
 # At points that the surface had not seen: its slopes' error in sds, half of whose square is what
 # it may take from an sd; and how much higher than foretold a far ridge may be, in log density.
 NESTED_MISS, NESTED_FAR_MISS = 0.25, 1.5
+# The standard error that the surface's own uncertainty may give an sd, as a share of it. With twice
+# this, a bulge where no point had been put the sd of a series' correlation 6% too high.
+NESTED_DOUBT = 0.02
 # Where the sds are integrated in parts: how much a coefficient's mean, in its sds, and the log of
 # its sd may vary with them beyond what is known in closed form. A few dozen points miss a long tail
 # of either, which once left the sd of a slope beside ten curves 19% off.

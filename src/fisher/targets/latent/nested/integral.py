@@ -140,7 +140,7 @@ class Integral:
         """Points (count, k) of t's posterior."""
         return self._joined([sample.drawn(count, rng) for sample in self.samples])
 
-    def _batch(self) -> list[tuple[Array, bool, range]]:
+    def _batch(self, unsure: bool) -> list[tuple[Array, bool, range]]:
         """The next points to evaluate, typical and far. The first part may hold the noise, which
         affects all others, so it goes far out alone.
         """
@@ -151,7 +151,7 @@ class Integral:
             return [a.short_of_ends(b.drawn(count, self._rng, power)) for a, b in pairs]
 
         batch = [(point, True, range(0)) for point in self._joined(typical(count))]
-        far = [self._rng.permutation(surface.far_points(sample)) for surface, sample in pairs]
+        far = [self._rng.permutation(a.far_points(b, unsure)) for a, b in pairs]
         for chosen in filter(None, (range(1), range(1, len(far)))):
             columns = typical(most := max(len(far[at]) for at in chosen))
             for at in chosen:
@@ -172,10 +172,12 @@ class Integral:
             worst = np.maximum(worst, own)
         return Misses(*worst.tolist())
 
-    def refine(self) -> Misses:
-        """Add a batch. It raises ``NotFinite`` if EP breaks down at one of the points."""
+    def refine(self, unsure: bool = False) -> Misses:
+        """Add a batch, with the places that the surfaces know least if they are ``unsure``. It
+        raises ``NotFinite`` if EP breaks down at one of the points.
+        """
         nodes: list[IntegralNode] = []
-        for point, typical, far_in in self._batch():
+        for point, typical, far_in in self._batch(unsure):
             progress.report("values of the sds", len(self.nodes) + len(nodes))
             found = self.propagation.at(point, self.centre.further, SETTLED, self.summit.root)
             if found is None:

@@ -106,9 +106,10 @@ class NestedPosterior:
         """
         integral = self._integral
         integral.refine()
-        moments = integral.moments()
+        moments, fault = integral.moments(), ""
         for left in range(_MOST_BATCHES - 2, -1, -1):
-            misses, earlier, moments = integral.refine(), moments, integral.moments()
+            misses = integral.refine(unsure=fault == "doubt")
+            earlier, moments = moments, integral.moments()
             of_x = np.abs([moments.mean - earlier.mean, moments.sd - earlier.sd]) / moments.sd
             of_x = np.vstack([of_x, of_x[0] + 2.0 * of_x[1]])
             changes = np.column_stack(
@@ -119,6 +120,9 @@ class NestedPosterior:
             effects_wait = len(integral.surfaces) == 1 and (_is_plain(moments) & ~is_still).any()
             if not fault and not (effects_wait and left):
                 integral.resample(is_final=True)
+                if max(sample.doubt for sample in integral.samples) > limit.NESTED_DOUBT:
+                    fault = "doubt"
+                    continue
                 self._moments, self._is_known = integral.moments(), is_still & _is_plain(moments)
                 # The surfaces' misses between parts are what their margins leave out.
                 return changes + 0.5 * misses.typical**2 * np.array([1.0, 1.0, 3.0])

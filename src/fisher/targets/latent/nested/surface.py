@@ -47,6 +47,8 @@ class WeightedPoints(NamedTuple):
 
     ``heights`` are their log densities in the compact coordinates. ``shell`` is the largest share
     of a variance that lies at the edge of the integral, and ``log_mass`` the integral's log.
+    In a final sample, ``doubt`` is the largest relative error that the surface's uncertainty gives
+    an sd, and the point of the index ``least_known`` adds most to it.
     """
 
     points: Array
@@ -55,6 +57,8 @@ class WeightedPoints(NamedTuple):
     heights: Array
     shell: float
     log_mass: float
+    doubt: float
+    least_known: int
 
     def drawn(self, count: int, rng: np.random.Generator, power: float = 1.0) -> Array:
         """A stratified sample in random order, under this power of the density."""
@@ -239,12 +243,27 @@ class Surface:
         reported = self.part.at(points)[1]
         shares = weights[:, None] * _squared_scores(reported, weights)
         shell = shares[(z[inside] ** 2).sum(axis=1) > (_SHELL * reach) ** 2].sum(axis=0).max()
-        return WeightedPoints(points, weights, reported, heights, float(shell), float(log_mass))
+        doubt = self._doubt_of_sds(points, shares - weights[:, None]) if is_final else (0.0, 0)
+        return WeightedPoints(
+            points, weights, reported, heights, float(shell), float(log_mass), *doubt
+        )
 
-    def far_points(self, sample: WeightedPoints) -> Array:
+    def _doubt_of_sds(self, points: Array, stakes: Array) -> tuple[float, int]:
+        """The ``doubt`` and the ``least_known`` point, given the slopes (count, values) of each log
+        variance in the points' heights.
+        """
+        if self._doubts is None or self._is_profile:
+            return 0.0, 0
+        features = self._features(points)
+        changes = self._doubts @ (features @ stakes)
+        errors = np.linalg.norm(changes, axis=0)
+        parts = changes[:, worst := errors.argmax()] @ self._doubts @ features * stakes[:, worst]
+        return 0.5 * float(errors[worst]), int(parts.argmax())
+
+    def far_points(self, sample: WeightedPoints, unsure: bool = False) -> Array:
         """Points on each side of each margin, where the ridge holds no more variance than at 5 sds.
         A long tail also gets points on the way there, where an interval's end and much of its sd
-        lie.
+        lie. If the surface is ``unsure``, so does the place that it knows least.
         """
         squares = _squared_scores(sample.reported, sample.weights)
         levels = sample.heights + np.log1p(squares.max(axis=1))
@@ -255,6 +274,8 @@ class Surface:
             found.append(
                 sample.points[order[np.cumsum(sample.weights[order]).searchsorted(_BEYOND)]]
             )
+        if unsure:
+            found.append(sample.points[[sample.least_known]])
         return self.short_of_ends(np.vstack(found))
 
     def short_of_ends(self, points: Array) -> Array:
