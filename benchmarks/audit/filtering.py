@@ -14,8 +14,10 @@ from scipy.special import expit
 
 from fisher.support.arrays import Array
 
-# The series' values in its sds, and the parameters' last score before their tails are stretched.
-_STATES, _REACH = np.linspace(-5.6, 5.6, 64), 4.8
+# The series' last value in its sds, and the parameters' last score before their tails stretch.
+_LAST_STATE, _REACH = 5.6, 4.8
+# The states lie no farther apart than so many of the sds that the largest count leaves its value.
+_FEWEST_STATES, _WIDEST_STEP = 64, 1.4
 _FINER = 5
 
 
@@ -79,16 +81,19 @@ def filtered(
         return intercept, np.exp(log_sd), np.tanh(atanh)
 
     intercept, sd, cor = parameters(coarse)
-    inverse, shape = np.exp if trials is None else expit, (len(coarse), -1, len(_STATES))
-    means = inverse(intercept[..., None] + sd[..., None] * _STATES).reshape(shape)
+    sharpest = draws[:, 1].mean() * np.sqrt(y.max() if trials is None else trials / 4)
+    count = max(_FEWEST_STATES, int(2 * _LAST_STATE * sharpest / _WIDEST_STEP))
+    grid = np.linspace(-_LAST_STATE, _LAST_STATE, count)
+    inverse, shape = np.exp if trials is None else expit, (len(coarse), -1, len(grid))
+    means = inverse(intercept[..., None] + sd[..., None] * grid).reshape(shape)
     rows = stats.poisson(means) if trials is None else stats.binom(trials, means)
-    chances = {count: np.exp(rows.logpmf(count)) + 1e-100 for count in np.unique(y)}
+    chances = {each: np.exp(rows.logpmf(each)) + 1e-100 for each in np.unique(y)}
     seen = [*map(chances.get, y), *[1.0] * (max(times) + 1 - len(y))]
     kept = cor[:, 0, 0, None, None]
-    moves = stats.norm.pdf(_STATES, kept * _STATES[:, None], np.sqrt(1.0 - kept**2)) + 1e-100
+    moves = stats.norm.pdf(grid, kept * grid[:, None], np.sqrt(1.0 - kept**2)) + 1e-100
     moves /= moves.sum(axis=2, keepdims=True)
 
-    state, logs, states = stats.norm.pdf(_STATES) + 0.0 * means, 0.0, {}
+    state, logs, states = stats.norm.pdf(grid) + 0.0 * means, 0.0, {}
     for t, own in enumerate(seen):
         state *= own
         state /= (totals := state.sum(axis=2, keepdims=True))
@@ -110,7 +115,7 @@ def filtered(
     heavy, effects, expected = shares > 1e-5, [], []
     for t in times:
         given = states[t].reshape(*sd.shape, -1)[heavy] + 1e-250
-        z, weights = _refined(np.log(given), _STATES, [1])
+        z, weights = _refined(np.log(given), grid, [1])
         weights *= (shares[heavy] / weights.sum(axis=1))[:, None]
         effects.append(_figures(values := sd[heavy, None] * z, weights))
         expected.append(_figures(inverse(intercept[heavy, None] + values), weights))

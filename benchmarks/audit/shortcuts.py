@@ -15,7 +15,7 @@ from audit.trials import Finding, Problem, errors_of, told, worst
 from fisher.model.likelihoods.registry import find_likelihood
 from fisher.results.quantities.group_quadrature import FEWEST_QUANTITIES
 
-_DRAWS, _ROWS = 30_000, 24
+_DRAWS, _ROWS, _TAIL = 30_000, 24, 0.025
 _TIMES = "cox", "cox", "weibull", "loglogistic", "lognormal"
 # Twice the largest standard error that `loo` accepts in a row's log density.
 _LOG_DENSITY_LIMIT = 0.1
@@ -25,17 +25,21 @@ _REFIT_ERROR, _FEWEST_DRAWS, _MOST_ROUNDS = 0.01, 8000, 6
 
 def _against_draws(table: pd.DataFrame, draws: pd.DataFrame) -> tuple[float, str]:
     """But for the rows that the table warns of or that are infinite in some draws, and the figures
-    on which the two halves of the draws disagree by a limit themselves.
+    that the draws themselves do not settle to a limit: where their two halves disagree, or an end
+    lies beside a gap, such as a Cox model leaves between the times of events.
     """
     is_flagged = draws.columns.isin(table.attrs.get("unreliable", []))
     draws = draws.loc[:, np.isfinite(draws).all() & ~is_flagged]
 
-    def figures(own: pd.DataFrame) -> pd.DataFrame:
-        ends = {"lower": own.quantile(0.025), "upper": own.quantile(0.975)}
+    def figures(own: pd.DataFrame, tail: float = _TAIL) -> pd.DataFrame:
+        ends = {"lower": own.quantile(tail), "upper": own.quantile(1 - tail)}
         return pd.DataFrame({"mean": own.mean(), "sd": own.std()} | ends)
 
     is_known = errors_of(figures(draws[::2]), figures(draws[1::2])).abs() < 1
-    return worst(errors_of(table.loc[draws.columns], figures(draws))[is_known] / math.sqrt(2))
+    right, doubt = figures(draws), 2 * math.sqrt(_TAIL / len(draws))
+    for tail in (_TAIL - doubt, _TAIL + doubt):
+        is_known &= errors_of(figures(draws, tail), right).abs() < 1
+    return worst(errors_of(table.loc[draws.columns], right)[is_known] / math.sqrt(2))
 
 
 def _table(rng: Generator, n: int, groups: int) -> tuple[pd.DataFrame, np.ndarray]:
