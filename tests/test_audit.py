@@ -166,6 +166,36 @@ def test_effects_that_could_explain_all_the_noise_pass_no_wrong_answer(case):
 
 
 @pytest.mark.slow
+def test_an_arm_beyond_a_corner_of_the_ridge_is_reached():
+    """The sd can vanish only where the Weibull's shape is near 1, and a sixth of its variance is
+    there.
+    """
+    outcome = running.run_case(("funnels", 70035))
+    assert outcome.ending == "right", outcome
+
+
+@pytest.mark.slow
+def test_nested_integrals_look_where_their_surface_is_unsure():
+    """Long chains, and weighted draws of the hyperparameters, both give the sd 0.236."""
+    post = running.drawn(("nested", 70030))[1].fit()
+    assert post.summary().loc["cor(ar1(t))", "sd"] == pytest.approx(0.236, rel=0.04)
+
+
+@pytest.mark.slow
+def test_the_filter_resolves_a_large_count():
+    outcome = running.run_case(("filter", 60042))
+    assert outcome.excess < 0.6, outcome
+
+
+def test_draws_do_not_judge_an_end_beside_a_gap():
+    """Of these draws 2.45% lie beyond a gap, so the true end may be on either side of it."""
+    draws = pd.DataFrame(np.r_[np.linspace(0, 1, 19_510), np.linspace(2, 3, 490)])
+    table = pd.DataFrame({"lower": [0.025], "upper": [2.0]})
+    assert shortcuts._against_draws(table, draws)[0] < 0.1
+    assert shortcuts._against_draws(table.assign(lower=0.2), draws)[0] > 1.2
+
+
+@pytest.mark.slow
 def test_a_refit_gives_an_outlier_the_ratio_of_evidences():
     post = running.drawn(("left_out", 50031))[1].fit()
     data = post.parts.rows.observed()

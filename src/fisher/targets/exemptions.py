@@ -36,6 +36,8 @@ class Exemptions(NamedTuple):
     # If the target has searched and found several ``modes``, those are given, the heaviest first.
     other_modes: Reason | None = None
     modes: Sequence[Candidate] = ()
+    # A ridge may turn a corner along these coordinates, so no straight look spares them a walk.
+    cornered: Sequence[int] = ()
 
     def margins(self, d: int) -> range:
         """The coordinates along which far mass may hide."""

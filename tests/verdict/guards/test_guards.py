@@ -11,6 +11,7 @@ from oracles.own_models import by_differences
 from scipy import special
 
 import fisher
+from fisher.support.optimise.ridges import follow
 from fisher.targets.protocols import Target
 from fisher.verdict.guards.far_mass import FarMass
 
@@ -59,6 +60,21 @@ def test_the_guard_measures_the_variance_that_draws_lack(edge):
     guard = FarMass(BentFunnel(), np.zeros(2), np.eye(2))
     missed = guard.variance_missed(points, None, mean)
     assert missed[0] == pytest.approx(lacking / np.sqrt(2 * np.pi), rel=0.25, abs=0.001)
+
+
+def test_a_walk_without_slopes_follows_one_coordinate_that_widens_as_another_narrows():
+    class Fan:
+        has_slopes = False
+
+        def heights(self, z, slopes=False):
+            wide, narrow, along = np.moveaxis(z, -1, 0)
+            squares = (wide * np.exp(-0.3 * along)) ** 2 + (narrow * np.exp(0.3 * along)) ** 2
+            return -0.5 * (squares + along**2), 0.0 * z
+
+    # The line also moves the narrow coordinate, whose slices still have the same mass.
+    for far, _, slices, going in follow(Fan(), np.array([[0.0, 1e-3, 1.0]])):
+        assert slices.heights.item() == pytest.approx(-0.5 * far**2, abs=0.3)
+        going &= far < 7
 
 
 def three_events():

@@ -68,7 +68,7 @@ def follow(land: Terrain, lines: Array) -> Iterator[tuple[float, Indices, Slices
     """
     at: Indices = np.arange(len(lines))
     tops: Array = np.full(len(lines), -np.inf)
-    centres, axes, headings = 0.0 * lines, np.linalg.svd(lines[:, None])[2][:, 1:], lines
+    centres, axes, headings = 0.0 * lines, _across(lines), lines
     for far, step in zip(STATIONS, np.diff(STATIONS, prepend=0.0), strict=True):
         # Each begins where the last two point, with the last one's shape.
         found = _fit_slices(land, centres + step * headings, axes, tops.min())
@@ -78,6 +78,19 @@ def follow(land: Terrain, lines: Array) -> Iterator[tuple[float, Indices, Slices
         centres, axes, headings, tops = (each[going] for each in (*found[:2], headings, tops))
         if not len(at := at[going]):
             return
+
+
+def _across(lines: Array) -> Array:
+    """Orthonormal axes (walks, d − 1, d) across these lines, close to the coordinates' own.
+
+    Without slopes a slice can only stretch along its axes, and it is often one coordinate that
+    widens or narrows. So each coordinate that a line does not move keeps an axis to itself.
+    """
+    pivots = np.abs(lines).argmax(axis=1)[:, None] == np.arange(d := lines.shape[1])
+    normals = lines + np.copysign(pivots, lines)
+    normals /= np.linalg.norm(normals, axis=1, keepdims=True)
+    reflections = np.eye(d) - 2.0 * normals[:, :, None] * normals[:, None]
+    return reflections[~pivots].reshape(len(lines), d - 1, d)
 
 
 def _fit_slices(land: Terrain, centres: Array, axes: Array, top: float) -> Slices:

@@ -171,7 +171,9 @@ class GeneralTarget(Target):
         if self.model.terms and self.has_density and self._is_concave:
             held = Reason.LOG_CONCAVE
         modes = [Candidate(mass, *self._working(*own)) for mass, *own in self._first_fit.modes]
-        return Exemptions(held, self.density.p, Reason.SEARCHED, modes)
+        # Where effects can take the noise's part, their sd falls only once the scale has risen.
+        cornered = range(self.density.p, self.d) if self.density.has_sites_at_peaks else ()
+        return Exemptions(held, self.density.p, Reason.SEARCHED, modes, cornered)
 
     def _working(self, mean: Array, root: Array) -> tuple[Array, Array]:
         """A plain normal in the target's coordinates."""

@@ -23,6 +23,7 @@ from fisher.support.thresholds import (
     SUSPECT_VARIANCE,
     WELL_SEEN_DRAWS,
 )
+from fisher.targets.exemptions import Exemptions
 from fisher.targets.protocols import Target
 from fisher.verdict.guards.landscape import Landscape
 from fisher.verdict.guards.straight_walks import StraightWalks, from_draws
@@ -143,9 +144,12 @@ class FarMass:
         self._root = self._root @ np.linalg.cholesky((cov + ridge)[::-1, ::-1])[::-1, ::-1]
 
     @cached_property
+    def _exempt(self) -> Exemptions:
+        return self._target.exemptions(self._mean, self._root)
+
+    @cached_property
     def _margins(self) -> Indices:
-        exempt = self._target.exemptions(self._mean, self._root)
-        return np.array(exempt.margins(len(self._mean)), int)
+        return np.array(self._exempt.margins(len(self._mean)), int)
 
     @cached_property
     def _land(self) -> Landscape:
@@ -184,9 +188,11 @@ class FarMass:
             stakes = self._stakes(coordinates, sides)
             shares = np.maximum(shares, _mass_beyond(FIRST_LOOK, heights) * stakes)
             count = min(np.count_nonzero(shares > SUSPECT_VARIANCE), max(2, _WALKS_TIMES_D // d))
+            cornered = np.flatnonzero(np.isin(coordinates, self._exempt.cornered))
             chosen = np.argsort(-shares)[:count]
+            chosen = np.append(chosen, np.setdiff1d(cornered, chosen))
             own = (each[chosen] for each in (lines, reaches, tilts, stakes))
-            walks = self._walk(*own) if count else []
+            walks = self._walk(*own) if len(chosen) else []
         return {
             (coordinates[at], sides[at]): walk
             for at, walk in zip(chosen, walks, strict=True)
