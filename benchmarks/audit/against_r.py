@@ -119,7 +119,8 @@ def _r_code(problem: Problem, link: str) -> str | None:
     elif "s(x" in right:
         code = (
             f"f <- gam({response} ~ {right}, {_IN_GLM[family]}, d, method = 'REML');"
-            "p <- predict(f, d[1:12, ], 'response', se.fit = TRUE); e <- estimates(f);"
+            "p <- predict(f, d[1:12, ], 'response', se.fit = TRUE, unconditional = TRUE);"
+            "e <- estimates(f);"
             # At a straight line its errors leave out that the curve might bend, and we do not.
             "if (min(summary(f)$edf) < 1.05) p$se.fit <- p$se.fit * NA;"
             "own <- !startsWith(e$term, 's(') & e$term != '(Intercept)';"

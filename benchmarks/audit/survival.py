@@ -14,7 +14,8 @@ from fisher import FormulaPosterior
 
 # In R's standard errors; and of an sd, as a share of R's.
 LIMITS = {"estimate": 0.3, "sd": 0.15, "curve": 0.5}
-# Ties are heavy if, on average, an event is tied with this share of its risk set.
+# Ties are heavy if most events are tied, and on average with this share of their risk sets. Among
+# mostly untied events, a free step for each would inflate the effects.
 _HEAVY = 0.05
 # Curves are read at these quantiles of the events' times. Nearer an end, a curve rests on so few
 # events that a posterior mean is not near a maximum.
@@ -120,7 +121,7 @@ def _has_heavy_ties(table: pd.DataFrame) -> bool:
     counts = table[table.event == 1].groupby(["stop", "g"]).size()
     tied = counts[counts > 1]
     shares = [(count - 1) / len(_at_risk(table, *key)) for key, count in tied.items()]
-    return tied @ np.array(shares) > _HEAVY * counts.sum()
+    return tied.sum() > 0.5 * counts.sum() and tied @ np.array(shares) > _HEAVY * counts.sum()
 
 
 def _new_rows(rng: Generator, table: pd.DataFrame) -> pd.DataFrame:

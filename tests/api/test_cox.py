@@ -124,6 +124,20 @@ def test_each_stratum_has_its_own_baseline(tmp_path):
         post.predict(pd.DataFrame([row | {"celltype": "other"}]), times=[50])
 
 
+def test_strata_without_events_say_nothing_of_a_strong_effect():
+    rows, rng = falling(40).assign(g=0), np.random.default_rng(1)
+    spared = pd.DataFrame(
+        {"t": 1.0, "ev": 0, "x": rng.normal(2, 1, 60), "g": np.arange(60) % 4 + 1}
+    )
+    both = pd.concat([rows, spared], ignore_index=True)
+    alone, post = (
+        cox(f"Surv(t, ev) ~ {right}", table, prior_variance=100)
+        for right, table in (("x", rows), ("x + strata(g)", both))
+    )
+    assert_allclose(post.mean, alone.mean, atol=0.2 * alone.sd[0])
+    assert_allclose(post.sd, alone.sd, rtol=0.08)
+
+
 @pytest.mark.slow
 def test_many_small_strata():
     post = cox("Surv(time, status) ~ age + sex + strata(inst)", published("cancer"))

@@ -367,7 +367,7 @@ def _failure(run: _Run, summary: _Summary, budget: int, spent: int) -> found.Fin
     if shortfall > 1 and missed > UNREACHED_VARIANCE and run.length * chains.count > _MOST_KEPT:
         rise = math.sqrt(1 + missed) - 1
         return found.UnreachedMass(target.term(column), rise, target.cure_for_funnels)
-    is_rare = figures.largest_error() ** 2 > OUT_OF_REACH * (0.5 * SD_LIMIT) ** 2
+    is_rare = figures.largest_error() > math.sqrt(OUT_OF_REACH) * 0.5 * SD_LIMIT
     if is_rare and not run.divergent and run.length >= _FIRST_DRAWS // chains.count:
         return found.RareValues(noisiest, None)
     if shortfall > 1 or run.divergent:

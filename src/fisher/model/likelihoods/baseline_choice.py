@@ -90,8 +90,13 @@ def choose_pieces(rows: Outcomes, X: Array, predictors: Array | None = None) -> 
     if is_exact:
         is_end = _split_stretches(judge, is_end)
         is_last, is_step = _split_pieces(judge, is_end)
-    (firsts, lasts, _), events, widths, steps, exposure = judge.pieces(is_last, is_step)
-    masses = _first_counts(events, _Runs.ending(is_end[lasts])) / exposure[:, 0]
+    (firsts, lasts, _), events, widths, steps, exposure = pieces = judge.pieces(is_last, is_step)
+    stretches = _Runs.ending(is_end[lasts])
+    masses = _first_counts(events, stretches) / exposure[:, 0]
+    # The half event that is lent to empty stretches must not pull a coefficient down.
+    is_empty = (stretches.sums(events) == 0)[stretches.owners]
+    pull = np.abs(judge.shifts(pieces, masses)[is_empty].sum(axis=0)).max(initial=_SHIFT[0])
+    masses[is_empty] *= _SHIFT[0] / pull if is_exact else 1.0
     sds = _prior_sds(judge, _Runs.ending(is_end))
     # Rows that are only simulated for may lack some of the strata.
     strata = [CONSTANT] * count
