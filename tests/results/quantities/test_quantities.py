@@ -335,3 +335,14 @@ def test_the_commands(frame, tmp_path, capsys, monkeypatch):
     assert "--data" in run("compare simple full", 2).err
     assert run("compare simple full --data trial.csv").out.splitlines()[1].startswith("full")
     assert len(run("predict full trial.csv --by arm sex --weights w").out.splitlines()) == 7
+
+
+@pytest.mark.slow
+def test_a_derived_sd_that_rests_on_far_mass_is_right_or_flagged():
+    """Counts of 0 and 1 leave a tiny chance of a huge dispersion, with a third of its variance."""
+    table = pd.DataFrame({"y": np.arange(40) % 10 < 3, "x": np.sin(np.arange(40))}).astype(float)
+    for seed in range(3):
+        with warnings.catch_warnings(action="ignore"):
+            post = fisher.fit_formula("y ~ x", table, family="generalized_poisson", seed=seed)
+            found = post.derive(same="dispersion")
+        assert "unreliable" in found.attrs or not found["sd"].item() < 0.9 * post.sd[-1]

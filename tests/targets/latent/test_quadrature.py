@@ -1,11 +1,15 @@
 """The quadrature over unknown covariates, far from the first fit."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from audit import joint
 from audit.grid import built
 from audit.running import drawn
+from numpy.testing import assert_allclose
 from scipy import special, stats
+
+import fisher
 
 
 @pytest.mark.slow
@@ -39,3 +43,18 @@ def test_the_density_is_exact_along_that_arm():
     exact = rows.sum(axis=1) - (spread + (slope**2 + centre**2) / 18)[:, 0]
     exact += np.linalg.slogdet(np.stack(changes, axis=2))[1]
     assert np.ptp(target.log_density(points) - exact) < 0.1
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore")
+def test_cut_points_keep_their_tails_beside_three_large_groups():
+    """Nodes that stay behind leave their sds 6% too small."""
+    rng, g = np.random.default_rng(0), np.arange(600) % 3
+    latent = np.array([-0.3, 0.0, 0.3])[g] + rng.logistic(size=600)
+    table = pd.DataFrame({"g": g, "y": np.digitize(latent, [-1.5, 0.0])})
+
+    def sds(**options):
+        return fisher.fit_formula("y ~ 1 + (1 | g)", table, family="cumulative", **options).sd
+
+    found = np.mean([sds(seed=seed) for seed in range(6)], axis=0)
+    assert_allclose(found, sds(method="hmc", tolerance=0.006), rtol=0.04)

@@ -15,11 +15,12 @@ from fisher.formula.evaluation.fitted_constants import SUMMARIES
 from fisher.formula.evaluation.tidy import Column, Tidy
 from fisher.formula.syntax.variables import read_variable, tokenize
 from fisher.results.draws.rounds import Round
-from fisher.results.draws.summaries import UNBOUNDED, Summaries, Values, summarise_rounds
+from fisher.results.draws.summaries import SD, UNBOUNDED, Summaries, Values, summarise_rounds
 from fisher.results.fit import Fit
 from fisher.results.quantities.effects import COLUMNS
 from fisher.results.quantities.frames import as_table
 from fisher.support.arrays import Array, Indices
+from fisher.support.thresholds import SD_LIMIT
 from fisher.tables.cells import quote, quote_some
 
 # In a formula these look across the rows, which here are draws.
@@ -46,8 +47,25 @@ def derive(fit: Fit, expressions: Mapping[str, Any], level: float) -> pd.DataFra
         pairs = zip(functions, found.heavy, strict=True)
         bounds = np.transpose([_bounds(f, extremes) if heavy else UNBOUNDED for f, heavy in pairs])
         found = summaries(bounds) if np.isfinite(bounds).any() else found
-    index = pd.Index(list(expressions), name="name")
+    found, index = _with_far_mass(found, fit, functions), pd.Index(list(expressions), name="name")
     return as_table(found, index, COLUMNS, fit.sampler, stacklevel=3)
+
+
+def _with_far_mass(
+    found: Summaries, fit: Fit, functions: Sequence[Callable[[Array], Array]]
+) -> Summaries:
+    """The summaries, with each sd marked that the fit's own weighted draws find far larger.
+
+    Those were sent to the far mass, which a table's evenly weighted draws may never meet.
+    """
+    if not (draws := fit.answer.draws) or draws.weights is None:
+        return found
+    with np.errstate(all="ignore"):
+        values = np.array([function(draws.points) for function in functions])
+        sds = np.sqrt((values - (values @ draws.weights)[:, None]) ** 2 @ draws.weights)
+    beyond = found.beyond.copy()
+    beyond[SD] |= sds > (1.0 + 2.0 * SD_LIMIT) * found.figures[SD] + 1e-9 * np.abs(values[:, 0])
+    return found._replace(beyond=beyond)
 
 
 def _extremes(fit: Fit) -> list[Array]:

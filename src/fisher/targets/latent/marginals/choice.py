@@ -44,7 +44,12 @@ def find_marginal(
             return exact if exact.is_accurate else None
         if not has_one_mode or (prior := shared_prior(density)) is None:
             return None
-        quadrature = Quadrature(density, normal, tables := LevelTables(density, prior))
+        tables, constants = LevelTables(density, prior), density.model.constants
+        # Under a large sd, cut points or a baseline trade with so few levels' effects. The nodes
+        # do not follow that far, and every rule misses the same tail.
+        if tables.count <= _VERY_FEW_LEVELS and any(block.intercept_sign for block in constants):
+            return None
+        quadrature = Quadrature(density, normal, tables)
         # Chains need more gradients than weighted draws need densities, and more as they grow.
         nodes = 6.0 * density.latent**0.25 / tables.q
         nodes = _NODES_FOR_FEW if tables.count <= _VERY_FEW_LEVELS else nodes
