@@ -117,11 +117,11 @@ def _at_risk(table: pd.DataFrame, time: float, g: int) -> pd.DataFrame:
     return table[(table.start < time) & (time <= table.stop) & (table.g == g)]
 
 
-def _has_heavy_ties(table: pd.DataFrame) -> bool:
+def _has_heavy_ties(table: pd.DataFrame, heavy: float = _HEAVY) -> bool:
     counts = table[table.event == 1].groupby(["stop", "g"]).size()
     tied = counts[counts > 1]
     shares = [(count - 1) / len(_at_risk(table, *key)) for key, count in tied.items()]
-    return tied.sum() > 0.5 * counts.sum() and tied @ np.array(shares) > _HEAVY * counts.sum()
+    return tied.sum() > 0.5 * counts.sum() and tied @ np.array(shares) > heavy * counts.sum()
 
 
 def _new_rows(rng: Generator, table: pd.DataFrame) -> pd.DataFrame:
@@ -140,9 +140,9 @@ def _new_rows(rng: Generator, table: pd.DataFrame) -> pd.DataFrame:
     return pd.concat(found or [table[:0].assign(at=0.0)], ignore_index=True)
 
 
-def _reference(problem: Problem, new: pd.DataFrame) -> dict | None:
+def _reference(problem: Problem, new: pd.DataFrame, heavy: float = _HEAVY) -> dict | None:
     left, right, strata = re.fullmatch(r"(.*) ~ (.*?)( \+ strata\(g\)|)", problem.formula).groups()
-    table, is_grouped = problem.table, _has_heavy_ties(problem.table)
+    table, is_grouped = problem.table, _has_heavy_ties(problem.table, heavy)
     steps = table[table.event == 1].groupby(["g", "stop"]).ngroups
     if is_grouped and (steps > _MOST_STEPS or steps * len(table) > _MOST_PAIRS):
         return None
@@ -184,6 +184,8 @@ def check(rng: Generator, problem: Problem) -> Finding:
     if excess > 1:
         # The targets hold where the prior is weak and R is near exact, and here they may not be.
         post = problem.fit(prior_variance=1e4)
+        # On many rows, Efron's rule is several standard errors off even for lighter ties.
+        theirs = _reference(problem, new, 0.5 * _HEAVY) or theirs
         excess, where = worst(_errors(post, new, _made_exact(problem.table, theirs)))
         where += " under a flat prior"
     verdict = post.diagnose()
