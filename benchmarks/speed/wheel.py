@@ -32,7 +32,9 @@ def _install(folder: Path, wheel: str | None) -> Path:
     if wheel is None:
         (pins := folder / "pins.txt").write_text(f"numba=={version('numba')}")
         build = "build", "--wheel", ROOT, "--out-dir", folder, "--build-constraints", pins
-        subprocess.run(["uv", "-q", *build], check=True, stdout=subprocess.DEVNULL)
+        subprocess.run(
+            ["uv", "-q", *build, "--python", sys.executable], check=True, stdout=subprocess.DEVNULL
+        )
     file, environment = wheel or next(folder.glob("*.whl")), folder / "environment"
     subprocess.run(["uv", "-q", "venv", "--python", sys.executable, environment], check=True)
     options = "--python", environment, "--no-deps", "--compile-bytecode"
