@@ -113,12 +113,14 @@ def fit_formula(
             messages = dict.fromkeys(x for each in doubts for x in each.messages)
             for message in (messages := messages | dict.fromkeys(doubt_correlations(model))):
                 warnings.warn(message, stacklevel=2)
-            if not fits:
+            if fits:
+                first = fits[0].record
+                if any(x.growth for own in first.parts for x in own.coding.all_latent):
+                    model = build(frame, first.learnt)
+                model = model.under_priors_of(first)
+            else:
                 with progress.showing("Fitting"):
                     model = model.reshaped()
-            elif any(x.growth for own in fits[0].record.parts for x in own.coding.all_latent):
-                model = build(frame, fits[0].record.learnt)
-            model = model.under_priors_of(fits[0].record) if fits else model
             estimate = run_method(model.target, method, seed, options)
             rows = TableRows(model.record, FittedTable(frame, weights, model.design, model.target))
             threads = options.get("threads", 1)

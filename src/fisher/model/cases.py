@@ -31,11 +31,6 @@ class Cases:
     the ``Cases`` of each other predictor. ``columns`` go with the response, as its censoring does,
     and are in the likelihood's ``Row``. ``parametric`` has the columns of each term that has no
     latent effects, such as mo(k).
-
-    ``latent`` has the inputs of its other terms, or None to leave one out. ``others`` has the same
-    for each other predictor.
-    ``columns`` go with the response, as its censoring does, and are in the likelihood's ``Row``.
-    ``parametric`` has the columns of each term that has no latent effects, such as mo(k).
     """
 
     X: Array

@@ -263,15 +263,18 @@ class CodedTerm:
         weights = np.column_stack(list(map(values, self.weights)) or [np.ones(found.shape)])
         return Given(found, Z, groups, weights)
 
+    def given_to_learn(self, table: Tidy) -> Given:
+        """The rows that its state is learnt from. One level's curve is learnt from all of them."""
+        is_split = self.by is not None and self.by.kind == "factor" and not self.within
+        return (replace(self, by=None) if is_split else self).given(table, table)
+
     @property
     def growth(self) -> str:
         return self._unscaled.growth()
 
     def enlarged(self, table: Tidy, repeats: Array | None) -> "CodedTerm":
         """The term with a larger basis for these fitted rows, or itself if it cannot have one."""
-        is_split = self._multiplier is not None and self._multiplier.kind == "factor"
-        given = (replace(self, by=None) if is_split else self).given(table, table)
-        state = self._unscaled.enlarged(given, repeats)
+        state = self._unscaled.enlarged(self.given_to_learn(table), repeats)
         return replace(self, state=state) if state else self
 
     def inputs(self, table: Tidy, held: Tidy) -> Any:

@@ -228,8 +228,7 @@ def _learn(
             replace(coded, effects=effects),
             {"to_original": to_original, "terms": effects.terms},
         )
-    is_split = by is not None and by.kind == "factor" and not call.within
-    given = (replace(coded, by=None) if is_split else coded).given(rows.table, rows.table)
+    given = coded.given_to_learn(rows.table)
     coded = replace(coded, state=state | kind.state_from(given, options))
     if kind.is_isotropic(options):
         _warn_of_units(call, np.ptp(given.values, axis=0))

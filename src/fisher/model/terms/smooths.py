@@ -112,10 +112,10 @@ class Smooth(FormulaTerm):
         return Basis(columns, given.values, given.Z)
 
     def is_too_stiff(self, inputs: Basis, residuals: Callable[[], Residuals]) -> bool:
-        effects, scores, weights, frequencies = residuals()
         own, dimension = inputs.Z[:, 0] != 0, inputs.points.shape[1]
         if not (own.any() and any(block.size for block in self.blocks)):
             return False
+        effects, scores, weights, frequencies = residuals()
         Z, columns = inputs.Z[own, 0], math.prod(_sizes(self._state))
         times = 4 if columns <= _FOURFOLD_UP_TO else 2
         steps = max(_STEPS[dimension - 1], round((times * columns) ** (1 / dimension)))
